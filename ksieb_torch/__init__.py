@@ -1,0 +1,1 @@
+"""A single-index contextual bandit for PyTorch, with calibrated intervals."""

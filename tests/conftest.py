@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+ROOT = Path(__file__).resolve().parents[1]
+
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+
+def skip_unless_ci(reason):
+    """Skip for want of something outside the project, except in CI, which must have it."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = Path(os.environ.get("KSIEB_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        skip_unless_ci(f"the real tables are not in {folder}; set KSIEB_DATA to their folder")
+    return folder
