@@ -1,0 +1,175 @@
+"""Text with a separator between fields."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from ksieb_torch.tables import limits
+from ksieb_torch.tables.layout import SAMPLE_ROWS, Row, find_layout, usual_width
+from ksieb_torch.tables.messages import TableError, counted, quoted, tracked
+from ksieb_torch.tables.options import ReadOptions
+from ksieb_torch.tables.table import Grid, name_key
+
+# In order of trust: commas also occur inside the numbers of files that others separate.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_ONE_COLUMN = "\x1f"
+_BLOCK = 2 * limits.MAX_LINE_BYTES
+_LONG_LINE = "bytes in one line or field (is a quote left open?)"
+
+
+def read_delimited(
+    data: bytes, options: ReadOptions, expected: Sequence[str], progress: bool
+) -> Grid:
+    start = _after_lines(data, 0, options.skip_rows or 0)
+    sep = options.sep
+    if declared := re.compile(rb'"?sep=([\t -!#-~])"?[,;\t]*\n', re.I).match(data, start):
+        sep, start = sep or declared[1].decode(), declared.end()
+    sep = sep or _detect_separator(_head(data, start), expected)
+    if sep == " ":
+        data = data[:start] + _single_spaced(data[start:])
+    elif _has_padded_fields(_head(data, start), sep):
+        data = data[:start] + unpadded(data[start:], sep)
+
+    rows, lines_before = _split(_head(data, start), sep)
+    layout = find_layout(rows, options, expected)
+    start = _after_lines(data, start, lines_before[layout.first_data_row])
+    columns = parse_fields(data, start, layout.width, progress, delimiter=sep)
+    _check_quotes_close(data, start, columns)
+    form = "text" if layout.width == 1 else f"separated by {_SEPARATORS.get(sep, quoted(sep))}"
+    return Grid(form, layout.names, columns, layout.notes, point_is_usual=sep != ";")
+
+
+def parse_fields(
+    data: bytes, start: int, width: int, progress: bool, **dialect: str
+) -> list[pa.ChunkedArray]:
+    """The text from `start` on as `width` columns of strings."""
+    limits.check_shape(data.count(b"\n", start) if width > 1 else 0, width)
+    if not re.compile(rb"\S").search(data, start):
+        raise TableError("the file has no rows of data")
+    ragged = []
+
+    def on_ragged(row: arrow_csv.InvalidRow) -> str:
+        if not row.text.strip(' \t"' + dialect["delimiter"]):
+            return "skip"
+        ragged.append(row)
+        return "error"
+
+    names = [str(i) for i in range(width)]
+    text = pa.py_buffer(data if data.endswith(b"\n") else data + b"\n")[start:]
+    try:
+        reader = arrow_csv.open_csv(
+            text,
+            arrow_csv.ReadOptions(column_names=names, block_size=_BLOCK, use_threads=False),
+            arrow_csv.ParseOptions(
+                newlines_in_values=True, invalid_row_handler=on_ragged, **dialect
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+        batches = tracked(reader, "Reading", "block", progress, len(text) // _BLOCK + 1)
+        return pa.Table.from_batches(batches, reader.schema).columns
+    except pa.ArrowInvalid as error:
+        if ragged:
+            raise _ragged_error(data, start, ragged[0]) from error
+        if "straddl" in str(error):
+            raise limits.too_large(_LONG_LINE, limits.MAX_LINE_BYTES) from error
+        raise
+
+
+def unpadded(data: bytes, sep: str, quote: str = '"') -> bytes:
+    """Drop the spaces between a separator and an opening quote, which would hide the quote."""
+    mark = re.escape(sep)
+    return re.sub(f"{mark} +(?={quote}[^{quote}{mark}\\n])".encode(), lambda m: m[0][:1], data)
+
+
+def _ragged_error(data: bytes, start: int, row: arrow_csv.InvalidRow) -> TableError:
+    found = re.compile(b"(?m)^" + re.escape(row.text[:500].encode()) + b"$").search(data, start)
+    offset = found.start() if found else data.find(row.text.encode(), start)
+    line = data.count(b"\n", 0, max(offset, start)) + 1
+    return TableError(
+        f"line {line}, {quoted(row.text)}, has {counted(row.actual_columns, 'field')} where the "
+        f"table has {row.expected_columns}; mend the line, or set --sep or --skip-rows"
+    )
+
+
+def _check_quotes_close(data: bytes, start: int, columns: Sequence[pa.ChunkedArray]) -> None:
+    """A quote left open in the last column would swallow the rows below it without a sign."""
+    if data.count(b'"', start) % 2:
+        spanning = columns[-1].filter(pc.match_substring(columns[-1], "\n"))
+        if len(spanning):
+            raise TableError(f"the quote before {quoted(spanning[-1].as_py())} is never closed")
+
+
+def _after_lines(data: bytes, offset: int, count: int) -> int:
+    for _ in range(count):
+        offset = data.find(b"\n", offset) + 1
+        if not offset:
+            return len(data)
+    return offset
+
+
+def _head(data: bytes, start: int) -> bytes:
+    """The first whole lines, enough to show the table's form."""
+    head = data[start : start + limits.MAX_LINE_BYTES]
+    if start + len(head) < len(data):
+        if b"\n" not in head:
+            raise limits.too_large(_LONG_LINE, limits.MAX_LINE_BYTES)
+        head = head[: head.rfind(b"\n") + 1]
+    return head[: _after_lines(head, 0, 10 * SAMPLE_ROWS)]
+
+
+def _split(head: bytes, sep: str) -> tuple[list[Row], list[int]]:
+    """The first rows, and the number of lines before each row and after the last."""
+    reader = csv.reader(io.StringIO(head.decode()), delimiter=sep, skipinitialspace=True)
+    rows, lines_before = [], [0]
+    try:
+        for row in islice(reader, SAMPLE_ROWS):
+            rows.append([cell.strip() for cell in row])
+            lines_before.append(reader.line_num)
+    except csv.Error as error:
+        what = "bytes in one field (is a quote left open?)"
+        raise limits.too_large(what, limits.MAX_FIELD_BYTES) from error
+    return rows, lines_before
+
+
+def _detect_separator(head: bytes, expected: Sequence[str]) -> str:
+    """The separator that gives the most rows one and the same number of fields."""
+    if name_key(head.partition(b"\n")[0].decode().strip('"')) in map(name_key, expected):
+        return _ONE_COLUMN
+    shares = {}
+    for sep in _SEPARATORS:
+        try:
+            rows, _ = _split(_single_spaced(head) if sep == " " else head, sep)
+        except TableError:
+            continue  # Under the wrong separator a wide line is one overlong field.
+        rows = [row for row in rows if any(row)]
+        if (width := usual_width(rows)) > 1:
+            # A header may lack a name for the row names, or for a separator that ends each line.
+            short_header = width > 2 and len(rows[0]) == width - 1
+            shares[sep] = (sum(len(row) == width for row in rows) + short_header / 2) / len(rows)
+        if sep == "," and max(shares.values(), default=0) > 0.5:
+            break  # Spaces also occur inside fields, so they are the last resort.
+    return max(shares, key=shares.__getitem__, default=_ONE_COLUMN)
+
+
+def _has_padded_fields(head: bytes, sep: str) -> bool:
+    """Whether spaces follow separators outside quotes."""
+    return f"{sep} ".encode() in re.sub(rb'"[^"]*"', b"q", head)
+
+
+def _single_spaced(data: bytes) -> bytes:
+    """Turn each run of blanks outside quotes into one space, and drop those at a line's ends."""
+    chars = np.frombuffer(b"\n" + data.replace(b"\t", b" ") + b"\n", dtype=np.uint8)
+
+    def blanks() -> np.ndarray:
+        return (chars == ord(" ")) & ~np.logical_xor.accumulate(chars == ord('"'))
+
+    chars = chars[~(blanks() & np.roll((chars == ord(" ")) | (chars == ord("\n")), 1))]
+    chars = chars[~(blanks() & np.roll(chars == ord("\n"), -1))]
+    return chars[1:].tobytes()

@@ -1,0 +1,165 @@
+"""How columns become features. It is saved with a policy, so that new rows are treated alike."""
+
+import json
+import math
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from ksieb_torch.tables import limits
+from ksieb_torch.tables.levels import Levels
+from ksieb_torch.tables.messages import TableError, listed, tracked
+from ksieb_torch.tables.outliers import clip_bounds
+from ksieb_torch.tables.table import Column, Table, made_distinct
+
+FORMAT_VERSION = 1
+
+Tally = defaultdict[str, Counter[str]]
+"""For each thing that was done to values, how many of them in each column."""
+
+
+@dataclass(frozen=True)
+class NumberColumn:
+    """One feature in the column's own units."""
+
+    name: str
+    decimal: str
+    fill: float
+    lower: float | None
+    upper: float | None
+
+    def __post_init__(self) -> None:
+        given = [self.fill, *(bound for bound in (self.lower, self.upper) if bound is not None)]
+        if self.decimal not in (".", ",") or not all(map(math.isfinite, given)):
+            raise ValueError(f"column {self.name} has an impossible value")
+
+    @classmethod
+    def fit(cls, column: Column) -> "NumberColumn":
+        values, _ = column.numbers()
+        ordered = np.sort(values[np.isfinite(values)])
+        median = float(ordered[(len(ordered) - 1) // 2] / 2 + ordered[len(ordered) // 2] / 2)
+        return cls(column.name, column.decimal or ".", median, *clip_bounds(ordered))
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [self.name]
+
+    def encode(self, table: Table, column: Column, out: np.ndarray, tally: Tally) -> np.ndarray:
+        """Fill `out`, and return the values as they were read."""
+        values, words = column.numbers(self.decimal)
+        if words.any():
+            raise table.cell_error(column, words, "is not a number; mend it, or pass --missing")
+        known = np.isfinite(values)
+        filled = np.where(known, values, self.fill)
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        out[:, 0] = clipped = filled.clip(lower, upper)
+        tally["Filled missing numbers with the median"][self.name] = int((~known).sum())
+        tally["Clipped huge outliers"][self.name] = int((clipped != filled).sum())
+        return values
+
+
+@dataclass(frozen=True)
+class TextColumn:
+    """An indicator for each level but the first, and one for all other levels if `pooled`."""
+
+    name: str
+    levels: tuple[str | None, ...]
+    pooled: bool
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "levels", tuple(self.levels))
+        if not self.levels or not all(isinstance(level, str | None) for level in self.levels):
+            raise ValueError(f"column {self.name} has impossible levels")
+
+    @classmethod
+    def fit(cls, column: Column, max_levels: int) -> "TextColumn":
+        levels = Levels.of(column)
+        counts = np.bincount(levels.codes)
+        order = sorted(range(len(counts)), key=lambda i: (-counts[i], levels.names[i] or ""))
+        kept = tuple(levels.names[i] for i in order[:max_levels])
+        return cls(column.name, kept, len(order) > max_levels)
+
+    @property
+    def feature_names(self) -> list[str]:
+        shown = [level or "(missing)" for level in self.levels[1:]] + ["(other)"] * self.pooled
+        return [f"{self.name}={level}" for level in shown]
+
+    def encode(self, table: Table, column: Column, out: np.ndarray, tally: Tally) -> np.ndarray:
+        """Fill `out`, which holds zeros, and return the values as they were read."""
+        levels = Levels.of(column)
+        codes = levels.positions_in(self.levels)
+        other = codes < 0
+        codes[other] = len(self.levels) if self.pooled else 0
+        marked = np.flatnonzero(codes)
+        out[marked, codes[marked] - 1] = 1.0
+        fate = "Pooled rare or unseen levels as (other)"
+        if not self.pooled:
+            fate = "Read unseen levels as the most common one"
+        tally[fate][self.name] = int(other.sum())
+        tally["Filled missing text with the level (missing)"][self.name] = column.cells.null_count
+        return np.array(levels.names, dtype=object)[levels.codes]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The rule for each column that gives features, in the features' order."""
+
+    columns: tuple[NumberColumn | TextColumn, ...]
+    file_columns: tuple[str, ...]
+    """Every column of the first file, by which a later file with no header is understood."""
+    targets: tuple[str, ...]
+    """Those of them that held the label, or the arm, reward and propensity."""
+    missing: tuple[str, ...] = ()
+    """The user's own spellings of a missing value."""
+
+    @property
+    def feature_names(self) -> list[str]:
+        return made_distinct([name for rule in self.columns for name in rule.feature_names])
+
+    def to_json(self) -> str:
+        columns = [
+            {"kind": "text" if isinstance(rule, TextColumn) else "number", **asdict(rule)}
+            for rule in self.columns
+        ]
+        return json.dumps({"version": FORMAT_VERSION, **asdict(self), "columns": columns})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Encoding":
+        try:
+            saved = json.loads(text)
+            if saved["version"] <= FORMAT_VERSION:
+                kinds = {"number": NumberColumn, "text": TextColumn}
+                columns = tuple(kinds[rule.pop("kind")](**rule) for rule in saved["columns"])
+                lists = (tuple(saved[key]) for key in ("file_columns", "targets", "missing"))
+                return cls(columns, *lists)
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise TableError(f"the saved column encoding is damaged ({error!r})") from error
+        raise TableError(
+            f"the saved column encoding has version {saved['version']}, and this release reads up "
+            f"to {FORMAT_VERSION}; upgrade ksieb-torch"
+        )
+
+
+def encode(
+    encoding: Encoding, table: Table, progress: bool
+) -> tuple[np.ndarray, dict[str, np.ndarray], list[str]]:
+    """The features, each column's values as read, and notes. The columns pair up with the rules."""
+    width = len(encoding.feature_names)
+    limits.check(width, f"features ({width:,}; see --max-levels and --drop)", limits.MAX_COLUMNS)
+    limits.check_shape(len(table.rows), width)
+    x = np.zeros((len(table.rows), width))
+    tally: Tally = defaultdict(Counter)
+    values, start = {}, 0
+    pairs = list(zip(encoding.columns, table.columns, strict=True))
+    for rule, column in tracked(pairs, "Encoding", "column", progress):
+        end = start + len(rule.feature_names)
+        values[rule.name] = rule.encode(table, column, x[:, start:end], tally)
+        start = end
+    notes = [
+        f"{action}: {listed((name for name, _ in (+counts).most_common()), counts)}."
+        for action, counts in tally.items()
+        if counts.total()
+    ]
+    return x, values, notes

@@ -1,0 +1,214 @@
+"""The three ways to read a file: as a labelled table, as a log, and as new rows."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+import torch
+
+from ksieb_torch.tables.encoding import Encoding, encode
+from ksieb_torch.tables.features import fit_encoding, match_columns
+from ksieb_torch.tables.levels import Levels, arm_names_of
+from ksieb_torch.tables.messages import TableError, counted, listed, quoted
+from ksieb_torch.tables.options import ReadOptions
+from ksieb_torch.tables.reader import errors_about, read_table
+from ksieb_torch.tables.table import Column, Table
+
+DECISION_COLUMNS = ("round", "row", "arm", "propensity", "reward")
+"""The columns that open a file of decisions, before the features of each row."""
+
+# Beside those columns, a feature that has one of their names carries this prefix.
+_PREFIX = "feature."
+_RESERVED = re.compile(rf"({re.escape(_PREFIX)})*({'|'.join(DECISION_COLUMNS)})", re.I)
+_YES_OR_NO = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_DEFAULTS = ReadOptions()
+
+
+@dataclass(frozen=True)
+class Contexts:
+    """A file's rows as features."""
+
+    x: torch.Tensor
+    """`[n, d]` float64, all finite."""
+    rows: torch.Tensor
+    """`[n]` int64: each row's number among the file's data rows, from 1."""
+    encoding: Encoding
+    notes: list[str]
+    """What the reader decided, a sentence each."""
+    _values: dict[str, np.ndarray] = field(repr=False)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return self.encoding.feature_names
+
+    @property
+    def source_names(self) -> list[str]:
+        """The columns behind the features, named so that they can follow `DECISION_COLUMNS`."""
+        return [_PREFIX + name if _RESERVED.fullmatch(name) else name for name in self._values]
+
+    def source(self, indices: torch.Tensor | Sequence[int]) -> dict[str, np.ndarray]:
+        """Those columns at some positions in `x`, neither filled nor clipped, for a `CsvWriter`."""
+        where = torch.as_tensor(indices, dtype=torch.int64).cpu().numpy()
+        pairs = zip(self.source_names, self._values.values(), strict=True)
+        return {name: values[where] for name, values in pairs}
+
+
+@dataclass(frozen=True)
+class LabelledTable(Contexts):
+    labels: torch.Tensor
+    """`[n]` int64 positions in `arm_names`."""
+    arm_names: list[str]
+
+
+@dataclass(frozen=True)
+class Log(Contexts):
+    arm: torch.Tensor
+    """`[n]` int64 positions in `arm_names`."""
+    reward: torch.Tensor
+    propensity: torch.Tensor
+    arm_names: list[str]
+
+
+def read_labelled(
+    path: str | os.PathLike[str],
+    label: str,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    progress: bool = False,
+) -> LabelledTable:
+    """Read a table whose `label` column holds each row's right arm."""
+    with errors_about(Path(path)):
+        table, notes = read_table(Path(path), options, [label], progress)
+        column = table.find(label, "--label")
+        table = _rows_with(table, column, pc.is_valid(column.cells).to_numpy(), notes)
+        column = table.find(label, "--label")
+        names = arm_names_of(column, "--label", repeated=True)
+        labels = Levels.of(column).positions_in(names)
+        notes.append(
+            f"Took {counted(len(names), 'arm')} from {quoted(column.name)}: {listed(names)}."
+        )
+        contexts = _contexts(table, [column.name], None, options, notes, progress)
+        return LabelledTable(*contexts, torch.from_numpy(labels), names)
+
+
+def read_log(
+    path: str | os.PathLike[str],
+    options: ReadOptions = _DEFAULTS,
+    *,
+    arm: str = "arm",
+    reward: str = "reward",
+    propensity: str = "propensity",
+    encoding: Encoding | None = None,
+    arm_names: Sequence[str] | None = None,
+    progress: bool = False,
+) -> Log:
+    """Read logged decisions. To evaluate a policy, pass its `encoding` and `arm_names`."""
+    roles = {"--arm": arm, "--reward": reward, "--propensity": propensity}
+    with errors_about(Path(path)):
+        table, notes = _read(Path(path), options, list(roles.values()), encoding, progress)
+        targets = [table.find(name, flag).name for flag, name in roles.items()]
+        if len(set(targets)) < len(roles):
+            raise TableError("--arm, --reward and --propensity must name three different columns")
+        rewards = _rewards(table, column := table.find(reward, "--reward"))
+        table = _rows_with(table, column, ~np.isnan(rewards), notes)
+        rewards = rewards[~np.isnan(rewards)]
+        propensities = _propensities(table, table.find(propensity, "--propensity"))
+        arms, names = _arms(table, table.find(arm, "--arm"), arm_names)
+        contexts = _contexts(table, targets, encoding, options, notes, progress)
+        tensors = map(torch.from_numpy, (arms, rewards, propensities))
+        return Log(*contexts, *tensors, names)
+
+
+def read_contexts(
+    path: str | os.PathLike[str],
+    encoding: Encoding,
+    options: ReadOptions = _DEFAULTS,
+    *,
+    progress: bool = False,
+) -> Contexts:
+    """Read new rows under a saved encoding."""
+    with errors_about(Path(path)):
+        table, notes = _read(Path(path), options, [], encoding, progress)
+        return Contexts(*_contexts(table, [], encoding, options, notes, progress))
+
+
+def _read(
+    path: Path, options: ReadOptions, names: list[str], encoding: Encoding | None, progress: bool
+) -> tuple[Table, list[str]]:
+    if encoding is not None:
+        if options.columns or options.drop or options.text:
+            raise TableError("--columns, --drop and --text cannot change a saved policy's columns")
+        options = replace(options, missing=(*options.missing, *encoding.missing))
+        names = [*names, *(rule.name for rule in encoding.columns)]
+    return read_table(path, options, names, progress)
+
+
+def _contexts(
+    table: Table,
+    targets: list[str],
+    encoding: Encoding | None,
+    options: ReadOptions,
+    notes: list[str],
+    progress: bool,
+) -> tuple[Any, ...]:
+    """The fields of `Contexts`, from the columns beside the targets."""
+    context = table.without(targets)
+    if tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS:
+        records = [name for name in DECISION_COLUMNS if name not in targets]
+        notes.append(f"Left out (a run's own records): {listed(records)}.")
+        context = context.without(records)
+        context = context.renamed(
+            [n.removeprefix(_PREFIX) if _RESERVED.fullmatch(n) else n for n in context.names]
+        )
+    if encoding is None:
+        encoding, choices = fit_encoding(table, context, targets, options, progress)
+        context, _ = match_columns(encoding, replace(context, has_header=True))
+    else:
+        context, choices = match_columns(encoding, context)
+    x, values, changes = encode(encoding, context, progress)
+    rows = torch.from_numpy(table.rows.astype(np.int64))
+    return torch.from_numpy(x), rows, encoding, [*notes, *choices, *changes], values
+
+
+def _rows_with(table: Table, column: Column, present: np.ndarray, notes: list[str]) -> Table:
+    if not present.any():
+        raise TableError(f"column {quoted(column.name)} has no values")
+    if absent := int((~present).sum()):
+        notes.append(f"Left out {counted(absent, 'row')} with no value in {quoted(column.name)}.")
+    return table.where(present)
+
+
+def _rewards(table: Table, column: Column) -> np.ndarray:
+    values, words = column.numbers()
+    if words.any():
+        levels = Levels.of(column)
+        truth = np.array([_YES_OR_NO.get(str(name).lower(), np.inf) for name in levels.names])
+        values = np.where(words, truth[levels.codes], values)
+    if (wrong := np.isinf(values)).any():
+        raise table.cell_error(column, wrong, "is not a reward, which must be a finite number")
+    return values
+
+
+def _propensities(table: Table, column: Column) -> np.ndarray:
+    # No propensity has thousands, so a comma in one that reads both ways is a decimal mark.
+    values, _ = column.numbers("," if "," in (column.unsure or "") else ".")
+    if (wrong := ~((values > 0) & (values <= 1))).any():
+        raise table.cell_error(column, wrong, "is not a propensity, which must lie in (0, 1]")
+    return values.copy()
+
+
+def _arms(
+    table: Table, column: Column, known: Sequence[str] | None
+) -> tuple[np.ndarray, list[str]]:
+    if column.cells.null_count:
+        raise table.cell_error(column, pc.is_null(column.cells).to_numpy(), "is not an arm")
+    names = arm_names_of(column, "--arm", repeated=False) if known is None else list(known)
+    arms = Levels.of(column).positions_in(names)
+    if (arms < 0).any():
+        raise table.cell_error(column, arms < 0, f"is none of the policy's arms, {listed(names)}")
+    return arms, names

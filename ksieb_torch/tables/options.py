@@ -1,0 +1,54 @@
+"""What a user can say about a file."""
+
+from dataclasses import dataclass
+
+from ksieb_torch.tables.messages import TableError, quoted
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file. Each field is the flag of the same name; `None` means "detect it".
+
+    Columns are given by name, by position from 1, or as "first" or "last".
+    """
+
+    encoding: str | None = None
+    """The text encoding, such as "cp1251"."""
+    sep: str | None = None
+    """The character between fields, or "tab" or "space"."""
+    decimal: str | None = None
+    """The decimal mark, "." or ","."""
+    header: bool | None = None
+    """Whether the first row names the columns."""
+    skip_rows: int | None = None
+    """The number of lines above the table."""
+    sheet: str | None = None
+    """The sheet of a workbook, by name or position."""
+    missing: tuple[str, ...] = ()
+    """More spellings of a missing value."""
+    columns: tuple[str, ...] = ()
+    """Use just these columns as features, even if they look like identifiers or dates."""
+    drop: tuple[str, ...] = ()
+    """Leave these columns out."""
+    text: tuple[str, ...] = ()
+    """Read these columns as categories, whatever they look like."""
+    max_levels: int = 20
+    """The most levels that a text column keeps; rarer ones are pooled."""
+
+    def __post_init__(self) -> None:
+        for name in ("missing", "columns", "drop", "text"):
+            given = getattr(self, name) or ()
+            object.__setattr__(self, name, (given,) if isinstance(given, str) else tuple(given))
+        if self.sep is not None:
+            sep = _SEPARATOR_NAMES.get(self.sep.lower(), self.sep)
+            if len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0':
+                raise TableError(f"--sep takes one character, 'tab' or 'space', not {quoted(sep)}")
+            object.__setattr__(self, "sep", sep)
+        if self.decimal not in (None, ".", ","):
+            raise TableError(f"--decimal takes '.' or ',', not {quoted(self.decimal)}")
+        if self.skip_rows is not None and self.skip_rows < 0:
+            raise TableError(f"--skip-rows takes 0 or more, not {self.skip_rows}")
+        if self.max_levels < 1:
+            raise TableError(f"--max-levels takes 1 or more, not {self.max_levels}")

@@ -1,0 +1,246 @@
+"""A table of named columns with clean cells, the same whatever format it came from."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ksieb_torch.tables import limits
+from ksieb_torch.tables.messages import TableError, counted, listed, quoted
+from ksieb_torch.tables.numbers import decimal_evidence, parse_numbers
+from ksieb_torch.tables.options import ReadOptions
+from ksieb_torch.tables.writer import unescape
+
+MISSING = ("", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt):?")
+
+
+@dataclass
+class Grid:
+    """What a format's parser hands over: columns of raw text or of native numbers."""
+
+    form: str
+    names: list[str] | None
+    columns: list[pa.ChunkedArray]
+    notes: list[str] = field(default_factory=list)
+    categorical: frozenset[int] = frozenset()
+    """Positions of the columns that the file itself declares to be categories."""
+    point_is_usual: bool = True
+    """Whether 1.234 may be taken for a fraction when nothing in the file says so."""
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    cells: pa.ChunkedArray
+    is_index: bool = False
+    """Whether the header marks it as row names, by giving it no name of its own."""
+    categorical: bool = False
+    decimal: str | None = None
+    """The decimal mark, if a flag or the file settles it."""
+    unsure: str | None = None
+    """A cell that cannot be read without knowing the decimal mark."""
+
+    def text(self) -> pa.ChunkedArray:
+        return pc.cast(self.cells, pa.string())
+
+    def numbers(self, usual_decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and a mask of the cells that are neither numbers nor missing."""
+        decimal = self.decimal or usual_decimal
+        if decimal is None and self.unsure:
+            raise TableError(
+                f"{quoted(self.unsure)} in column {quoted(self.name)} may be a fraction or "
+                "thousands; name the decimal mark with --decimal . or --decimal ,"
+            )
+        return parse_numbers(self.cells, decimal or ".")
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[Column]
+    rows: np.ndarray
+    """Each row's number among the file's data rows, from 1."""
+    has_header: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def find(self, wanted: str, flag: str) -> Column:
+        """The column with this name in any letter case, at this position, or first or last."""
+        key = name_key(wanted)
+        found = [column for column in self.columns if column.name == wanted] or [
+            column for column in self.columns if name_key(column.name) == key
+        ]
+        if len(found) > 1:
+            names = listed(column.name for column in found)
+            raise TableError(f"{flag} {quoted(wanted)} could be any of {names}; spell it exactly")
+        if found:
+            return found[0]
+        if position := position_of(key, len(self.columns)):
+            return self.columns[position - 1]
+        if self.has_header:
+            advice = suggestion(wanted, self.names)
+        else:
+            advice = (
+                f"the file seems to have no header, so give a position from 1 to "
+                f"{len(self.columns)} or 'last', or pass --header"
+            )
+        raise TableError(f"{flag}: there is no column {quoted(wanted)}; {advice}")
+
+    def without(self, names: Iterable[str]) -> "Table":
+        gone = set(names)
+        return replace(self, columns=[c for c in self.columns if c.name not in gone])
+
+    def renamed(self, names: Sequence[str]) -> "Table":
+        pairs = zip(self.columns, names, strict=True)
+        return replace(self, columns=[replace(column, name=name) for column, name in pairs])
+
+    def where(self, keep: np.ndarray) -> "Table":
+        if keep.all():
+            return self
+        mask = pa.array(keep)
+        columns = [replace(column, cells=column.cells.filter(mask)) for column in self.columns]
+        return replace(self, columns=columns, rows=self.rows[keep])
+
+    def cell_error(self, column: Column, wrong: np.ndarray, complaint: str) -> TableError:
+        """An error about the first cell that `wrong` marks."""
+        first = int(wrong.argmax())
+        cell = column.cells[first].as_py()
+        shown = "a missing value" if cell is None else quoted(cell)
+        return TableError(
+            f"column {quoted(column.name)}, row {self.rows[first]}: {shown} {complaint}"
+        )
+
+
+def name_key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def position_of(key: str, count: int) -> int | None:
+    position = int(key) if re.fullmatch("[0-9]{1,9}", key) else {"first": 1, "last": count}.get(key)
+    return position if position and position <= count else None
+
+
+def suggestion(wanted: str, names: Sequence[str]) -> str:
+    by_key = {name_key(name)[:100]: name for name in names}
+    nearest = difflib.get_close_matches(name_key(wanted)[:100], by_key, cutoff=0.5)
+    if nearest:
+        return f"did you mean {listed(by_key[key] for key in nearest)}?"
+    return f"the choices are {listed(names, most=12)}"
+
+
+def made_distinct(names: Sequence[str]) -> list[str]:
+    """Number the repeats.
+
+    >>> made_distinct(["a", "a", "a_2"])
+    ['a', 'a_3', 'a_2']
+    """
+    taken, last_number, result = set(names), dict[str, int](), []
+    for name in names:
+        distinct = name
+        if name in last_number:
+            while distinct in taken:
+                last_number[name] += 1
+                distinct = f"{name}_{last_number[name]}"
+            taken.add(distinct)
+        last_number.setdefault(name, 1)
+        result.append(distinct)
+    return result
+
+
+def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
+    """Clean a grid, which is used up so that the text is not held twice."""
+    cells, notes = grid.columns, grid.notes
+    keep = np.zeros(len(cells[0]) if cells else 0, dtype=bool)
+    for i in range(len(cells)):
+        cells[i], filled = _cleaned(cells[i], options.missing)
+        keep |= filled
+    if not keep.any():
+        raise TableError("the file has no rows of data")
+    if not keep.all():
+        notes.append(f"Skipped {counted(int((~keep).sum()), 'empty row')}.")
+    if _ends_in_totals(cells, last := int(np.flatnonzero(keep)[-1])):
+        keep[last] = False
+        notes.append("Skipped the last row, which holds totals.")
+
+    given = _cleaned_names(grid.names) if grid.names else [""] * len(cells)
+    wanted = [name or f"column_{i}" for i, name in enumerate(given, 1)]
+    names = made_distinct(wanted)
+    if repeats := [new for old, new in zip(wanted, names, strict=True) if old != new]:
+        notes.append(f"Numbered the columns whose names repeat: {listed(repeats)}.")
+    has_header = grid.names is not None
+    indexes = {i for i, name in enumerate(grid.names or ()) if _is_index(i, name.strip())}
+    columns = [
+        Column(names[i], cells[i], i in indexes, i in grid.categorical, *mark)
+        for i, mark in enumerate(_decimal_marks(grid, options))
+        # A separator at the end of every line makes no column.
+        if given[i] or i < len(cells) - 1 or i == 0 or cells[i].null_count < len(keep)
+    ]
+    table = Table(columns, np.cumsum(keep), has_header).where(keep)
+
+    form = grid.form + (", decimal commas" if any(c.decimal == "," for c in columns) else "")
+    form += "" if has_header else ", no header"
+    shape = f"{counted(len(table.rows), 'row')} and {counted(len(columns), 'column')}"
+    return table, [f"Read {shape} ({form}).", *notes]
+
+
+def _cleaned(cells: pa.ChunkedArray, missing: Sequence[str]) -> tuple[pa.ChunkedArray, np.ndarray]:
+    """Trimmed cells with nulls for missing values, and a mask of those that were not blank."""
+    if pa.types.is_string(cells.type):
+        limits.check_field(pc.max(pc.binary_length(cells)).as_py() or 0)
+        cells = pc.utf8_trim_whitespace(cells)
+        filled = pc.fill_null(pc.not_equal(cells, ""), False)
+        absent = pc.is_in(cells, pa.array([*MISSING, *missing]))
+        cells = unescape(cells)
+    else:
+        filled, absent = pc.is_valid(cells), pc.is_null(cells, nan_is_null=True)
+        if missing:
+            codes, _ = parse_numbers(pa.chunked_array([list(missing)]), ".")
+            absent = pc.or_(absent, pc.is_in(cells.cast(pa.float64(), safe=False), pa.array(codes)))
+    if pc.any(absent).as_py():
+        cells = pc.if_else(absent, None, cells)
+    return cells, filled.to_numpy()
+
+
+def _cleaned_names(names: Sequence[str]) -> list[str]:
+    limits.check_field(max(len(name.encode()) for name in names))
+    cells = unescape(pa.array([unicodedata.normalize("NFC", name).strip() for name in names]))
+    return cells.to_pylist()
+
+
+def _is_index(position: int, name: str) -> bool:
+    named_by_pandas = re.fullmatch(r"Unnamed: 0(\.\d+)?|__index_level_\d+__", name)
+    return bool(named_by_pandas) or (position == 0 and not name)
+
+
+def _ends_in_totals(columns: Sequence[pa.ChunkedArray], last: int) -> bool:
+    """Whether the last row opens with a word such as Total that no other row has there."""
+    for cells in columns:
+        if cells[last].is_valid:
+            word = str(cells[last].as_py())
+            is_total = last > 1 and bool(_TOTAL.fullmatch(word))
+            return is_total and pc.index(cells, word).as_py() == last
+    return False
+
+
+def _decimal_marks(grid: Grid, options: ReadOptions) -> list[tuple[str | None, str | None]]:
+    """Each column's `decimal` and `unsure`: its own cells decide, or else the other columns do."""
+    if options.decimal:
+        return [(options.decimal, None)] * len(grid.columns)
+    evidence = [
+        decimal_evidence(cells) if pa.types.is_string(cells.type) else (None, None)
+        for cells in grid.columns
+    ]
+    proven = {mark for mark, _ in evidence if mark}
+    shared = next(iter(proven)) if len(proven) == 1 else None
+    trust_point = grid.point_is_usual and "," not in proven
+    return [
+        (mark or shared, None if trust_point and "," not in (cell or "") else cell)
+        for mark, cell in evidence
+    ]
