@@ -1,0 +1,63 @@
+"""Means, covariances and whitening from sums over rows ``[1, x]``."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A variance this small beside the column's second moment, or an eigenvalue this small in a
+# correlation matrix, is rounding error.
+NEGLIGIBLE = 1e-11
+
+
+class Moments(NamedTuple):
+    mean: Tensor
+    scale: Tensor
+    """Each column's standard deviation; exactly zero for a constant column."""
+    correlation: Tensor
+    """Zero in the row and the column of a constant column."""
+
+    @property
+    def covariance(self) -> Tensor:
+        return self.scale[..., :, None] * self.correlation * self.scale[..., None, :]
+
+
+class Whitening(NamedTuple):
+    """``z = (x - mean) @ matrix``. A direction ``b`` among the ``z`` is ``matrix @ b`` in ``x``."""
+
+    matrix: Tensor
+    inverse: Tensor
+    """Takes a direction in ``x`` back, dropping its part along which ``x`` never varies."""
+    rank: Tensor
+
+
+def reciprocal_or_zero(values: Tensor) -> Tensor:
+    return torch.where(values > 0, values.reciprocal(), 0.0)
+
+
+def moments_from_sums(sums: Tensor) -> Moments:
+    """The moments of ``x``, from ``Σ w·[1, x][1, x]ᵀ`` of shape ``[..., d+1, d+1]``."""
+    averages = sums * reciprocal_or_zero(sums[..., :1, :1])
+    mean, second = averages[..., 0, 1:], averages[..., 1:, 1:]
+    covariance = second - mean[..., :, None] * mean[..., None, :]
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    varies = variance > NEGLIGIBLE * second.diagonal(dim1=-2, dim2=-1)
+    scale = torch.where(varies, variance, 0.0).sqrt()
+    inverse = reciprocal_or_zero(scale)
+    return Moments(mean, scale, inverse[..., :, None] * covariance * inverse[..., None, :])
+
+
+def whitening(moments: Moments, shrinkage: float = 0.0) -> Whitening:
+    """Symmetric whitening of the standardised columns, with ``shrinkage`` on the diagonal.
+
+    Constant columns, and exact dependencies between columns, map to zero.
+    """
+    values, vectors = torch.linalg.eigh(moments.correlation)
+    spanned = values > NEGLIGIBLE * len(values)
+    roots = torch.where(spanned, values + shrinkage, 0.0).sqrt()
+    return Whitening(
+        matrix=reciprocal_or_zero(moments.scale)[:, None]
+        * ((vectors * reciprocal_or_zero(roots)) @ vectors.mT),
+        inverse=((vectors * roots) @ vectors.mT) * moments.scale,
+        rank=spanned.sum(),
+    )

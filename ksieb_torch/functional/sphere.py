@@ -1,0 +1,36 @@
+"""Geometry of directions."""
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.moments import reciprocal_or_zero
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """Rows scaled to length one; a zero row becomes the first axis."""
+    largest = vectors.abs().amax(-1, keepdim=True)
+    first_axis = torch.arange(vectors.shape[-1], device=vectors.device) == 0
+    scaled = torch.where(largest > 0, vectors * reciprocal_or_zero(largest), first_axis)
+    return scaled / scaled.norm(dim=-1, keepdim=True)
+
+
+def frame(direction: Tensor) -> Tensor:
+    """An orthogonal matrix whose first column is the unit vector ``direction``."""
+    identity = torch.eye(len(direction), dtype=direction.dtype, device=direction.device)
+    sign = torch.where(direction[0] < 0, -1.0, 1.0)
+    mirror = direction + sign * identity[0]
+    return sign * (torch.outer(mirror, mirror) / mirror[0].abs() - identity)
+
+
+def normalised_covariance(vectors: Tensor, covariance: Tensor) -> Tensor:
+    """The delta method's covariance of ``unit(vectors)``, which lies in the tangent space."""
+    direction = unit(vectors)
+    identity = torch.eye(vectors.shape[-1], dtype=vectors.dtype, device=vectors.device)
+    across = identity - direction[..., :, None] * direction[..., None, :]
+    jacobian = across * reciprocal_or_zero(vectors.norm(dim=-1))[..., None, None]
+    return jacobian @ covariance @ jacobian.mT
+
+
+def angle_degrees(first: Tensor, second: Tensor) -> Tensor:
+    """The angle between two lines, from 0 to 90, whatever the vectors' signs."""
+    return torch.rad2deg(torch.acos((unit(first) * unit(second)).sum(-1).abs().clamp(max=1.0)))
