@@ -1,1 +1,37 @@
-"""A single-index contextual bandit for PyTorch, with calibrated intervals."""
+"""A single-index contextual bandit for PyTorch, with calibrated intervals.
+
+Names are imported on first use, so that the command can print its help without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ksieb_torch.policy.base import Decision
+    from ksieb_torch.policy.epsilon import EpsilonSchedule
+    from ksieb_torch.policy.evaluation import evaluate
+    from ksieb_torch.policy.ksiege import KSiege
+    from ksieb_torch.policy.ranker import KSiegeRanker
+
+__version__ = "0.1.0"
+__all__ = ["Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "evaluate"]
+
+_HOMES = {
+    "Decision": "base",
+    "EpsilonSchedule": "epsilon",
+    "KSiege": "ksiege",
+    "KSiegeRanker": "ranker",
+    "evaluate": "evaluation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("nn", "inference"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.policy.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

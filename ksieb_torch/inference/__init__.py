@@ -1,0 +1,16 @@
+"""Intervals, diagnostics and off-policy estimates, from the components' statistics."""
+
+from ksieb_torch.inference.diagnostics import ArmDiagnostics
+from ksieb_torch.inference.off_policy import Evaluation, Value
+from ksieb_torch.inference.printed import uniform_band
+from ksieb_torch.inference.results import IndexRegion, Interval, Region
+
+__all__ = [
+    "ArmDiagnostics",
+    "Evaluation",
+    "IndexRegion",
+    "Interval",
+    "Region",
+    "Value",
+    "uniform_band",
+]

@@ -1,0 +1,75 @@
+"""Each arm's diagnostics, and the warnings that follow from them."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+WINDOW_GAMMA = 0.25
+"""The paper's ridge window is empty for γ above 1/3, so it is drawn at its own example of 1/4."""
+MISFIT_THRESHOLD = 4.0
+COLLINEAR = 1e-8
+ROWS_PER_UNKNOWN = 5
+
+
+@dataclass(frozen=True)
+class ArmDiagnostics:
+    """What one arm's intervals rest on. The fields are described in ``docs/intervals.md``."""
+
+    name: str
+    pulls: int
+    effective_sample_size: float
+    max_weight: float
+    min_eigenvalue: float
+    r_t: float
+    r_tilde_t: float
+    ridge: float
+    ridge_in_window: bool
+    misfit: float
+    identified: bool
+    warnings: tuple[str, ...] = ()
+
+
+class FitReport(NamedTuple):
+    """What only an arm's model can say about it."""
+
+    ridge: float
+    misfit: float
+    warnings: tuple[str, ...] = ()
+
+
+def ridge_in_window(ridge: float, r_tilde: float, rounds: int) -> bool:
+    """Whether ``max(t^(γ/2)·sqrt(r̃), t^((γ-1)/2)) < λ < t^-γ``."""
+    t = max(rounds, 1)
+    lower = t ** (WINDOW_GAMMA / 2) * math.sqrt(max(r_tilde, 1 / t))
+    return lower < ridge < t**-WINDOW_GAMMA
+
+
+def with_warnings(arm: ArmDiagnostics, n_features: int) -> ArmDiagnostics:
+    """``arm``, with the reasons not to trust its intervals put before its model's own."""
+    warnings = []
+    if arm.pulls == 0:
+        return replace(arm, warnings=("It has never been pulled, so nothing is known about it.",))
+    needed = ROWS_PER_UNKNOWN * (n_features + 3)
+    if arm.pulls < needed:
+        warnings.append(
+            f"It has too few rows for its intervals to be trusted: {arm.pulls:,}, "
+            f"where {needed:,} or more are needed."
+        )
+    elif arm.effective_sample_size < needed:
+        warnings.append(
+            f"Its {arm.pulls:,} rows count as only {arm.effective_sample_size:.0f} once they are "
+            "weighted, too few for its intervals to be trusted."
+        )
+    if not arm.identified:
+        warnings.append("Its reward shows no direction yet, so its loadings mean nothing.")
+    if arm.pulls >= needed and arm.min_eigenvalue < COLLINEAR:
+        warnings.append(
+            "Some features are constant in its rows, or follow exactly from others, so the data "
+            "cannot tell their loadings apart."
+        )
+    if arm.misfit > MISFIT_THRESHOLD:
+        warnings.append(
+            "One direction fits its reward badly. Its intervals describe the nearest "
+            "single-index model, not the true reward."
+        )
+    return replace(arm, warnings=(*warnings, *arm.warnings))

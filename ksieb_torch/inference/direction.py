@@ -1,0 +1,134 @@
+"""The default's confidence set for a direction.
+
+The head estimates the turn ``δ`` only as the product ``a·δ``, where ``a`` is the link's true
+steepness over the anchor's. So the pair ``(a, a·δ)`` is nearly Gaussian and the direction is their
+ratio. As for any ratio (Fieller), the set is the cone of lines that pass close enough to the pair.
+It is a Wald ellipsoid when the signal is strong, and opens to the whole sphere when it is weak.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.sphere import normalised_covariance, unit
+from ksieb_torch.inference.quantiles import hotelling, student
+from ksieb_torch.inference.results import IndexRegion
+from ksieb_torch.inference.sandwich import LINK, Sandwich
+
+IDENTIFICATION_LEVEL = 0.99
+
+
+class Cone(NamedTuple):
+    """One arm's set; ``whiten @ v`` is a line through zero, to be compared with ``centre``."""
+
+    estimate: Tensor
+    lower: Tensor
+    upper: Tensor
+    covariance: Tensor
+    identified: Tensor
+    whiten: Tensor
+    centre: Tensor
+    critical: Tensor
+
+    @classmethod
+    def whole_sphere(cls, estimate: Tensor) -> "Cone":
+        size, ones = len(estimate), torch.ones_like(estimate)
+        anywhere = torch.diag(ones) - torch.outer(estimate, estimate)
+        no = ones.new_zeros((), dtype=torch.bool)
+        blind = ones.new_zeros(size, size)
+        return cls(estimate, -ones, ones, anywhere, no, blind, 0 * ones, ones[0] * torch.inf)
+
+
+def index_region(cones: list[Cone]) -> IndexRegion:
+    arms = Cone(*(torch.stack(parts) for parts in zip(*cones, strict=True)))
+    test = partial(_in_cone, arms.whiten, arms.centre, arms.critical)
+    return IndexRegion(
+        arms.estimate, arms.lower, arms.upper, arms.covariance, test, arms.identified
+    )
+
+
+def point_estimate(fit: Sandwich) -> Tensor:
+    rotation = fit.head.anchor[fit.arm, 1:-1, 1:-1] * fit.orientation
+    return unit(rotation @ (_steepness_and_turn(fit) @ fit.theta))
+
+
+def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: bool) -> Cone:
+    """``scale`` holds the features' standard deviations."""
+    units = scale if standardized else torch.ones_like(scale)
+    rotation = fit.head.anchor[fit.arm, 1:-1, 1:-1]
+    contrasts = _steepness_and_turn(fit)
+    local, root = contrasts @ fit.theta, contrasts @ fit.root
+    to_units = units[:, None] * rotation * fit.orientation
+    estimate = unit(to_units @ local)
+    rank = int(torch.linalg.matrix_rank(scale[:, None] * rotation, rtol=1e-9))
+    if not (fit.usable and rank and _shows_direction(fit, rank)):
+        return Cone.whole_sphere(estimate)
+
+    factor, failed = torch.linalg.cholesky_ex(root @ root.mT)
+    if failed:
+        return Cone.whole_sphere(estimate)
+    to_local = torch.linalg.pinv(scale[:, None] * rotation, rtol=1e-9)
+    to_local = to_local * ((scale > 0) if standardized else scale)
+    whiten = torch.linalg.solve_triangular(factor, to_local, upper=False)
+    centre = torch.linalg.solve_triangular(factor, local[:, None], upper=False)[:, 0]
+    dof = fit.dof_joint(contrasts[1:]) if rank > 1 else math.inf
+    # The slack lets a set that is a single direction hold that direction despite rounding.
+    critical = centre.new_tensor(hotelling(level, rank - 1, dof) + 1e-6)
+
+    covariance = normalised_covariance(to_units @ local, to_units @ root @ (to_units @ root).mT)
+    across = to_units - torch.outer(estimate, estimate @ to_units)
+    quantile = student(level, fit.dof_each(across @ contrasts))
+    axes_inside = _in_cone(whiten, centre, critical, torch.diag(torch.ones_like(estimate)))
+    lower, upper = _loading_bounds(estimate, covariance, quantile, axes_inside)
+    unseen = (rotation == 0).all(-1)
+    lower, upper = lower.masked_fill(unseen, -1.0), upper.masked_fill(unseen, 1.0)
+    yes = estimate.new_ones((), dtype=torch.bool)
+    return Cone(estimate, lower, upper, covariance, yes, whiten, centre, critical)
+
+
+def _steepness_and_turn(fit: Sandwich) -> Tensor:
+    """The contrasts ``[d, m]`` that take the head's coefficients to ``(a, a·δ)``."""
+    link = fit.features[:, :LINK]
+    slope = link @ fit.head.slope[fit.arm, :, 0]
+    weighted = fit.sample.weight * slope
+    steepness = weighted @ link @ fit.head.slope_map / (weighted @ slope).clamp(min=1e-300)
+    turn = torch.eye(len(fit.theta) - LINK, dtype=link.dtype, device=link.device)
+    return torch.block_diag(steepness[None], turn)
+
+
+def _shows_direction(fit: Sandwich, rank: int) -> bool:
+    """Whether the link is further from flat than a search over directions gets from noise."""
+    weight = fit.sample.weight / fit.sample.weight.sum()
+    centred = fit.features[:, :-1] - weight @ fit.features[:, :-1]
+    explained = (weight * (centred @ fit.theta)) @ centred
+    statistic = (explained @ fit.theta).square() / (explained @ fit.root).square().sum()
+    searched = float(fit.used_dof[:LINK].sum()) - 1 + rank - 1
+    dof = float(fit.dof_each(explained[None])) + searched - 1
+    fit.debug = (float(statistic), searched, dof)
+    return bool(statistic > hotelling(IDENTIFICATION_LEVEL, searched, dof) * 1.0)
+
+
+def _loading_bounds(
+    estimate: Tensor, covariance: Tensor, quantile: Tensor, axes_inside: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Bounds on each loading, drawn on its angle to the axis so that they respect the sphere."""
+    variance = covariance.diagonal().clamp(min=0)
+    size = estimate.abs().clamp(max=1.0)
+    angle = size.acos()
+    reach = quantile * (variance / (1 - size**2).clamp(min=1e-30)).sqrt()
+    near = (angle + reach).clamp(max=math.pi).cos()
+    # Noise in the other loadings lengthens the vector, which shrinks this one when it is scaled.
+    lengthened = (1 - (variance.sum() - variance)).clamp(min=1e-12).rsqrt()
+    far = ((angle - reach).clamp(min=0).cos() * lengthened).clamp(max=1.0)
+    far = far.masked_fill(axes_inside, 1.0)
+    near, far = torch.minimum(near, size), torch.maximum(far, size)
+    return torch.where(estimate < 0, -far, near), torch.where(estimate < 0, -near, far)
+
+
+def _in_cone(whiten: Tensor, centre: Tensor, critical: Tensor, directions: Tensor) -> Tensor:
+    line = unit((whiten @ directions[..., None])[..., 0])
+    miss = centre - line * (line * centre).sum(-1, keepdim=True)
+    return miss.square().sum(-1) <= critical

@@ -1,0 +1,90 @@
+"""The paper's Algorithms 2 and 3, and the uniform band that it compares them with."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.inputs import check_level, check_number
+from ksieb_torch.functional.sphere import normalised_covariance, unit
+from ksieb_torch.inference.estimates import Estimates
+from ksieb_torch.inference.quantiles import chi_squared
+from ksieb_torch.inference.results import IndexRegion, Interval, interval
+
+
+def influence_covariance(
+    scores: Tensor, reward: Tensor, weight: Tensor, system: Tensor, beta: Tensor, rounds: int
+) -> Tensor:
+    """Algorithm 2's ``V̂_β / t^2α`` for one arm; the powers of ``α`` cancel."""
+    residuals = reward - scores @ beta
+    inverse = torch.linalg.pinv(system, hermitian=True, rtol=1e-13)
+    influence = (weight * residuals)[:, None] * scores @ inverse / rounds
+    return influence.mT @ influence
+
+
+def direction_ellipsoid(
+    beta: Tensor, covariance: Tensor, known: Tensor, level: float
+) -> IndexRegion:
+    """The delta method's ellipsoid in the tangent space, and intervals from its diagonal.
+
+    Arms that are not ``known``, for want of rows, get the whole sphere.
+    """
+    size = beta.shape[-1]
+    estimate, tangent = unit(beta), normalised_covariance(beta, covariance)
+    known = known & (beta != 0).any(-1)
+    variance = tangent.diagonal(dim1=-2, dim2=-1).clamp(min=0)
+    half_width = (chi_squared(level, 1) * variance).sqrt()
+    lower = torch.where(known[:, None], estimate - half_width, -1.0)
+    upper = torch.where(known[:, None], estimate + half_width, 1.0)
+    precision = torch.linalg.pinv(tangent, hermitian=True, rtol=1e-12) * known[:, None, None]
+    test = partial(_in_tangent_ellipsoid, precision * (size > 1), chi_squared(level, size - 1))
+    signal = torch.einsum("li,lij,lj->l", beta, torch.linalg.pinv(covariance, hermitian=True), beta)
+    identified = known & (signal > chi_squared(level, size))
+    return IndexRegion(estimate, lower, upper, tangent, test, identified)
+
+
+def link_estimates(
+    points: Tensor, features: Tensor, reward: Tensor, weight: Tensor, ridge: float, spread: Tensor
+) -> Estimates:
+    """Algorithm 3 at the Nyström features ``points [G, M]``; the powers of ``γ`` cancel.
+
+    ``spread`` is each row's weight in the middle of the sandwich.
+    """
+    identity = torch.eye(features.shape[-1], dtype=features.dtype, device=features.device)
+    system = features.mT @ (weight[:, None] * features) + ridge * identity
+    bread = torch.linalg.pinv(system, hermitian=True, rtol=1e-14)
+    theta = bread @ (features.mT @ (weight * reward))
+    value = points @ theta
+    if torch.count_nonzero(spread) < 2:
+        return Estimates.unknown(value)
+    scores = (spread.sqrt() * (reward - features @ theta))[:, None] * features
+    loadings = points @ bread @ torch.linalg.qr(scores).R.mT
+    none = torch.zeros_like(value)
+    return Estimates(value, loadings, none, none + torch.inf)
+
+
+def uniform_band(
+    estimate: Tensor,
+    r_t: float,
+    level: float = 0.95,
+    *,
+    constant: float = 1.0,
+    exponent: float = 0.25,
+) -> Interval:
+    """The band of Arya and Sriperumbudur: ``estimate ± 2√2·constant·(2·r_t / (1 - level))^exponent``.
+
+    ``r_t`` is ``Σ 1/ε_s / t²``, which with two arms is the ``r_t`` of ``diagnostics()``. The paper
+    states no constants. The defaults take a kernel and a link of norm one, and the best rate that
+    the bound allows (``γ = 1/2`` and ``α → ∞``).
+    """
+    rate = 2 * check_number("r_t", r_t, 0) / (1 - check_level(level))
+    half_width = 2 * math.sqrt(2) * check_number("constant", constant, 0)
+    half_width *= rate ** check_number("exponent", exponent, 0, 0.5)
+    return interval(estimate, torch.full_like(estimate, half_width))
+
+
+def _in_tangent_ellipsoid(precision: Tensor, critical: float, directions: Tensor) -> Tensor:
+    # The precision sends the estimate to zero, so this is the distance from it, for either sign.
+    directions = unit(directions)
+    return torch.einsum("li,lij,lj->l", directions, precision, directions) <= critical

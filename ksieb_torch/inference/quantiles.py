@@ -1,0 +1,57 @@
+"""Critical values. SciPy is imported on first use, so that importing the package stays quick."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.inputs import from_host
+
+
+def student(level: float, dof: Tensor) -> Tensor:
+    """The two-sided t quantile, which is infinite where there are no degrees of freedom."""
+    from scipy.special import stdtrit
+
+    host = dof.cpu().numpy()
+    quantile = stdtrit(np.clip(host, 1.0, 1e9), (1 + level) / 2)
+    return from_host(np.where(host > 0, quantile, np.inf), dof.device)
+
+
+def hotelling(level: float, size: float, dof: float) -> float:
+    """The quantile of a Wald statistic for ``size`` numbers, whose covariance has ``dof``."""
+    from scipy.special import fdtri
+
+    if size <= 0:
+        return 0.0
+    dof = min(dof, 1e9)
+    spare = dof - size + 1
+    return float(fdtri(size, spare, level)) * dof * size / spare if spare > 0 else math.inf
+
+
+def chi_squared(level: float, size: int) -> float:
+    from scipy.special import chdtri
+
+    return float(chdtri(size, 1 - level)) if size > 0 else 0.0
+
+
+def pointwise_level(level: float, correlated: Tensor, independent: Tensor) -> float:
+    """The level at which Gaussian intervals must each be drawn to hold together at ``level``.
+
+    The errors are ``correlated [G, m]`` times one normal vector, plus ``independent [G]`` times
+    their own. The quantile of their largest z-score comes from a fixed set of draws.
+    """
+    size, rank = correlated.shape
+    bonferroni = 1 - (1 - level) / size
+    draws = 8192
+    if size == 1 or draws * (1 - level) < 40:
+        return bonferroni
+    generator = np.random.default_rng(0)
+    shared = from_host(generator.standard_normal((rank, draws)), correlated.device)
+    largest = shared.new_zeros(draws)
+    for loadings, own in zip(correlated.split(256), independent[:, None].split(256), strict=True):
+        noise = from_host(generator.standard_normal((len(own), draws)), own.device)
+        scale = (loadings.square().sum(-1, keepdim=True) + own.square()).sqrt()
+        scores = ((loadings @ shared + own * noise) / scale).nan_to_num(0.0)
+        largest = torch.maximum(largest, scores.abs().amax(0))
+    return min(max(math.erf(float(largest.quantile(level)) / math.sqrt(2)), level), bonferroni)

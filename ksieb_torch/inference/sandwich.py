@@ -1,0 +1,153 @@
+"""The default's sandwich covariance, which covers an arm's link and direction together."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.cholesky import coefficients, inverse_system
+from ksieb_torch.functional.single_index import N_LANDMARKS
+from ksieb_torch.inference.estimates import Estimates
+from ksieb_torch.nn.index_head import SingleIndexHead
+from ksieb_torch.nn.state import WORKSPACE
+
+LINK = N_LANDMARKS + 2
+"""How many of the head's features carry the link."""
+LEAST_SPARE_ROWS = 5
+import os
+
+K = dict(kv.split("=") for kv in os.environ.get("K", "").split(",") if kv)
+
+
+class Sample(NamedTuple):
+    """The rows that an arm holds."""
+
+    rows: Tensor
+    """``[n, d+2]``: ``[1, x, y]``."""
+    weight: Tensor
+    mass: float
+    """The number of rows that the arm has learned, held or not, each discounted by its age."""
+    share: float
+    """The part of ``mass`` that is held."""
+
+    @property
+    def complete(self) -> bool:
+        return self.share > 0.99
+
+
+def leave_one_out(weighted: Tensor, solver: Tensor) -> tuple[Tensor, Tensor]:
+    """Residuals and leverages ``[n]`` of rows ``sqrt(w)·[j, y]`` that the solver has learned."""
+    projected = weighted @ solver.mT
+    leverage = projected[:, :-1].square().sum(-1).clamp(max=1 - 1e-6)
+    return projected[:, -1] / (1 - leverage), leverage
+
+
+def meat_of(weighted: Tensor, solver: Tensor) -> Tensor:
+    """``Σ w²r²/(1-h)²·jjᵀ``."""
+    scores = weighted * leave_one_out(weighted, solver)[0][:, None]
+    return scores.mT @ scores
+
+
+class Sandwich:
+    """``A⁻¹(Σ w²r²/(1-h)²·jjᵀ + σ²P)A⁻¹`` for one arm, with its degrees of freedom.
+
+    The ``σ²P`` term is the ridge's bias, averaged over links as smooth as the ridge expects.
+    """
+
+    def __init__(self, head: SingleIndexHead, arm: int, sample: Sample) -> None:
+        self.head, self.arm, self.sample = head, arm, sample
+        solver, gram = head.solver.matrix[arm], head.gram[arm]
+        root_weight = sample.weight.sqrt()[:, None]
+        self.features = head.features(arm, sample.rows)
+        weighted = self.features * root_weight
+        self.theta, self.bread = coefficients(solver), inverse_system(solver)
+        self.ridge = head.ridge[arm, :-1]
+        self.used_dof = 1 - self.bread.diagonal() * self.ridge
+        self.spare_rows = sample.mass - float(self.used_dof.sum())
+
+        total_weight = gram[N_LANDMARKS, N_LANDMARKS]
+        squares = (solver[-1] @ gram @ solver[-1]).clamp(min=0)
+        self.noise = squares / total_weight * sample.mass / max(self.spare_rows, 1.0)
+        self.residuals = self.features @ solver[-1]
+        meat = meat_of(weighted, solver) if sample.complete else head.meat[arm]
+        if "hc" in K and sample.complete:
+            e, h = leave_one_out(weighted, solver)
+            r2 = (e * (1 - h)) ** 2
+            om = {
+                "2": r2 / (1 - h),
+                "s": r2 + h * self.noise * sample.weight,
+                "3s": r2 / (1 - h) + h * self.noise * sample.weight,
+                "0": self.noise * sample.weight,
+            }[K["hc"]]
+            meat = weighted.mT @ (weighted * om[:, None])
+        bias = self.noise * total_weight / sample.mass * torch.diag(self.ridge)
+        self.root = self.bread @ _root(meat[:-1, :-1] + bias)
+
+        # What each row adds to the error, were the noise the same in all.
+        self._influence = (weighted * root_weight)[:, :-1] @ self.bread * self.noise.sqrt()
+        self._steady = self.bread @ bias @ self.bread
+        power = sample.weight @ self.residuals**2 / sample.weight.sum()
+        kurtosis = sample.weight @ self.residuals**4 / sample.weight.sum() / power**2
+        self._excess = float(((kurtosis - 1) / 2).nan_to_num(1.0).clamp(min=1.0))
+
+    @property
+    def usable(self) -> bool:
+        return self.spare_rows >= LEAST_SPARE_ROWS
+
+    @property
+    def orientation(self) -> Tensor:
+        """1 if the reward rises along the anchor's direction, else -1."""
+        weight, u = self.sample.weight, self.features[:, LINK - 1]
+        link = self.features[:, :LINK] @ self.theta[:LINK]
+        rise = (weight * (u - weight @ u / weight.sum())) @ link
+        return torch.where(rise < 0, -1.0, 1.0)
+
+    def at(self, rows: Tensor) -> Estimates:
+        """The head's values at rows ``[1, x, 0]``."""
+        features = self.head.features(self.arm, rows)[:, :-1]
+        value = features @ self.theta
+        if not self.usable:
+            return Estimates.unknown(value)
+        # The error in the slope times the error in the turn: all that is left where f′ is zero.
+        across = (rows @ self.head.anchor[self.arm])[:, 2:-1] / self.head.reward_scale[self.arm]
+        slope_variance = (
+            (features[:, :LINK] @ self.head.slope_map @ self.root[:LINK]).square().sum(-1)
+        )
+        turn_variance = (across @ self.root[LINK:]).square().sum(-1)
+        return Estimates(
+            value,
+            features @ self.root,
+            slope_variance * turn_variance * float(K.get("so", 1)),
+            self.dof_each(features),
+        )
+
+    def dof_each(self, contrasts: Tensor) -> Tensor:
+        """Satterthwaite's degrees of freedom for the variance of each of ``contrasts [G, m]``."""
+        dofs = []
+        for part in contrasts.split(max(1, WORKSPACE // len(self._influence))):
+            shares = (part @ self._influence.mT).square_()
+            variance = shares.sum(-1) / self.sample.share + ((part @ self._steady) * part).sum(-1)
+            dofs.append(variance**2 / shares.square_().sum(-1))
+        dof = torch.cat(dofs).nan_to_num(torch.inf) * self.sample.share / self._excess
+        return dof.clamp(max=self.spare_rows)
+
+    def dof_joint(self, contrasts: Tensor) -> float:
+        """The degrees of freedom of the Wishart law that varies as the contrasts' covariance does.
+
+        Few rows with large weights, steep slopes or rare rewards leave far fewer than ``n``.
+        """
+        size = len(contrasts)
+        shares = self._influence @ contrasts.mT
+        covariance = (
+            shares.mT @ shares / self.sample.share + contrasts @ self._steady @ contrasts.mT
+        )
+        lengths = ((shares @ torch.linalg.pinv(covariance, hermitian=True)) * shares).sum(-1)
+        spread = 2 * self._excess * float(lengths.square().sum()) / self.sample.share
+        return min(size * (size + 1) / max(spread, 1e-300), self.spare_rows)
+
+
+def _root(matrix: Tensor) -> Tensor:
+    """A factor ``R`` with ``R Rᵀ = matrix``, which may be singular and badly scaled."""
+    scale = matrix.diagonal().sqrt().clamp(min=1e-300)[:, None]
+    values, vectors = torch.linalg.eigh(matrix / scale / scale.mT)
+    return scale * vectors * values.clamp(min=0).sqrt()

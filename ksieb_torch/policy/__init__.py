@@ -1,0 +1,1 @@
+"""The policies: they compose the components, explore, refresh and save."""

@@ -1,0 +1,244 @@
+"""The default composition: a guarded single-index head over a linear fit."""
+
+import math
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ksieb_torch.functional.cholesky import coefficients
+from ksieb_torch.functional.curves import Curves, as_columns
+from ksieb_torch.functional.inputs import Feedback, from_host
+from ksieb_torch.functional.moments import whitening
+from ksieb_torch.functional.single_index import N_LANDMARKS
+from ksieb_torch.functional.sphere import unit
+from ksieb_torch.inference.diagnostics import FitReport
+from ksieb_torch.inference.direction import Cone, direction_cone, index_region, point_estimate
+from ksieb_torch.inference.estimates import Estimates, simultaneous_band
+from ksieb_torch.inference.fit_check import misfit_score
+from ksieb_torch.inference.results import IndexRegion, Region
+from ksieb_torch.inference.sandwich import Sample, Sandwich
+from ksieb_torch.nn import IPWGram, ScoreFeaturizer
+from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
+from ksieb_torch.nn.featurizer import Score
+from ksieb_torch.nn.guard import Guard
+from ksieb_torch.nn.held import HeldRows
+from ksieb_torch.nn.index_head import SingleIndexHead
+from ksieb_torch.nn.ledger import Ledger
+from ksieb_torch.nn.linear import IGNORED, LinearFit
+from ksieb_torch.nn.rewards import RewardMoments
+from ksieb_torch.nn.schedule import RefreshSchedule
+from ksieb_torch.nn.state import WORKSPACE, Arms, add_products
+from ksieb_torch.policy.model import Model
+from ksieb_torch.policy.refresh import refresh_arm
+
+TICKS_PER_HALF_LIFE = 8
+RESTANDARDISE_GROWTH = 1.125
+TIE = 1e-9
+"""Scores closer than this many reward deviations are equal but for rounding."""
+
+
+class DefaultModel(Model):
+    head: SingleIndexHead
+    next_restandardise: NDArray[np.int64]
+
+    def __init__(
+        self,
+        n_features: int,
+        n_arms: int,
+        *,
+        kernel: str,
+        weight_power: float,
+        min_propensity: float,
+        optimism: float,
+        held_rows: int,
+        half_life: float | None,
+        score: Score | None = None,
+    ) -> None:
+        super().__init__()
+        self.optimism = optimism
+        # Forgetting goes in ticks, so that updates between them are exact.
+        self.tick = math.ceil(half_life / TICKS_PER_HALF_LIFE) if half_life else 0
+        self.kept_per_tick = 0.5 ** (self.tick / half_life) if half_life else 1.0
+
+        self.featurizer = ScoreFeaturizer(n_features, score)
+        self.gram = IPWGram(n_features, n_arms, weight_power=0.0)
+        self.linear = LinearFit(n_features, n_arms)
+        self.head = SingleIndexHead(n_features, n_arms, kernel)
+        self.guard = Guard(n_arms)
+        self.held = HeldRows(n_arms, n_features + 4, held_rows)
+        self.schedule = RefreshSchedule(n_arms, max(2 * n_features, 6), held_rows)
+        self.ledger = Ledger(n_arms, weight_power, min_propensity)
+        self.rewards = RewardMoments()
+        self.keep("next_restandardise", np.zeros((), np.int64))
+
+    @property
+    def pulls(self) -> NDArray[np.int64]:
+        return self.held.seen
+
+    def scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        columns = as_columns(x, self.gram.origin)
+        linear, width = self.linear.predict(columns)
+        head = self.head.predict(columns).clamp_(*self.rewards.limits())
+        scale = self.linear.reward_scale
+        scores = linear.lerp_(head, self.guard.trust()).addcmul_(width, scale, value=self.optimism)
+        return scores.mT, scale * TIE
+
+    def curves(self) -> Curves:
+        head, origin = self.head, self.gram.origin
+        linear, trust = -self.linear.solver.matrix[:, -1], self.guard.trust()
+        limits = from_host(np.array(self.rewards.limits()), origin.device)
+        return Curves(origin, head.lines, head.bends, head.landmarks, linear, trust, limits)
+
+    def learn(self, batch: Feedback) -> None:
+        n_rows, done = len(batch.arm), 0
+        while done < n_rows:
+            size = max(WORKSPACE // (batch.x.shape[-1] + N_LANDMARKS), 1024)
+            if self.tick:
+                size = min(size, self.tick - self.rounds % self.tick)
+            self._learn_piece(
+                batch if size >= n_rows and not done else batch.part(slice(done, done + size))
+            )
+            done += size
+            if self.tick and self.rounds % self.tick == 0:
+                self._forget()
+
+    def _learn_piece(self, batch: Feedback) -> None:
+        first_round, arm = self.rounds, batch.arm
+        rows = self.gram._admit(batch)
+        if not first_round:
+            self.featurizer.origin.copy_(batch.x[0])
+        self.featurizer._add(rows[:, :-1])
+        weight = self.ledger.record(arm, batch.propensity)
+        if self.rewards.record(batch.reward) or self.rounds >= self.next_restandardise:
+            self._restandardise()
+
+        # Rows are held as [1, x, y, sqrt(weight), round]. The piece lies within one tick, so its
+        # first round dates them all.
+        extras = np.full((len(arm), 2), float(first_round))
+        extras[:, 0] = np.sqrt(weight)
+        table = torch.cat([rows, from_host(extras, rows.device)], 1)
+        if len(arm) == 1:
+            self.held.append_one(table, arm.item())
+            self._learn_block(arm.item(), table)
+            self._refresh(self.schedule.count(arm))
+        else:
+            self._learn_in_passes(table, arm)
+
+    def _learn_in_passes(self, table: Tensor, arm: NDArray[np.int64]) -> None:
+        while True:
+            rank = rank_within_arm(arm)
+            now = rank < self.schedule.room(self.pulls)[arm]
+            last = bool(now.all())
+            taken = table if last else table[from_host(np.flatnonzero(now), table.device)]
+            self.held.append(taken, arm[now], rank[now])
+            for arms, block in blocks_by_arm(taken, arm[now], rank[now]):
+                self._learn_block(arms, block)
+            self._refresh(self.schedule.count(arm[now]))
+            if last:
+                return
+            table, arm = table[from_host(np.flatnonzero(~now), table.device)], arm[~now]
+
+    def _learn_block(self, arms: Arms, table: Tensor) -> None:
+        rows, root_weight, _ = table.split_with_sizes([table.shape[-1] - 2, 1, 1], -1)
+        add_products(self.gram.sums, arms, rows)
+        linear_error = self.linear.learn(arms, rows, self.gram.sums)
+        weighted_error = self.head.learn(arms, rows, root_weight)
+        reward = rows[..., -1:]
+        # Real weights are at least one; the clamp is for the padding.
+        head = torch.addcdiv(reward, weighted_error, root_weight.clamp(min=1.0), value=-1)
+        self.guard.observe(arms, linear_error, reward - head.clamp_(*self.rewards.limits()))
+
+    def _refresh(self, due: list[int]) -> None:
+        for arm in due:
+            sample, starts = self._sample(arm), self._starts(arm)
+            refresh_arm(self.head, arm, sample, self.featurizer.sums, starts)
+            self.guard.refresh(arm, self.linear.reward_scale)
+            self.schedule.refreshed(arm, self.pulls.item(arm))
+
+    def _linear_direction(self, arm: int) -> Tensor:
+        slopes = coefficients(self.linear.solver.matrix[arm])[1:]
+        return slopes * (self.linear.prior.diagonal()[1:-1] < IGNORED)
+
+    def _starts(self, arm: int) -> list[Tensor]:
+        """First-order Stein estimates of the index, with an intercept."""
+        starts = [self._linear_direction(arm)]
+        if self.featurizer.score is not None:
+            x, reward, weight = self.history(arm)
+            starts.append((weight * (reward - weight @ reward / weight.sum())) @ self.featurizer(x))
+        return starts
+
+    def _restandardise(self) -> None:
+        reward = self.rewards.moments(self.gram.sums.device)
+        self.linear.restandardise(self.featurizer._moments(), reward, self.gram.sums)
+        self.next_restandardise[()] = math.ceil(self.rounds * RESTANDARDISE_GROWTH)
+
+    def _forget(self) -> None:
+        self.featurizer.sums *= self.kept_per_tick
+        self.gram.sums *= self.kept_per_tick
+        self.guard.sums *= self.kept_per_tick
+        self.head.forget(self.kept_per_tick)
+        self.schedule.forget(self.kept_per_tick)
+        self.ledger.forget(self.kept_per_tick)
+        self.rewards.forget(self.kept_per_tick)
+        self._restandardise()
+
+    def index_region(self, level: float, standardized: bool) -> IndexRegion:
+        scale = self.featurizer._moments().scale
+        cones = []
+        for arm in range(len(self.pulls)):
+            fit = self._sandwich(arm)
+            if fit is None:
+                guess = self._linear_direction(arm) * (scale if standardized else 1.0)
+                cones.append(Cone.whole_sphere(unit(guess)))
+            else:
+                cones.append(direction_cone(fit, scale, level, standardized))
+        return index_region(cones)
+
+    def direction(self, arm: int) -> Tensor:
+        fit = self._sandwich(arm)
+        if fit is None:
+            return unit(self._linear_direction(arm))
+        return point_estimate(fit)
+
+    def estimates(self, arm: int, x: Tensor) -> Estimates:
+        rows, fit = as_columns(x, self.gram.origin).mT, self._sandwich(arm)
+        if fit is None:
+            centred = Estimates.unknown(-rows @ self.linear.solver.matrix[arm, -1])
+        else:
+            centred = fit.at(rows)
+        return centred._replace(value=centred.value + self.gram.origin[-1])
+
+    def joint_region(self, arms: list[Estimates], level: float) -> Region:
+        return simultaneous_band(arms, level)
+
+    def report(self, arm: int) -> FitReport:
+        fit = self._sandwich(arm)
+        if fit is None:
+            return FitReport(ridge=0.0, misfit=0.0)
+        population, rows = self.featurizer._moments(), fit.sample.rows
+        z = (rows[:, 1:-1] - population.mean) @ whitening(population).matrix
+        ridge = float(fit.ridge[0] / self.head.gram[arm, N_LANDMARKS, N_LANDMARKS])
+        return FitReport(ridge, misfit_score(z, rows[:, -1], fit.features[:, :-1]))
+
+    def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
+        sample = self._sample(arm)
+        rows = sample.rows + self.gram.origin
+        return rows[:, 1:-1], rows[:, -1], sample.weight
+
+    def _sandwich(self, arm: int) -> Sandwich | None:
+        """``None`` until the arm has been fitted to rewards that vary, or once all is forgotten."""
+        if not (self.head.reward_scale[arm] > 0 and self.schedule.mass[arm] > 1):
+            return None
+        return Sandwich(self.head, arm, self._sample(arm))
+
+    def _sample(self, arm: int) -> Sample:
+        table = self.held.of(arm)
+        kept = torch.ones_like(table[:, -1])
+        if self.tick:
+            ticks = self.rounds // self.tick - (table[:, -1] / self.tick).floor()
+            kept = self.kept_per_tick**ticks
+        mass = self.schedule.mass.item(arm)
+        share = float(kept.sum()) / mass if mass > 0 else 1.0
+        return Sample(table[:, :-2], table[:, -2].square() * kept, mass, share)

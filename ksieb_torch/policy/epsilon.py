@@ -1,0 +1,38 @@
+"""The exploration schedule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ksieb_torch.functional.inputs import check_number
+
+
+@dataclass(frozen=True)
+class EpsilonSchedule:
+    """``ε_t = max(floor, min(cap, scale · t^-power))``. The defaults are the paper's.
+
+    >>> EpsilonSchedule(scale=1, power=0.5, floor=0)(10_000)
+    0.01
+    """
+
+    scale: float = 0.15
+    power: float = 0.4
+    floor: float = 0.005
+    cap: float = 0.35
+
+    def __post_init__(self) -> None:
+        for name, most in (("scale", 1e9), ("power", 10), ("floor", 1), ("cap", 1)):
+            object.__setattr__(self, name, check_number(name, getattr(self, name), 0, most))
+
+    def __call__(self, t: int) -> float:
+        return float(max(self.floor, min(self.cap, self.scale * t**-self.power)))
+
+
+Epsilon = float | Callable[[int], float]
+PAPER_SCHEDULE = EpsilonSchedule()
+
+
+def as_schedule(epsilon: Epsilon) -> Callable[[int], float]:
+    if callable(epsilon):
+        return epsilon
+    constant = check_number("epsilon", epsilon, 0, 1)
+    return EpsilonSchedule(constant, 0.0, constant, constant)

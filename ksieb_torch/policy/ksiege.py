@@ -1,0 +1,193 @@
+"""The bandit with one model for each arm."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from ksieb_torch.functional.inputs import (
+    Feedback,
+    Values,
+    as_feedback,
+    as_rows,
+    check_count,
+    check_position,
+)
+from ksieb_torch.nn.featurizer import Score
+from ksieb_torch.policy.epsilon import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.limits import check_fits
+from ksieb_torch.policy.options import compose, default_options, paper_options, shared_options
+from ksieb_torch.policy.saving import Saving
+from ksieb_torch.policy.settings import Settings, checked_names
+
+
+class KSiege(Intervals, Saving):
+    """A contextual bandit in which arm ``i`` pays ``f_i(x·β_i)`` plus noise.
+
+    Args:
+        n_features: The width of ``x``. Features need no scaling.
+        n_arms: At least 2.
+        seed: Fixes every draw. By default it is taken from torch's global generator.
+        epsilon: The chance of exploring: a number, an :class:`EpsilonSchedule`, or a function of
+            the round.
+        kernel: The link's kernel: ``"rbf"``, ``"matern32"`` or ``"matern52"``.
+        weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
+        min_propensity: See ``weight_power``.
+        optimism: The greedy choice adds this many standard errors of the linear fit.
+        half_life: The number of rounds after which a row counts half. By default, none is forgotten.
+        held_rows: How many rows each arm holds for refits: 4,096, or ``8 * n_features`` if more.
+        score: ``-∇ log p(x)``, if you know it. It adds a starting point to each refit.
+        arm_names: Names that are saved with the policy, and shown in its reports.
+        feature_names: Likewise.
+        distributed: Whether ``update`` shares rows between the ranks of a process group.
+
+    >>> import torch
+    >>> policy = KSiege(n_features=3, n_arms=2, seed=0)
+    >>> x = torch.randn(400, 3, generator=torch.Generator().manual_seed(0))
+    >>> decision = policy.act(x)
+    >>> reward = torch.tanh(x[torch.arange(400), decision.arm])  # arm i likes feature i
+    >>> policy.update(x, decision.arm, reward, decision.propensity)
+    >>> policy.index_interval().estimate.round(decimals=2).abs().tolist()
+    [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]
+    """
+
+    _shares_model = False
+
+    def __init__(
+        self,
+        n_features: int,
+        n_arms: int,
+        *,
+        seed: int | None = None,
+        epsilon: Epsilon = PAPER_SCHEDULE,
+        kernel: str = "rbf",
+        weight_power: float = 0.5,
+        min_propensity: float = 0.01,
+        optimism: float = 0.5,
+        half_life: float | None = None,
+        held_rows: int | None = None,
+        score: Score | None = None,
+        arm_names: Sequence[str] | None = None,
+        feature_names: Sequence[str] | None = None,
+        distributed: bool = True,
+    ) -> None:
+        names = _names(n_features, n_arms, arm_names, feature_names)
+        options = shared_options(epsilon, kernel, weight_power, min_propensity) | {"score": score}
+        options |= default_options(n_features, optimism, held_rows, half_life)
+        settings = Settings("default", options, *names)
+        super().__init__(compose(settings), settings, seed, distributed)
+
+    @classmethod
+    def paper(
+        cls,
+        n_features: int,
+        n_arms: int,
+        *,
+        seed: int | None = None,
+        warm_start: int = 50,
+        epsilon: Epsilon = PAPER_SCHEDULE,
+        kernel: str = "rbf",
+        weight_power: float = 1.0,
+        min_propensity: float = 0.01,
+        index_ridge: float = 2e-3,
+        ridge_power: float = 0.05,
+        scale_ridge: bool = True,
+        square_weights: bool = False,
+        refresh: int | Callable[[int], int] = 1,
+        score: Score | None = None,
+        arm_names: Sequence[str] | None = None,
+        feature_names: Sequence[str] | None = None,
+        distributed: bool = True,
+    ) -> Self:
+        """The paper's Algorithms 1 to 3, as printed. It keeps every row, and wants standardised x.
+
+        Args:
+            warm_start: For this many rounds the arms are pulled in turn.
+            index_ridge: The ridge of the score regression, ``λ_β``.
+            ridge_power: The link's ridge is ``λ_t = t ** -ridge_power``.
+            scale_ridge: Whether that ridge stands beside sums as ``t·λ_t``, as printed, or ``λ_t``.
+            square_weights: Whether the link's variance has ``w²``, or ``w`` as printed.
+            refresh: An arm is refitted after this many pulls. A function takes the arm's pulls at
+                one refit to its pulls at the next.
+            score: ``-∇ log p(x)``, in place of the Gaussian score with estimated moments.
+
+        The other arguments are those of :class:`KSiege`.
+        """
+        names = _names(n_features, n_arms, arm_names, feature_names)
+        options = shared_options(epsilon, kernel, weight_power, min_propensity) | {"score": score}
+        options |= paper_options(
+            warm_start, index_ridge, ridge_power, scale_ridge, square_weights, refresh
+        )
+        settings = Settings("paper", options, *names)
+        policy = cls.__new__(cls)
+        super(KSiege, policy).__init__(compose(settings), settings, seed, distributed)
+        return policy
+
+    @property
+    def n_arms(self) -> int:
+        """The number of arms, retired ones included."""
+        return len(self.active)
+
+    @property
+    def arm_names(self) -> list[str]:
+        return list(self._settings.arm_names)
+
+    def add_arm(self, name: str | None = None) -> int:
+        """Add an arm, and return its number. The others keep their state and their numbers."""
+        with self._lock:
+            number = self.n_arms
+            names = [*self.arm_names, f"arm{number}" if name is None else name]
+            names = _names(self.n_features, number + 1, names, None)[0]
+            self.append_arm()
+            self._settings.arm_names = names
+            self._settings.added_arms += 1
+        return number
+
+    def retire_arm(self, arm: int | str) -> None:
+        """Never choose this arm again. It keeps its number and its state, and takes late rewards."""
+        with self._lock:
+            number = self._arm_number("arm", arm)
+            if self.active.sum() == self.active[number]:
+                raise ValueError(f"arm {arm!r} is the last one in use, and cannot be retired")
+            self.active[number] = 0
+
+    def _arm_number(self, argument: str, arm: int | str) -> int:
+        if not isinstance(arm, str):
+            return check_position(argument, arm, self.n_arms)
+        if arm not in self._settings.arm_names:
+            raise ValueError(f"{argument} must be an arm's name or number; got {arm!r}")
+        return self._settings.arm_names.index(arm)
+
+    def _contexts(self, x: Values) -> tuple[Tensor, bool]:
+        return as_rows("x", x, self.n_features, self.device)
+
+    def _feedback(
+        self, x: Values, arm: Values, reward: Values, propensity: Values
+    ) -> tuple[Feedback, int]:
+        batch = as_feedback(self._contexts(x)[0], arm, reward, propensity, self.n_arms)
+        return batch, int(np.count_nonzero(self.active))
+
+    def _choice(self, argument: str, choice: int | str, contexts: Tensor) -> tuple[int, Tensor]:
+        return self._arm_number(argument, choice), contexts
+
+    @classmethod
+    def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:
+        if settings.kind not in ("default", "paper"):
+            raise ValueError(f"the file holds a {settings.kind}: open it with KSiegeRanker.load")
+        build: Callable[..., Self] = cls.paper if settings.kind == "paper" else cls
+        return build(len(settings.feature_names), len(settings.arm_names), **options)
+
+
+def _names(
+    n_features: int,
+    n_arms: int,
+    arm_names: Sequence[str] | None,
+    feature_names: Sequence[str] | None,
+) -> tuple[list[str], list[str]]:
+    check_fits(check_count("n_features", n_features, 1), check_count("n_arms", n_arms, 2))
+    return (
+        checked_names("arm_names", arm_names, n_arms, "arm"),
+        checked_names("feature_names", feature_names, n_features, "x"),
+    )

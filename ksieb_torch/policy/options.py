@@ -1,0 +1,61 @@
+"""From the constructors' arguments to checked options, and from those to a reward model."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ksieb_torch.functional.inputs import check_count, check_number
+from ksieb_torch.policy.default import DefaultModel
+from ksieb_torch.policy.epsilon import Epsilon, as_schedule
+from ksieb_torch.policy.model import Model
+from ksieb_torch.policy.paper import PaperModel
+from ksieb_torch.policy.settings import Settings
+
+HELD_ROWS = 4096
+
+
+def shared_options(
+    epsilon: Epsilon, kernel: str, weight_power: float, min_propensity: float
+) -> dict[str, Any]:
+    return {
+        "epsilon": as_schedule(epsilon),
+        "kernel": kernel,
+        "weight_power": check_number("weight_power", weight_power, 0, 1),
+        "min_propensity": check_number("min_propensity", min_propensity, 0, 1),
+    }
+
+
+def default_options(
+    n_features: int, optimism: float, held_rows: int | None, half_life: float | None
+) -> dict[str, Any]:
+    if held_rows is None:
+        held_rows = max(HELD_ROWS, 8 * n_features)
+    return {
+        "optimism": check_number("optimism", optimism, 0),
+        "held_rows": check_count("held_rows", held_rows, 4 * n_features + 64),
+        "half_life": None if half_life is None else check_number("half_life", half_life, 1, 1e15),
+    }
+
+
+def paper_options(
+    warm_start: int,
+    index_ridge: float,
+    ridge_power: float,
+    scale_ridge: bool,
+    square_weights: bool,
+    refresh: int | Callable[[int], int],
+) -> dict[str, Any]:
+    return {
+        "warm_start": check_count("warm_start", warm_start, 0),
+        "index_ridge": check_number("index_ridge", index_ridge, 0),
+        "ridge_power": check_number("ridge_power", ridge_power, 0, 10),
+        "scale_ridge": bool(scale_ridge),
+        "square_weights": bool(square_weights),
+        "refresh": refresh if callable(refresh) else check_count("refresh", refresh, 1),
+    }
+
+
+def compose(settings: Settings) -> Model:
+    """The reward model that these settings describe."""
+    options = {name: value for name, value in settings.options.items() if name != "epsilon"}
+    composition = PaperModel if settings.kind == "paper" else DefaultModel
+    return composition(len(settings.feature_names), len(settings.arm_names), **options)

@@ -1,0 +1,236 @@
+"""The preset's composition: the paper's Algorithms 1 to 3, as printed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ksieb_torch.functional.cholesky import coefficients
+from ksieb_torch.functional.curves import Curves, expected_rewards
+from ksieb_torch.functional.inputs import LARGEST, Feedback, from_host
+from ksieb_torch.functional.kernels import (
+    median_pairwise_distance,
+    nystrom_features,
+    nystrom_map,
+    spread_landmarks,
+)
+from ksieb_torch.functional.moments import whitening
+from ksieb_torch.functional.sphere import unit
+from ksieb_torch.functional.stein import solve_symmetric
+from ksieb_torch.inference.diagnostics import FitReport
+from ksieb_torch.inference.estimates import Estimates, ellipsoid
+from ksieb_torch.inference.fit_check import misfit_score
+from ksieb_torch.inference.printed import direction_ellipsoid, influence_covariance, link_estimates
+from ksieb_torch.inference.results import IndexRegion, Region
+from ksieb_torch.nn import IPWGram, ScoreFeaturizer
+from ksieb_torch.nn.blocks import blocks_by_arm
+from ksieb_torch.nn.featurizer import Score
+from ksieb_torch.nn.head import NystromRidge
+from ksieb_torch.nn.held import RowLog
+from ksieb_torch.nn.ledger import Ledger
+from ksieb_torch.nn.state import add_products, zeros
+from ksieb_torch.policy.model import Model
+
+N_LANDMARKS = 32
+AS_PRINTED = (
+    "The paper's intervals cover far less often than their level at sample sizes like these. "
+    "The default estimator's are the ones to report."
+)
+
+
+class Link(NamedTuple):
+    """One arm's basis at the current round. ``x @ projection`` is in bandwidths."""
+
+    projection: Tensor
+    landmarks: Tensor
+    nystrom: Tensor
+
+
+class PaperModel(Model):
+    index: Tensor
+    counts: NDArray[np.int64]
+    due: NDArray[np.int64]
+
+    def __init__(
+        self,
+        n_features: int,
+        n_arms: int,
+        *,
+        kernel: str,
+        weight_power: float,
+        min_propensity: float,
+        warm_start: int,
+        index_ridge: float,
+        ridge_power: float,
+        scale_ridge: bool,
+        square_weights: bool,
+        refresh: int | Callable[[int], int],
+        score: Score | None,
+    ) -> None:
+        super().__init__()
+        self.warm_start, self.refresh = warm_start, refresh
+        self.index_ridge, self.ridge_power = index_ridge, ridge_power
+        self.scale_ridge, self.square_weights = scale_ridge, square_weights
+
+        self.featurizer = ScoreFeaturizer(n_features, score)
+        self.gram = IPWGram(
+            n_features, n_arms, weight_power=weight_power, min_propensity=min_propensity
+        )
+        self.head = NystromRidge(n_arms, zeros(N_LANDMARKS), kernel, ridge=1.0)
+        self.log = RowLog(n_features + 3)  # x, reward, weight, arm
+        self.ledger = Ledger(n_arms, weight_power, min_propensity)
+        self.keep_per_arm("index", zeros(n_features), n_arms)
+        self.keep_per_arm("counts", np.zeros((), np.int64), n_arms)
+        self.keep_per_arm("due", np.ones((), np.int64), n_arms)
+
+    @property
+    def pulls(self) -> NDArray[np.int64]:
+        return self.counts
+
+    def scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        expected = expected_rewards(self.head.kernel, self.curves(), x)
+        return expected, expected.new_zeros(())
+
+    def forced(self, n_rows: int, mask: Tensor | None) -> Tensor | None:
+        """The warm start takes the arms in turn. An arm that it missed is pulled after it."""
+        n_arms, untried = len(self.counts), self.counts == 0
+        warm = self.rounds < self.warm_start
+        if not (warm or untried.any()):
+            return mask
+        device = self.index.device
+        mask = torch.ones(n_rows, n_arms, dtype=torch.bool, device=device) if mask is None else mask
+        if not warm:
+            wanted = mask & from_host(untried, device)
+            return torch.where(wanted.any(-1, keepdim=True), wanted, mask)
+        turn = self.rounds + torch.arange(n_rows, device=device)[:, None]
+        delay = ((torch.arange(n_arms, device=device) - turn) % n_arms).masked_fill(~mask, n_arms)
+        return torch.where(turn < self.warm_start, delay == delay.amin(-1, keepdim=True), mask)
+
+    def curves(self) -> Curves:
+        head, n_arms = self.head, len(self.index)
+        bends = coefficients(head.solver.matrix)[:, None] @ head.nystrom.mT
+        lines = pad(self.index[:, None], (1, 1, 0, 3))
+        nothing = torch.zeros_like(lines[:, 0])
+        limits = from_host(np.array([-LARGEST, LARGEST]), lines.device)
+        trust = lines.new_ones(n_arms, 1)
+        return Curves(
+            nothing[0], lines, pad(bends, (0, 0, 0, 1)), head.landmarks, nothing, trust, limits
+        )
+
+    def learn(self, batch: Feedback) -> None:
+        # Users' functions run first, so that nothing has changed if one of them fails.
+        given = batch._replace(x=self.featurizer(batch.x).detach()) if self._own_score else batch
+        counts = self.counts + np.bincount(batch.arm, minlength=len(self.counts))
+        warm_start_ends = self.rounds < self.warm_start <= self.rounds + len(batch.arm)
+        due = np.flatnonzero((counts >= self.due) | (warm_start_ends & (counts > 0))).tolist()
+        next_due = [self._next_refresh(counts.item(arm)) for arm in due]
+
+        weight = self.ledger.record(batch.arm, batch.propensity)
+        extras = from_host(np.stack([batch.reward, weight, batch.arm], 1), batch.x.device)
+        table = torch.cat([batch.x, extras], 1)
+        self.log.append(table)
+        self.featurizer._update(batch.x)
+        for block in blocks_by_arm(self.gram._admit(given) * extras[:, 1:2].sqrt(), batch.arm):
+            add_products(self.gram.sums, *block)
+        self.counts, self.due[due] = counts, next_due
+
+        between = np.flatnonzero(~np.isin(batch.arm, due))
+        for arms, rows in blocks_by_arm(
+            table[from_host(between, table.device)], batch.arm[between]
+        ):
+            features = self.head._curved(arms, rows[..., :-3] @ self.index[arms][..., None])
+            self.head._learn(
+                arms, torch.cat([features, rows[..., -3:-2]], -1) * rows[..., -2:-1].sqrt()
+            )
+        if due:
+            betas = solve_symmetric(*self._stein_system())
+            for arm in due:
+                self._refit(arm, betas[arm])
+
+    def index_region(self, level: float, standardized: bool) -> IndexRegion:
+        systems, targets = self._stein_system()
+        betas = solve_symmetric(systems, targets)
+        covariance = torch.zeros_like(systems)
+        for arm in np.flatnonzero(self.counts).tolist():
+            x, reward, weight = self.history(arm)
+            covariance[arm] = influence_covariance(
+                self.featurizer(x).detach(), reward, weight, systems[arm], betas[arm], self.rounds
+            )
+        if standardized:
+            scale = self.featurizer._moments().scale
+            betas, covariance = betas * scale, covariance * torch.outer(scale, scale)
+        known = from_host(self.counts > betas.shape[-1] + 1, betas.device)
+        return direction_ellipsoid(betas, covariance, known, level)
+
+    def direction(self, arm: int) -> Tensor:
+        return unit(self._beta(arm))
+
+    def estimates(self, arm: int, x: Tensor) -> Estimates:
+        if not self.counts[arm]:
+            return Estimates.unknown(x.new_zeros(len(x)))
+        link, table = self._link(arm, self._beta(arm)), self.log.rows()
+        own_x, reward, weight = self.history(arm)
+        after_warm_start = (table[:, -1] == arm).nonzero()[:, 0] >= self.warm_start
+        spread = weight ** (2 if self.square_weights else 1) * after_warm_start
+        points, features = self._features(link, x), self._features(link, own_x)
+        return link_estimates(points, features, reward, weight, self._link_ridge(), spread)
+
+    def joint_region(self, arms: list[Estimates], level: float) -> Region:
+        return ellipsoid(arms, level)
+
+    def report(self, arm: int) -> FitReport:
+        if not self.counts[arm]:
+            return FitReport(ridge=0.0, misfit=0.0)
+        x, reward, _ = self.history(arm)
+        z = (x - self.featurizer.mean) @ whitening(self.featurizer._moments()).matrix
+        misfit = misfit_score(z, reward, self._features(self._link(arm, self._beta(arm)), x))
+        return FitReport(self._link_ridge() / self.rounds, misfit, (AS_PRINTED,))
+
+    def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
+        table = self.log.rows()
+        own = table[table[:, -1] == arm]
+        return own[:, :-3], own[:, -3], own[:, -2]
+
+    @property
+    def _own_score(self) -> bool:
+        return self.featurizer.score is not None
+
+    def _next_refresh(self, pulls: int) -> int:
+        return pulls + self.refresh if isinstance(self.refresh, int) else int(self.refresh(pulls))
+
+    def _stein_system(self) -> tuple[Tensor, Tensor]:
+        if self._own_score:
+            return self.gram._stein_system(None, None, self.index_ridge)
+        featurizer = self.featurizer
+        return self.gram._stein_system(featurizer.mean, featurizer.precision, self.index_ridge)
+
+    def _beta(self, arm: int) -> Tensor:
+        systems, targets = self._stein_system()
+        return solve_symmetric(systems[arm], targets[arm])
+
+    def _link_ridge(self) -> float:
+        """The ridge beside sums over rows: ``t·λ_t`` as printed, or ``λ_t``."""
+        return float(self.rounds ** (self.scale_ridge - self.ridge_power))
+
+    def _link(self, arm: int, beta: Tensor) -> Link:
+        table, direction = self.log.rows(), unit(beta)
+        u = table[:, :-3] @ direction
+        # Where most rows share one value, the median distance is zero and gives no scale.
+        bandwidth = median_pairwise_distance(u) or float(u.std(correction=0)) or 1.0
+        landmarks = spread_landmarks(u[table[:, -1] == arm] / bandwidth, N_LANDMARKS)
+        return Link(direction / bandwidth, landmarks, nystrom_map(self.head.kernel, landmarks))
+
+    def _features(self, link: Link, x: Tensor) -> Tensor:
+        u = x @ link.projection[:, None]
+        return nystrom_features(self.head.kernel, u, link.landmarks, link.nystrom)
+
+    def _refit(self, arm: int, beta: Tensor) -> None:
+        link = self._link(arm, beta)
+        self.index[arm], self.head.landmarks[arm, 0], self.head.nystrom[arm] = link
+        x, reward, weight = self.history(arm)
+        rows = torch.cat([self._features(link, x), reward[:, None]], 1) * weight.sqrt()[:, None]
+        self.head._restart(arm, rows.mT @ rows, self._link_ridge())

@@ -1,0 +1,94 @@
+"""The bandit for catalogues: one model, shared by all candidates."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.inputs import (
+    Feedback,
+    Values,
+    as_feedback,
+    as_float64,
+    check_count,
+    check_position,
+    from_host,
+)
+from ksieb_torch.policy.epsilon import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.limits import check_fits
+from ksieb_torch.policy.options import compose, default_options, shared_options
+from ksieb_torch.policy.saving import Saving
+from ksieb_torch.policy.settings import Settings, checked_names
+
+
+class KSiegeRanker(Intervals, Saving):
+    """Picks one of ``K`` candidates, each of which pays ``f(x·β)`` of its own features.
+
+    ``x`` is ``[B, K, d]``, or ``[K, d]`` for one request. ``K`` may change from call to call, and
+    from row to row by a mask. An ``arm`` is a candidate's position. No state belongs to an item,
+    so items may be new. The options and methods are those of :class:`KSiege`; where that has one
+    result for each arm's model, this has one in all.
+
+    >>> ranker = KSiegeRanker(n_features=2, seed=0)
+    >>> x = torch.randn(200, 50, 2, generator=torch.Generator().manual_seed(0))
+    >>> decision = ranker.act(x)
+    >>> reward = x[torch.arange(200), decision.arm, 0].sigmoid()
+    >>> ranker.update(x, decision.arm, reward, decision.propensity)
+    >>> ranker([[-1.0, 0.0], [2.0, 0.0]]).round(decimals=1).tolist()
+    [0.3, 0.9]
+    """
+
+    _shares_model = True
+
+    def __init__(
+        self,
+        n_features: int,
+        *,
+        seed: int | None = None,
+        epsilon: Epsilon = PAPER_SCHEDULE,
+        kernel: str = "rbf",
+        weight_power: float = 0.5,
+        min_propensity: float = 0.01,
+        optimism: float = 0.5,
+        half_life: float | None = None,
+        held_rows: int | None = None,
+        feature_names: Sequence[str] | None = None,
+        distributed: bool = True,
+    ) -> None:
+        check_fits(check_count("n_features", n_features, 1), 1)
+        names = checked_names("feature_names", feature_names, n_features, "x")
+        options = shared_options(epsilon, kernel, weight_power, min_propensity)
+        options |= default_options(n_features, optimism, held_rows, half_life)
+        settings = Settings("ranker", options, ["shared"], names)
+        super().__init__(compose(settings), settings, seed, distributed)
+
+    def _contexts(self, x: Values) -> tuple[Tensor, bool]:
+        contexts, d = as_float64("x", x, self.device), self.n_features
+        if contexts.ndim not in (2, 3) or contexts.shape[-1] != d or not contexts.shape[-2]:
+            raise ValueError(
+                f"x must have shape [B, K, {d}] or [K, {d}], with at least one candidate; "
+                f"got {list(contexts.shape)}"
+            )
+        return (contexts[None], True) if contexts.ndim == 2 else (contexts, False)
+
+    def _feedback(
+        self, x: Values, arm: Values, reward: Values, propensity: Values
+    ) -> tuple[Feedback, int]:
+        contexts = self._contexts(x)[0]
+        n_rows, n_candidates, _ = contexts.shape
+        batch = as_feedback(contexts, arm, reward, propensity, n_candidates)
+        rows = torch.arange(n_rows, device=self.device)
+        chosen = batch.x[rows, from_host(batch.arm, self.device)]
+        return batch._replace(x=chosen, arm=np.zeros_like(batch.arm)), n_candidates
+
+    def _choice(self, argument: str, choice: int | str, contexts: Tensor) -> tuple[int, Tensor]:
+        return 0, contexts[:, check_position(argument, choice, contexts.shape[1])]
+
+    @classmethod
+    def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:
+        if settings.kind != "ranker":
+            raise ValueError("the file holds a policy with arms: open it with KSiege.load")
+        return cls(len(settings.feature_names), **options)

@@ -1,0 +1,99 @@
+"""What a policy is, apart from what it has learned: its options and its names."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ksieb_torch.policy.epsilon import EpsilonSchedule
+from ksieb_torch.policy.files import FORMAT_VERSION, check_version
+
+FUNCTION = "<function>"
+"""Stands in a file for an option that is the user's own code, which is never saved."""
+
+
+@dataclass
+class Settings:
+    kind: str
+    options: dict[str, Any]
+    arm_names: list[str]
+    feature_names: list[str]
+    added_arms: int = 0
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def to_tensor(self) -> Tensor:
+        """UTF-8 JSON, as a tensor so that it can travel in a ``state_dict``."""
+        fields = vars(self) | {"options": self._stored_options(), "format_version": FORMAT_VERSION}
+        try:
+            text = json.dumps(fields)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"metadata must hold only what JSON can: {error}") from None
+        return torch.from_numpy(np.frombuffer(text.encode(), np.uint8).copy())
+
+    @classmethod
+    def from_tensor(cls, tensor: Tensor | None) -> "Settings":
+        if not isinstance(tensor, Tensor):
+            raise ValueError("the state has no 'settings', so it is not a ksieb_torch policy's")
+        try:
+            fields = dict(json.loads(tensor.numpy(force=True).tobytes()))
+        except (TypeError, ValueError):
+            raise ValueError("the state is damaged: its settings cannot be read") from None
+        check_version(fields.pop("format_version", None), "the state")
+        try:
+            return cls(**fields)
+        except TypeError as error:
+            raise ValueError(f"the state is damaged: {error}") from None
+
+    def check_can_load(self, saved: "Settings") -> None:
+        """Refuse the state of a policy that would not go on as this one does."""
+        ours = {"kind": self.kind, "n_features": len(self.feature_names)} | self._stored_options()
+        theirs = {"kind": saved.kind, "n_features": len(saved.feature_names)} | saved.options
+        if len(saved.arm_names) != len(self.arm_names):
+            ours["n_arms"] = len(self.arm_names) - self.added_arms
+            theirs["n_arms"] = len(saved.arm_names) - saved.added_arms
+        for name, value in ours.items():
+            if theirs.get(name) != value:
+                raise ValueError(
+                    f"the state is from a policy with {name}={theirs.get(name)!r}, "
+                    f"and this one has {name}={value!r}"
+                )
+
+    def options_with(self, functions: dict[str, Any]) -> dict[str, Any]:
+        """Saved options as constructor arguments, with the user's functions put back."""
+        needed = {name for name, value in self.options.items() if value == FUNCTION}
+        for name in needed - functions.keys():
+            raise ValueError(
+                f"the policy had its own {name} function, and files hold no code: "
+                f"pass it again, as load(path, {name}=...)"
+            )
+        for name in functions.keys() - needed:
+            raise ValueError(f"load takes no {name}: the saved policy had no such function")
+        options = self.options | functions
+        if isinstance(options.get("epsilon"), dict):
+            options["epsilon"] = EpsilonSchedule(**options["epsilon"])
+        return options
+
+    def _stored_options(self) -> dict[str, Any]:
+        def stored(value: Any) -> Any:
+            if type(value) is EpsilonSchedule:
+                return asdict(value)
+            return FUNCTION if callable(value) else value
+
+        return {name: stored(value) for name, value in self.options.items()}
+
+
+def checked_names(argument: str, names: Sequence[str] | None, count: int, stem: str) -> list[str]:
+    if names is None:
+        return [f"{stem}{i}" for i in range(count)]
+    texts = [str(name) for name in names]
+    if isinstance(names, str) or len(texts) != count:
+        raise ValueError(f"{argument} must be a list of {count} names; got {names!r}")
+    name, uses = Counter(texts).most_common(1)[0]
+    if uses > 1:
+        raise ValueError(f"{argument} must differ from each other; {name!r} is there {uses} times")
+    return texts
