@@ -85,7 +85,8 @@ def parse_fields(
 def unpadded(data: bytes, sep: str, quote: str = '"') -> bytes:
     """Drop the spaces between a separator and an opening quote, which would hide the quote."""
     mark = re.escape(sep)
-    return re.sub(f"{mark} +(?={quote}[^{quote}{mark}\\n])".encode(), lambda m: m[0][:1], data)
+    opening = f"{quote}[^{quote}{mark}\\n]|{quote}{quote}[{mark}\\n]"
+    return re.sub(f"(?<={mark}) +(?={opening})".encode(), b"", data)
 
 
 def _ragged_error(data: bytes, start: int, row: arrow_csv.InvalidRow) -> TableError:
@@ -133,8 +134,7 @@ def _split(head: bytes, sep: str) -> tuple[list[Row], list[int]]:
             rows.append([cell.strip() for cell in row])
             lines_before.append(reader.line_num)
     except csv.Error as error:
-        what = "bytes in one field (is a quote left open?)"
-        raise limits.too_large(what, limits.MAX_FIELD_BYTES) from error
+        raise limits.too_large(limits.FIELD_BYTES, limits.MAX_FIELD_BYTES) from error
     return rows, lines_before
 
 
@@ -142,20 +142,31 @@ def _detect_separator(head: bytes, expected: Sequence[str]) -> str:
     """The separator that gives the most rows one and the same number of fields."""
     if name_key(head.partition(b"\n")[0].decode().strip('"')) in map(name_key, expected):
         return _ONE_COLUMN
-    shares = {}
+    shares: dict[str, float] = {}
     for sep in _SEPARATORS:
         try:
             rows, _ = _split(_single_spaced(head) if sep == " " else head, sep)
         except TableError:
             continue  # Under the wrong separator a wide line is one overlong field.
         rows = [row for row in rows if any(row)]
-        if (width := usual_width(rows)) > 1:
-            # A header may lack a name for the row names, or for a separator that ends each line.
-            short_header = width > 2 and len(rows[0]) == width - 1
-            shares[sep] = (sum(len(row) == width for row in rows) + short_header / 2) / len(rows)
-        if sep == "," and max(shares.values(), default=0) > 0.5:
-            break  # Spaces also occur inside fields, so they are the last resort.
+        if (width := usual_width(rows)) < 2:
+            continue
+        fitting = [row for row in rows if len(row) == width]
+        if sep == " " and len(fitting) > len(rows) / 2 and _spaces_part_numbers(fitting):
+            shares.pop(",", None)
+        elif sep == " " and max(shares.values(), default=0) > 0.5:
+            continue  # Spaces also occur inside fields, so they are the last resort.
+        # A header may lack a name for the row names, or for a separator that ends each line.
+        short_header = width > 2 and len(rows[0]) == width - 1
+        shares[sep] = (len(fitting) + short_header / 2) / len(rows)
     return max(shares, key=shares.__getitem__, default=_ONE_COLUMN)
+
+
+def _spaces_part_numbers(rows: Sequence[Row]) -> bool:
+    """Whether splitting at spaces gives mostly numbers, and leaves no commas but decimal ones."""
+    cells = [cell for row in rows[-20:] for cell in row]
+    words = [cell for cell in cells if not re.fullmatch(r"[-+]?[\d.]+(,\d+)?([eE]\S+)?%?", cell)]
+    return 2 * len(words) <= len(cells) and not any("," in w and " " not in w for w in words)
 
 
 def _has_padded_fields(head: bytes, sep: str) -> bool:

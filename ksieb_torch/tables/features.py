@@ -39,7 +39,9 @@ def fit_encoding(
 
     notes = [f"Left out ({reason}): {listed(names)}." for reason, names in left_out.items()]
     if not rules:
-        raise TableError(" ".join(["no column is left as a feature; see --columns.", *notes]))
+        raise TableError(
+            " ".join(["no column is left as a feature; see --columns and --sep.", *notes])
+        )
     if text := [rule for rule in rules if isinstance(rule, TextColumn)]:
         indicators = counted(sum(len(rule.feature_names) for rule in text), "indicator")
         notes.append(

@@ -12,8 +12,13 @@ from ksieb_torch.tables.table import Column, Table
 
 _SAMPLE = 1000
 _MONTH = (
-    r"(jan|ene|gen|f[eé][bv]|m[aä]r|a[pbv]r|ma[yig]|ju[nil]|giu|lug|a[ug][go]|aoû|se[pt]|o[ckut]t"
-    r"|nov|d[eéi][czs])\pL{0,7}\.?"
+    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
+)
+# Between a day and a year, a word that merely starts like a month will do, in many languages.
+_ANY_MONTH = (
+    r"(jan|ene|gen|f[eé][bv]|m[aä]r|mrt|a[pbv]r|m[ae][yig]|ju[nil]|giu|lug|a[ugo][goû]|se[pt]"
+    r"|o[ckut]t|nov|d[eéi][czs])\pL{0,7}\.?"
 )
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _GAP = r"([-/., ]+| de | of )"
@@ -25,11 +30,12 @@ _DATE = "|".join(
         r"(19|20)\d\d[-/](0\d|1[0-2]|w\d\d(-\d)?)|(0?\d|1[0-2])/(19|20)\d\d",
         r"(19|20)\d{6}t\d{4,6}z?",
         r"\d{4}[年년] ?\d\d?[月월]( ?\d\d?[日일])?",
-        rf"{_DAY}{_GAP}?{_MONTH}({_GAP}?\d{{2,4}})?",
+        rf"{_DAY}{_GAP}?({_MONTH}|{_ANY_MONTH}{_GAP}?\d{{2,4}})",
         rf"(\d{{4}}{_GAP})?{_MONTH}{_GAP}({_DAY}( {_TIME})?{_GAP})?\d{{1,4}}",
     ]
 )
 _MOMENT = rf"(?i)^((\pL{{2,10}}\.?,? )?({_DATE})((t|,? +| at |:){_TIME})?|{_TIME})$"
+_PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _NUMBER_WITH_UNIT = r"^[-+]?\d[\d.,]* ?[\pL°][\pL/²³.]{0,7}$"
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "dob", "ts", "dt"}
 _ID_WORDS = {"id", "uuid", "guid", "uid", "userid", "rowid", "itemid"}
@@ -54,7 +60,8 @@ def kind_of(table: Table, column: Column, max_levels: int, picked: bool) -> Kind
         return Kind.EMPTY
     if column.categorical:
         return Kind.TEXT
-    if not picked and _share(sample, _MOMENT) > 0.8:
+    # The short pattern spares most columns the long one, which is slow to compile.
+    if not picked and _share(sample, _PLAIN_NUMBER) < 0.2 and _share(sample, _MOMENT) > 0.8:
         return Kind.DATE
     values = _numbers(table, column, sample)
     if values is not None and not len(values):

@@ -62,6 +62,7 @@ class _Sample:
         limits.check_shape(0, self.width)
         self.missing = {*MISSING, *options.missing, "-", "."}
         self.expected = {name_key(name) for name in expected if not looks_numeric(name)}
+        self.expected -= {"first", "last"}
         # The later half is data, whatever stands above it.
         self.body = [row for row in rows[len(rows) // 2 :] if len(row) == self.width]
         self.numeric = [
@@ -93,26 +94,23 @@ class _Sample:
         """The header, or else the first row of data."""
         top = range(min(len(self.rows), _MOST_TITLE_ROWS))
         usual = max((sum(map(bool, row)) for row in self.body), default=0)
-        wide = [i for i in top if self.filled(i) > usual / 2 or self.matches(i) == usual - 1 > 0]
-        headings = []
-        for i in wide:
-            fits = len(self.rows[i]) >= self.width - 1
-            if self.words(i) or self.matches(i) or not self.numeric:
+        headings: list[int] = []
+        for i in top:
+            fits, named = len(self.rows[i]) == self.width, bool(self.matches(i))
+            if self.filled(i) <= usual / 2 and not (fits and named):
+                continue
+            if self.words(i) or not self.numeric or (named and not headings):
                 headings.append(i)
-            elif fits and self.filled(i) >= usual - 1 and self.filled(i) > 2:
-                break
-        # Only the rows before the data compete, so a stray word further down hides no rows.
-        headings = [i for i in headings if sum(j < i and j not in headings for j in wide) < 1]
+            elif headings or (fits and self.filled(i) >= min(usual, 3)):
+                break  # The data has begun, so a stray word further down hides no rows.
         if headings:
-            best = max(headings, key=lambda i: (self.matches(i) > 0, self._fit(i)))
-            return best if self.numeric or self.matches(best) else self._first_full(headings)
-        return self._first_full([i for i in top if self.filled(i) >= min(2, usual - 1)])
+            return max(headings, key=lambda i: (self.matches(i) > 0, self._fit(i)))
+        full = (i for i in top if self.filled(i) >= min(2, usual - 1))
+        return next((i for i in full if len(self.rows[i]) == self.width), 0)
 
     def _fit(self, index: int) -> tuple[bool, int]:
-        return abs(len(self.rows[index]) - self.width) <= 1, min(self.filled(index), self.width - 1)
-
-    def _first_full(self, indices: Sequence[int]) -> int:
-        return next((i for i in indices if len(self.rows[i]) == self.width), 0)
+        row = self.rows[index]
+        return abs(len(row) - self.width) <= 1, min(len(set(row) - {""}), self.width - 1)
 
     def is_header(self, index: int) -> bool:
         row, below = self.rows[index], self.rows[index + 1 :]
@@ -146,12 +144,14 @@ class _Sample:
         if len(names) == self.width - 1:
             if not any(row[-1] for row in self.body):
                 return [*names, ""]
-            if len({row[0] for row in self.body}) == len(self.body):
+            firsts = {row[0] for row in self.body if row[0].isdigit() or self.is_word(row[0])}
+            if len(firsts) == len(self.body):
                 return ["", *names]  # R writes no name above its row names.
         return names
 
     def is_units_row(self, index: int) -> bool:
         if index >= len(self.rows) // 2:
             return False
-        has_number = any(map(looks_numeric, self.rows[index]))
-        return not has_number and self.words(index) >= max(2, len(self.numeric) / 2)
+        row = self.rows[index]
+        mostly_over_numbers = 2 * self.words(index) > sum(map(self.is_word, row))
+        return mostly_over_numbers and not any(map(looks_numeric, row))

@@ -12,6 +12,8 @@ MAX_WORKBOOK_BYTES = 1_000_000_000
 MAX_PACKING_RATIO = 200
 ALWAYS_UNPACKED_BYTES = 100_000_000
 
+FIELD_BYTES = "bytes in one field (is a quote left open?)"
+
 
 def too_large(what: str, limit: int) -> TableError:
     return TableError(f"too many {what}: the limit is {limit:,}")
@@ -28,7 +30,7 @@ def check_shape(rows: int, columns: int) -> None:
 
 
 def check_field(size: int) -> None:
-    check(size, "bytes in one field (is a quote left open?)", MAX_FIELD_BYTES)
+    check(size, FIELD_BYTES, MAX_FIELD_BYTES)
 
 
 def check_unpacked(size: int, packed: int, limit: int = MAX_BYTES) -> None:

@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -89,11 +88,9 @@ def read_labelled(
         column = table.find(label, "--label")
         names = arm_names_of(column, "--label", repeated=True)
         labels = Levels.of(column).positions_in(names)
-        notes.append(
-            f"Took {counted(len(names), 'arm')} from {quoted(column.name)}: {listed(names)}."
-        )
+        notes.append(_arms_note(names, column.name))
         contexts = _contexts(table, [column.name], None, options, notes, progress)
-        return LabelledTable(*contexts, torch.from_numpy(labels), names)
+        return LabelledTable(*contexts, _tensor(labels), names)
 
 
 def read_log(
@@ -119,9 +116,10 @@ def read_log(
         rewards = rewards[~np.isnan(rewards)]
         propensities = _propensities(table, table.find(propensity, "--propensity"))
         arms, names = _arms(table, table.find(arm, "--arm"), arm_names)
+        if arm_names is None:
+            notes.append(_arms_note(names, targets[0]))
         contexts = _contexts(table, targets, encoding, options, notes, progress)
-        tensors = map(torch.from_numpy, (arms, rewards, propensities))
-        return Log(*contexts, *tensors, names)
+        return Log(*contexts, _tensor(arms), _tensor(rewards), _tensor(propensities), names)
 
 
 def read_contexts(
@@ -155,7 +153,7 @@ def _contexts(
     options: ReadOptions,
     notes: list[str],
     progress: bool,
-) -> tuple[Any, ...]:
+) -> tuple[torch.Tensor, torch.Tensor, Encoding, list[str], dict[str, np.ndarray]]:
     """The fields of `Contexts`, from the columns beside the targets."""
     context = table.without(targets)
     if tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS:
@@ -171,8 +169,15 @@ def _contexts(
     else:
         context, choices = match_columns(encoding, context)
     x, values, changes = encode(encoding, context, progress)
-    rows = torch.from_numpy(table.rows.astype(np.int64))
-    return torch.from_numpy(x), rows, encoding, [*notes, *choices, *changes], values
+    return _tensor(x), _tensor(table.rows), encoding, [*notes, *choices, *changes], values
+
+
+def _tensor(values: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.require(values, requirements="W"))  # Arrow's memory is read-only.
+
+
+def _arms_note(names: list[str], column: str) -> str:
+    return f"Took {counted(len(names), 'arm')} from {quoted(column)}: {listed(names)}."
 
 
 def _rows_with(table: Table, column: Column, present: np.ndarray, notes: list[str]) -> Table:
@@ -199,7 +204,7 @@ def _propensities(table: Table, column: Column) -> np.ndarray:
     values, _ = column.numbers("," if "," in (column.unsure or "") else ".")
     if (wrong := ~((values > 0) & (values <= 1))).any():
         raise table.cell_error(column, wrong, "is not a propensity, which must lie in (0, 1]")
-    return values.copy()
+    return values
 
 
 def _arms(

@@ -32,6 +32,7 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Iterable[str], counts: Mapping[str, int] | None = None, most: int = 6) -> str:
     """The first few names, so that a note stays one line however wide the file is."""
     names = list(names)
+    most += len(names) == most + 1  # The name is no longer than "and 1 more".
     shown = [quoted(name) + (f" ({counts[name]:,})" if counts else "") for name in names[:most]]
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 

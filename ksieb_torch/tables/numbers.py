@@ -8,8 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 # These mean "no value" among numbers, but may be real levels among text.
-_NO_NUMBER = r"(?i)^(|-+|[–—.]|none|null|nan|n\.?/?a\.?|#[\pL/0]+[!?]?)$"
+_NO_NUMBER = r"(?i)^(|-+|[–—.]|none|null|nan|n\.?/?a\.?|#[a-z/0]+[!?]|#n/?[av]|#+)$"
 _INFINITE = r"(?i)^[+-]?(inf|infinity|∞)$"
+_ROUGHLY_A_NUMBER = re.compile(
+    r"(?i)[-+−($€£¥₹ ]*([.,]?\d[\d.,'’\s]*(e[-+]?\d+)?|inf)[-%)$€£¥₹\s]*"
+)
 _PLAIN_SPELLING = (
     (r"^\s*[$€£¥₹]\s*|\s*[$€£¥₹]$", ""),
     (r"^\((.+)\)$|^(.*\d)-$|^[−–](.+)$", r"-\1\2\3"),
@@ -25,6 +28,8 @@ def _pattern(decimal: str) -> str:
 
 
 def _respelled(cells: pa.Array) -> pa.Array:
+    if not pc.match_substring_regex(cells, "[^-0-9.,]|.-").true_count:
+        return cells
     cells = pc.utf8_normalize(cells, "NFKC")
     for pattern, replacement in _PLAIN_SPELLING:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
@@ -33,7 +38,7 @@ def _respelled(cells: pa.Array) -> pa.Array:
 
 def looks_numeric(cell: str) -> bool:
     """A quick test of one cell, for telling a header from data."""
-    return bool(re.fullmatch(r"[-+−($€£¥₹ ]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[-%)$€£¥₹\s]*", cell))
+    return len(cell) < 100 and bool(_ROUGHLY_A_NUMBER.fullmatch(cell))
 
 
 def decimal_evidence(cells: pa.ChunkedArray) -> tuple[str | None, str | None]:

@@ -94,8 +94,15 @@ def _looks_western(sample: bytes) -> bool:
 def _undecodable(data: bytes, offset: int, tried: str) -> TableError:
     from charset_normalizer import from_bytes  # Slow to import, and seldom needed.
 
-    start = data.rfind(b"\n", 0, offset) + 1
-    guess = from_bytes(data[start : start + _SAMPLE]).best()
-    hint = f" (perhaps {guess.encoding})" if guess else ""
+    # Only the words with high bytes say anything about the encoding.
+    words = re.split(rb"[\x00-\x3f]+", data[max(0, offset - _SAMPLE) : offset + _SAMPLE])
+    telling = [word for word in words if not word.isascii()]
     line = data.count(b"\n", 0, offset) + 1
+    if 2 * sum("\ufffd" in word.decode(errors="replace") for word in telling) < len(telling):
+        return TableError(
+            f"line {line} is not {tried} text, though most of the file is UTF-8; mend the line, or "
+            "name the encoding with --encoding"
+        )
+    guess = from_bytes(b" ".join(telling)).best()
+    hint = f" (perhaps {guess.encoding})" if guess else ""
     return TableError(f"line {line} is not {tried} text; name the encoding with --encoding{hint}")

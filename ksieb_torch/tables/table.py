@@ -45,9 +45,7 @@ class Column:
     """The decimal mark, if a flag or the file settles it."""
     unsure: str | None = None
     """A cell that cannot be read without knowing the decimal mark."""
-
-    def text(self) -> pa.ChunkedArray:
-        return pc.cast(self.cells, pa.string())
+    _parsed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     def numbers(self, usual_decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The values, and a mask of the cells that are neither numbers nor missing."""
@@ -57,7 +55,10 @@ class Column:
                 f"{quoted(self.unsure)} in column {quoted(self.name)} may be a fraction or "
                 "thousands; name the decimal mark with --decimal . or --decimal ,"
             )
-        return parse_numbers(self.cells, decimal or ".")
+        decimal = decimal or "."
+        if decimal not in self._parsed:
+            self._parsed[decimal] = parse_numbers(self.cells, decimal)
+        return self._parsed[decimal]
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,9 @@ class Table:
             return found[0]
         if position := position_of(key, len(self.columns)):
             return self.columns[position - 1]
-        if self.has_header:
+        if len(self.columns) == 1:
+            advice = "the file seems to have just one, so name its separator with --sep"
+        elif self.has_header:
             advice = suggestion(wanted, self.names)
         else:
             advice = (
