@@ -70,6 +70,11 @@ class Bandit(Stateful, ABC):
         return list(self._settings.feature_names)
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The policy's ``kind`` and its options, as plain values."""
+        return {"kind": self._settings.kind} | self._settings.stored_options()
+
+    @property
     def device(self) -> torch.device:
         return self._model.gram.origin.device
 

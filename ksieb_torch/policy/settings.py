@@ -28,7 +28,7 @@ class Settings:
 
     def to_tensor(self) -> Tensor:
         """UTF-8 JSON, as a tensor so that it can travel in a ``state_dict``."""
-        fields = vars(self) | {"options": self._stored_options(), "format_version": FORMAT_VERSION}
+        fields = vars(self) | {"options": self.stored_options(), "format_version": FORMAT_VERSION}
         try:
             text = json.dumps(fields)
         except (TypeError, ValueError) as error:
@@ -51,7 +51,7 @@ class Settings:
 
     def check_can_load(self, saved: "Settings") -> None:
         """Refuse the state of a policy that would not go on as this one does."""
-        ours = {"kind": self.kind, "n_features": len(self.feature_names)} | self._stored_options()
+        ours = {"kind": self.kind, "n_features": len(self.feature_names)} | self.stored_options()
         theirs = {"kind": saved.kind, "n_features": len(saved.feature_names)} | saved.options
         if len(saved.arm_names) != len(self.arm_names):
             ours["n_arms"] = len(self.arm_names) - self.added_arms
@@ -78,7 +78,7 @@ class Settings:
             options["epsilon"] = EpsilonSchedule(**options["epsilon"])
         return options
 
-    def _stored_options(self) -> dict[str, Any]:
+    def stored_options(self) -> dict[str, Any]:
         def stored(value: Any) -> Any:
             if type(value) is EpsilonSchedule:
                 return asdict(value)
