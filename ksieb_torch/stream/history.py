@@ -1,0 +1,41 @@
+"""The record of rounds played."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class History:
+    """One entry ``[N]`` for each round that this process played, on the CPU."""
+
+    round: Tensor
+    """The environment's round number, from 0."""
+    arm: Tensor
+    propensity: Tensor
+    reward: Tensor
+    regret: Tensor | None
+    """The best available arm's true mean less the pulled arm's, if the environment knows them."""
+
+    def __len__(self) -> int:
+        return len(self.round)
+
+
+def joined(parts: Sequence[History]) -> History:
+    """The parts end to end, on the CPU."""
+
+    def column(name: str, dtype: torch.dtype) -> Tensor:
+        values = [getattr(part, name) for part in parts]
+        return torch.cat(values).cpu() if values else torch.zeros(0, dtype=dtype, device="cpu")
+
+    parts = [part for part in parts if len(part)]
+    knows_regret = bool(parts) and all(part.regret is not None for part in parts)
+    return History(
+        column("round", torch.int64),
+        column("arm", torch.int64),
+        column("propensity", torch.float64),
+        column("reward", torch.float64),
+        column("regret", torch.float64) if knows_regret else None,
+    )

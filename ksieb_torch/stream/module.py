@@ -1,0 +1,159 @@
+"""A policy and its environment as a LightningModule."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from ksieb_torch.functional.inputs import Values, check_count
+from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.stream.environment import Environment, length_of
+from ksieb_torch.stream.history import History, joined
+from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, share, spans
+from ksieb_torch.stream.turns import Turn, check_match, sit_out, take_turn
+
+
+class BanditModule(LightningModule):
+    """Plays an environment under a plain ``Trainer``: ``trainer.fit(module)``.
+
+    The stream's position is the policy's count of rounds, so a checkpoint resumes both exactly.
+    Each step logs ``reward``, ``regret`` (if known), ``epsilon`` and ``rounds`` with ``self.log``.
+
+    Args:
+        policy: A ``KSiege`` or ``KSiegeRanker``.
+        environment: What it plays.
+        until: The environment's round at which to stop. By default, its end or ``max_steps``.
+        batch_size: How many rounds each rank plays between updates.
+        rounds_per_step: A Lightning step goes on playing batches until it reaches a multiple of
+            this. More spreads Lightning's overhead, and changes no decision.
+        offset: How many of the policy's rounds were learned elsewhere, before this environment.
+        on_rounds: Is given each step's finished rounds, even if the step then fails.
+    """
+
+    def __init__(
+        self,
+        policy: Intervals,
+        environment: Environment,
+        until: int | None = None,
+        batch_size: int = 1,
+        *,
+        rounds_per_step: int = 1,
+        offset: int = 0,
+        on_rounds: Callable[[History], object] | None = None,
+    ) -> None:
+        super().__init__()
+        length = length_of(environment)
+        check_match(policy, environment)
+        self.policy = policy
+        self._until = length if until is None else check_count("until", until, 0)
+        if until is not None and length is not None and until > length:
+            raise ValueError(f"the environment has only {length:,} rounds, not {until:,}")
+        self.batch_size = check_count("batch_size", batch_size, 1)
+        self._rounds_per_step = check_count("rounds_per_step", rounds_per_step, 1)
+        self._offset = check_count("offset", offset, 0)
+        self._on_rounds = on_rounds
+        self._stopping = False
+        # Not a child module: an environment that is one must stay out of checkpoints and of DDP.
+        vars(self)["environment"] = environment
+        # Lightning counts optimizer steps, and DDP refuses a module with nothing to train.
+        self.placeholder = nn.Parameter(torch.zeros((), device="cpu"))
+        exclude_from_ddp(self)
+
+    environment: Environment
+
+    def forward(self, x: Values) -> Tensor:
+        return self.policy(x)
+
+    def stop(self) -> None:
+        """End the run after the update under way. A signal handler may call this."""
+        self._stopping = True
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def train_dataloader(self) -> Iterable[slice]:
+        return _Restartable(self._steps)
+
+    def on_train_start(self) -> None:
+        trainer = self.trainer
+        if trainer.world_size > 1 and not self.policy.distributed:
+            raise ValueError("under several ranks the policy must have distributed=True")
+
+    def training_step(self, batch: slice, batch_idx: int) -> dict[str, Any]:
+        if not isinstance(batch, slice) or batch.start != self._position():
+            raise ValueError(
+                f"the step does not start at round {self._position():,}, where the policy is: call "
+                "trainer.fit(module) with no loader, and do not update the policy meanwhile"
+            )
+        turns: list[Turn] = []
+        try:
+            with torch.no_grad():
+                self._play(batch, turns)
+        finally:
+            history = joined([turn.history for turn in turns])
+            if self._on_rounds and len(history):
+                self._on_rounds(history)
+        self._log_step(history)
+        return {"loss": self.placeholder * 0, "history": history, "turns": turns}
+
+    def on_train_end(self) -> None:
+        self._stopping = False
+
+    def _position(self) -> int:
+        if self._offset > self.policy.rounds:
+            raise ValueError(
+                f"offset is {self._offset:,}, but the policy has {self.policy.rounds:,} rounds"
+            )
+        return self.policy.rounds - self._offset
+
+    def _steps(self) -> Iterator[slice]:
+        size = self.batch_size * place_of(self.policy)[1]
+        return spans(self._position(), self._until, size, self._rounds_per_step)
+
+    def _play(self, step: slice, turns: list[Turn]) -> None:
+        policy, environment, batch_size = self.policy, self.environment, self.batch_size
+        rank, world = place_of(policy)
+        for update in spans(step.start, step.stop, batch_size * world):
+            # Several ranks must stop together, so they wait for the end of the step.
+            if self._stopping and world == 1:
+                return
+            rounds = share(update, batch_size, rank)
+            if rounds.start == rounds.stop:
+                sit_out(policy)
+                continue
+            try:
+                turns.append(take_turn(policy, environment, rounds))
+            except ValueError as error:
+                error.add_note(f"Row 0 of this batch is round {rounds.start:,}.")
+                raise
+
+    def _log_step(self, history: History) -> None:
+        regrets = history.reward[:0] if history.regret is None else history.regret
+        sums = [len(history), history.reward.sum().item(), len(regrets), regrets.sum().item()]
+        sums.append(self._stopping)
+        if place_of(self.policy)[1] > 1:
+            shared = torch.tensor(sums, dtype=torch.float64, device=self.policy.device)
+            dist.all_reduce(shared)
+            sums = shared.tolist()
+        n_rewards, reward, n_regrets, regret, stopping = sums
+        if stopping:
+            self.trainer.should_stop = True
+        if n_rewards:
+            self.log("reward", reward / n_rewards, prog_bar=True, batch_size=1)
+        if n_regrets:
+            self.log("regret", regret / n_regrets, prog_bar=True, batch_size=1)
+        self.log("epsilon", self.policy.epsilon, batch_size=1)
+        self.log("rounds", float(self.policy.rounds), batch_size=1)
+
+
+class _Restartable:
+    """An iterable, each pass over which starts from where the policy then is."""
+
+    def __init__(self, steps: Callable[[], Iterator[slice]]) -> None:
+        self._steps = steps
+
+    def __iter__(self) -> Iterator[slice]:
+        return self._steps()

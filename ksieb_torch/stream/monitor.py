@@ -1,0 +1,175 @@
+"""TensorBoard logging from any loop."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams as hparams_summaries
+
+from ksieb_torch.functional.inputs import Values, as_float64, check_context, check_count
+from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.ranker import KSiegeRanker
+from ksieb_torch.stream.details import Details
+from ksieb_torch.stream.images import write_images
+from ksieb_torch.stream.tags import arm_tags
+
+DETAILS_GROWTH = 1.5
+IMAGES_GROWTH = 10
+RECENT_ROWS = 64
+TOTALS = ("reward", "regret")
+
+
+class Monitor:
+    """Logs a policy to TensorBoard, with ``policy.rounds`` as the step. It changes no decision.
+
+    Call :meth:`record` after each update, and :meth:`finish` at the end.
+
+    Args:
+        policy: The policy to watch.
+        writer: Yours to close.
+        log_every: The interval in rounds for reward, regret, ε and shares. Intervals, diagnostics
+            and histograms come each time that the rounds grow by half, and figures tenfold.
+        directions: The true index of each arm, if it is known.
+        hparams: Values of your own, to stand beside the policy's options.
+    """
+
+    def __init__(
+        self,
+        policy: Intervals,
+        writer: SummaryWriter,
+        log_every: int = 100,
+        *,
+        directions: Values | None = None,
+        hparams: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._policy, self._writer = policy, writer
+        self._log_every = check_count("log_every", log_every, 1)
+        self._details = Details(policy, writer, _checked_directions(policy, directions))
+        self._totals: dict[str, float] = {}
+        self._window = {name: [0.0, 0.0] for name in TOTALS}
+        self._seen: deque[tuple[Tensor, Tensor | None]] = deque(maxlen=RECENT_ROWS)
+        self._last = dict.fromkeys(("scalars", "details", "images"), policy.rounds)
+        _write_hparams(writer, policy, hparams or {})
+
+    def record(
+        self,
+        reward: Values,
+        regret: Values | None = None,
+        *,
+        x: Values | None = None,
+        expected: Values | None = None,
+    ) -> None:
+        """Note the rounds just learned, and log whatever has come due.
+
+        ``x`` adds the widths of the reward intervals there; with the true means ``expected``
+        ``[B, L]``, also their coverage.
+        """
+        device = self._policy.device
+        given = {"reward": reward} if regret is None else {"reward": reward, "regret": regret}
+        columns = {name: as_float64(name, values, device) for name, values in given.items()}
+        if x is not None:
+            self._keep_recent(x, expected)
+        for name, column in columns.items():
+            self._window[name][0] += column.sum().item()
+            self._window[name][1] += column.numel()
+
+        rounds, last = self._policy.rounds, self._last
+        if rounds // self._log_every > last["scalars"] // self._log_every:
+            self._write(
+                details=rounds >= DETAILS_GROWTH * last["details"],
+                images=rounds >= IMAGES_GROWTH * max(last["images"], self._log_every),
+            )
+
+    def finish(self) -> None:
+        """Log everything for the present round, and flush."""
+        self._write(details=True, images=True)
+        self._writer.flush()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The running sums, for a resumed run to go on from."""
+        return {
+            "version": 1,
+            "totals": dict(self._totals),
+            "window": {name: list(sums) for name, sums in self._window.items()},
+            "last": dict(self._last),
+            "covered": {name: list(tally) for name, tally in self._details.covered.items()},
+            "charted": {arm: list(features) for arm, features in self._details.charted.items()},
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if state.get("version") != 1:
+            raise ValueError(f"the monitor's state has version {state.get('version')!r}, not 1")
+        self._totals, self._last = dict(state["totals"]), dict(state["last"])
+        for name, own in (
+            ("window", self._window),
+            ("covered", self._details.covered),
+            ("charted", self._details.charted),
+        ):
+            own.update({key: list(values) for key, values in state[name].items()})
+
+    def _keep_recent(self, x: Values, expected: Values | None) -> None:
+        device = self._policy.device
+        rows = as_float64("x", x, device).detach()
+        means = None if expected is None else as_float64("expected", expected, device).detach()
+        if rows.ndim == (2 if isinstance(self._policy, KSiegeRanker) else 1):
+            rows, means = rows[None], None if means is None else means[None]
+        if means is not None and (means.ndim != 2 or len(means) != len(rows)):
+            raise ValueError(f"expected must have shape [{len(rows)}, L]; got {list(means.shape)}")
+        if not len(rows):
+            return
+        rows = rows[-RECENT_ROWS:].clone()
+        self._seen.append((rows, None if means is None else means[-RECENT_ROWS:].clone()))
+        while len(self._seen) > 1 and len(self._seen) * len(rows) > RECENT_ROWS:
+            self._seen.popleft()
+
+    def _write(self, details: bool, images: bool) -> None:
+        rounds = self._policy.rounds
+        for kind, due, write in (
+            ("scalars", True, self._write_scalars),
+            ("details", details, lambda: self._details.write(list(self._seen))),
+            ("images", images, lambda: write_images(self._policy, self._writer)),
+        ):
+            if due and rounds > self._last[kind]:
+                write()
+                self._last[kind] = rounds
+
+    def _write_scalars(self) -> None:
+        policy = self._policy
+        scalars = {"exploration/epsilon": policy.epsilon}
+        for name, window in self._window.items():
+            total, count = window
+            if count:
+                self._totals[name] = self._totals.get(name, 0.0) + total
+                scalars |= {f"{name}/recent": total / count, f"{name}/total": self._totals[name]}
+                window[:] = 0.0, 0.0
+        if not isinstance(policy, KSiegeRanker):
+            pulls = policy.pulls.double()
+            shares = zip(arm_tags(policy), (pulls / pulls.sum()).tolist(), strict=True)
+            scalars |= {f"share/{tag}": share for tag, share in shares}
+        for tag, value in scalars.items():
+            self._writer.add_scalar(tag, value, policy.rounds)
+
+
+def _checked_directions(policy: Intervals, directions: Values | None) -> Tensor | None:
+    if directions is None:
+        return None
+    rows, shape = as_float64("directions", directions, policy.device), [len(policy.pulls)]
+    shape.append(policy.n_features)
+    if list(rows.shape) != shape:
+        raise ValueError(f"directions must have shape {shape}; got {list(rows.shape)}")
+    check_context(rows, name="directions")
+    return rows.detach()
+
+
+def _write_hparams(writer: SummaryWriter, policy: Intervals, own: Mapping[str, Any]) -> None:
+    values: dict[str, Any] = {"n_features": policy.n_features, "n_arms": len(policy.pulls)}
+    for name, value in (policy.options | dict(own)).items():
+        nested = isinstance(value, Mapping)
+        values |= {f"{name}.{k}": v for k, v in value.items()} if nested else {str(name): value}
+    plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in values.items()}
+    metrics = dict.fromkeys(["reward/recent", *(f"{name}/total" for name in TOTALS)], 0.0)
+    # SummaryWriter.add_hparams would open a second run, whose metrics never move.
+    for summary in hparams_summaries(plain, metrics):
+        writer._get_file_writer().add_summary(summary)

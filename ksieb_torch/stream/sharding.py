@@ -1,0 +1,73 @@
+"""Dividing a stream between ranks and loader workers, and living inside DDP."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import TypeVar
+
+from torch import nn
+from torch.utils.data import IterableDataset, get_worker_info
+
+from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.distributed import rank_and_world
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def place_of(policy: Bandit) -> tuple[int, int]:
+    """This process's rank, and how many ranks share the policy's updates."""
+    return rank_and_world() if policy.distributed else (0, 1)
+
+
+def spans(start: int, stop: int | None, size: int, stride: int = 1) -> Iterator[slice]:
+    """Runs of whole batches of ``size``, each ending once it reaches a multiple of ``stride``."""
+    while stop is None or start < stop:
+        end = start + size * -(-(stride - start % stride) // size)
+        yield slice(start, end if stop is None else min(end, stop))
+        start = end
+
+
+def share(rounds: slice, batch_size: int, rank: int) -> slice:
+    """One rank's part of the rounds of one update. At the stream's end it may be empty."""
+    start = min(rounds.start + rank * batch_size, rounds.stop)
+    return slice(start, min(start + batch_size, rounds.stop))
+
+
+class RoundStream(IterableDataset[slice]):
+    """The rounds that this rank plays next, one slice for each update, for a loop of your own.
+
+    Each pass starts at ``policy.rounds``, so it resumes with the policy. Ranks get disjoint
+    slices, and the same number of them. Loader workers take turns, and repeat nothing. Make it
+    once the process group exists: in Lightning, inside ``train_dataloader``.
+
+    Args:
+        policy: The policy that will learn every round of the stream.
+        until: The round at which the stream ends. By default it never does.
+        batch_size: The rounds in one rank's slice.
+    """
+
+    def __init__(self, policy: Bandit, until: int | None = None, batch_size: int = 1) -> None:
+        self._policy = policy
+        self._until = None if until is None else check_count("until", until, 0)
+        self._batch_size = check_count("batch_size", batch_size, 1)
+        # A worker that is spawned has no process group to ask.
+        self._rank, self._world = place_of(policy)
+
+    def __iter__(self) -> Iterator[slice]:
+        updates = spans(self._policy.rounds, self._until, self._batch_size * self._world)
+        if worker := get_worker_info():
+            updates = islice(updates, worker.id, None, worker.num_workers)
+        return (share(rounds, self._batch_size, self._rank) for rounds in updates)
+
+
+def exclude_from_ddp(model: Model) -> Model:
+    """Keep DDP from broadcasting the buffers of the policies in ``model``, and return it.
+
+    Call it on the module that DDP will wrap, before it does. Other buffers are still broadcast.
+    """
+    ignored = set(getattr(model, "_ddp_params_and_buffers_to_ignore", ()))
+    for path, module in model.named_modules():
+        if isinstance(module, Bandit):
+            ignored.update(name for name, _ in module.named_buffers(prefix=path))
+    vars(model)["_ddp_params_and_buffers_to_ignore"] = sorted(ignored)
+    return model

@@ -1,0 +1,58 @@
+"""A labelled table, played as a bandit."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.inputs import Values, as_column, as_float64, check_context, check_count
+
+ROWS_PER_CHECK = 2**16
+
+
+class LabelledTable:
+    """Each row is played once. The arm that is the row's label pays 1, and the others pay 0.
+
+    Args:
+        x: ``[N, d]``. A tensor is kept as it is, not copied.
+        labels: ``[N]``: arm numbers, from 0.
+        seed: Fixes the shuffle.
+        shuffle: Whether to shuffle the rows, or play them in order.
+
+    Attributes:
+        source_rows: ``[N]``: the row of ``x`` that each round plays.
+
+    >>> table = LabelledTable([[0.5], [1.5], [2.5]], [0, 1, 1], shuffle=False)
+    >>> table.rewards(slice(0, 3), torch.tensor([0, 0, 1])).tolist()
+    [1.0, 0.0, 1.0]
+    """
+
+    def __init__(self, x: Values, labels: Values, seed: int = 0, shuffle: bool = True) -> None:
+        self.x = x.detach() if isinstance(x, Tensor) else as_float64("x", x, torch.device("cpu"))
+        if self.x.ndim != 2 or not self.x.numel():
+            raise ValueError(f"x must have shape [N, d] and not be empty; got {list(self.x.shape)}")
+        if not all(part.isfinite().all() for part in self.x.split(ROWS_PER_CHECK)):
+            check_context(as_float64("x", self.x, self.x.device))
+        numbers = as_column("labels", labels, len(self.x), self.x.device).detach()
+        wrong = ~((numbers >= 0) & (numbers < 2**31) & (numbers == numbers.floor()))
+        if wrong.any():
+            row = int(wrong.nonzero()[0])
+            raise ValueError(f"labels must be whole numbers from 0; row {row} is {numbers[row]:g}")
+        self.labels = numbers.long()
+        self.n_features = self.x.shape[1]
+        self.n_arms = int(self.labels.max()) + 1
+
+        order = np.arange(len(self.x))
+        if shuffle:
+            sequence = np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=(0,))
+            np.random.default_rng(sequence).shuffle(order)
+        self.source_rows = torch.from_numpy(order).to(self.x.device)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def contexts(self, rounds: slice) -> Tensor:
+        return self.x.index_select(0, self.source_rows[rounds])
+
+    def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
+        labels = self.labels.index_select(0, self.source_rows[rounds])
+        return (labels == arm.to(labels.device)).double()
