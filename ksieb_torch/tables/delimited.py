@@ -20,6 +20,7 @@ from ksieb_torch.tables.table import Grid, name_key
 # In order of trust: commas also occur inside the numbers of files that others separate.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _ONE_COLUMN = "\x1f"
+_MOST_FOOTER_BYTES = 500
 _BLOCK = 2 * limits.MAX_LINE_BYTES
 _LONG_LINE = "bytes in one line or field (is a quote left open?)"
 
@@ -34,16 +35,20 @@ def read_delimited(
     sep = sep or _detect_separator(_head(data, start), expected)
     if sep == " ":
         data = data[:start] + _single_spaced(data[start:])
-    elif _has_padded_fields(_head(data, start), sep):
+    elif f"{sep} ".encode() in _outside_quotes(_head(data, start)):
         data = data[:start] + unpadded(data[start:], sep)
 
     rows, lines_before = _split(_head(data, start), sep)
     layout = find_layout(rows, options, expected)
     start = _after_lines(data, start, lines_before[layout.first_data_row])
+    notes = layout.notes
+    if layout.width > 2 and (footer := _footer(data, start, sep)):
+        data = data[: -len(footer)]
+        notes = [*notes, f"Skipped the text below the table: {quoted(footer.decode().strip())}."]
     columns = parse_fields(data, start, layout.width, progress, delimiter=sep)
     _check_quotes_close(data, start, columns)
     form = "text" if layout.width == 1 else f"separated by {_SEPARATORS.get(sep, quoted(sep))}"
-    return Grid(form, layout.names, columns, layout.notes, point_is_usual=sep != ";")
+    return Grid(form, layout.names, columns, notes, point_is_usual=sep != ";")
 
 
 def parse_fields(
@@ -87,6 +92,13 @@ def unpadded(data: bytes, sep: str, quote: str = '"') -> bytes:
     mark = re.escape(sep)
     opening = f"{quote}[^{quote}{mark}\\n]|{quote}{quote}[{mark}\\n]"
     return re.sub(f"(?<={mark}) +(?={opening})".encode(), b"", data)
+
+
+def _footer(data: bytes, start: int, sep: str) -> bytes:
+    """The short text, such as a source line, that follows the last line with a separator."""
+    last = max(data.rfind(sep.encode(), start), data.rfind(b'"', start))
+    below = data[_after_lines(data, last, 1) :] if last >= 0 else b""
+    return below if below.strip() and len(below) < _MOST_FOOTER_BYTES else b""
 
 
 def _ragged_error(data: bytes, start: int, row: arrow_csv.InvalidRow) -> TableError:
@@ -143,7 +155,8 @@ def _detect_separator(head: bytes, expected: Sequence[str]) -> str:
     if name_key(head.partition(b"\n")[0].decode().strip('"')) in map(name_key, expected):
         return _ONE_COLUMN
     shares: dict[str, float] = {}
-    for sep in _SEPARATORS:
+    unquoted = _outside_quotes(head)
+    for sep in filter(lambda sep: sep.encode() in unquoted, _SEPARATORS):
         try:
             rows, _ = _split(_single_spaced(head) if sep == " " else head, sep)
         except TableError:
@@ -164,14 +177,13 @@ def _detect_separator(head: bytes, expected: Sequence[str]) -> str:
 
 def _spaces_part_numbers(rows: Sequence[Row]) -> bool:
     """Whether splitting at spaces gives mostly numbers, and leaves no commas but decimal ones."""
-    cells = [cell for row in rows[-20:] for cell in row]
+    cells = [cell for row in rows[len(rows) // 2 :][:20] for cell in row]
     words = [cell for cell in cells if not re.fullmatch(r"[-+]?[\d.]+(,\d+)?([eE]\S+)?%?", cell)]
     return 2 * len(words) <= len(cells) and not any("," in w and " " not in w for w in words)
 
 
-def _has_padded_fields(head: bytes, sep: str) -> bool:
-    """Whether spaces follow separators outside quotes."""
-    return f"{sep} ".encode() in re.sub(rb'"[^"]*"', b"q", head)
+def _outside_quotes(head: bytes) -> bytes:
+    return re.sub(rb'"[^"]*"', b"q", head)
 
 
 def _single_spaced(data: bytes) -> bytes:

@@ -11,6 +11,7 @@ from ksieb_torch.tables.numbers import parse_numbers
 from ksieb_torch.tables.table import Column, Table
 
 _SAMPLE = 1000
+_MOST_LEVELS = 100_000
 _MONTH = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
     r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
@@ -109,7 +110,7 @@ def _text_kind(
     distinct = pc.count_distinct(column.cells).as_py()
     if _named_id(words) and distinct > max_levels:
         return Kind.IDENTIFIER
-    scattered = 2 < distinct == count or distinct > max(max_levels, count / 2)
+    scattered = 2 < distinct == count or distinct > max(max_levels, min(count / 2, _MOST_LEVELS))
     if (scattered or distinct > max_levels) and _share(sample, _NUMBER_WITH_UNIT) > 0.9:
         units = pc.replace_substring_regex(sample, r"^[-+\d., ]+", "")
         if pc.count_distinct(units).as_py() <= 2 and not _named_id(words):

@@ -11,7 +11,7 @@ from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.table import MISSING, name_key
 
 SAMPLE_ROWS = 200
-_MOST_TITLE_ROWS = 50
+_MOST_TITLE_ROWS = SAMPLE_ROWS // 2
 
 Row = list[str]
 
@@ -108,9 +108,14 @@ class _Sample:
         full = (i for i in top if self.filled(i) >= min(2, usual - 1))
         return next((i for i in full if len(self.rows[i]) == self.width), 0)
 
-    def _fit(self, index: int) -> tuple[bool, int]:
-        row = self.rows[index]
-        return abs(len(row) - self.width) <= 1, min(len(set(row) - {""}), self.width - 1)
+    def _fit(self, index: int) -> tuple[int, ...]:
+        """How well a row would do as the header. Names of groups repeat, above the real names."""
+        row, filled = self.rows[index], self.filled(index)
+        names_follow = index + 1 < len(self.rows) and 2 * self.words(index + 1) > len(self.numeric)
+        names_groups = names_follow and len(set(row) - {""}) < filled
+        wide_enough = abs(len(row) - self.width) <= 1
+        words_only = bool(self.numeric) and not any(map(looks_numeric, row))
+        return wide_enough, not names_groups, min(filled, self.width - 1), words_only
 
     def is_header(self, index: int) -> bool:
         row, below = self.rows[index], self.rows[index + 1 :]

@@ -36,4 +36,4 @@ def check_field(size: int) -> None:
 def check_unpacked(size: int, packed: int, limit: int = MAX_BYTES) -> None:
     """A small file that unpacks to a vast one is refused long before the absolute limit."""
     allowed = min(limit, max(ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * packed))
-    check(size, f"unpacked bytes for a file of {packed:,} bytes", allowed)
+    check(size, f"unpacked bytes for {packed:,} packed ones", allowed)

@@ -36,7 +36,7 @@ def read_bytes(path: Path) -> tuple[bytes, bool]:
                 # A pipe has no size, so only the absolute limit applies to it.
                 limits.check(content.tell(), "bytes", limits.MAX_BYTES)
                 if gzipped and size:
-                    limits.check_unpacked(content.tell(), size)
+                    limits.check_unpacked(content.tell(), file.tell())
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise TableError(f"the gzip file is damaged or cut short ({error})") from error
     return content.getvalue(), gzipped

@@ -33,16 +33,20 @@ def read_workbook(
             "table"
         ) from error
 
-    used = sorted({i for row in rows for i, cell in enumerate(row) if cell is not None})
-    limits.check_unpacked(_BYTES_A_CELL * len(rows) * len(used), len(data))
-    columns = [[row[i] if i < len(row) else None for row in rows] for i in used]
-    head = [[_text(cells[i]) for cells in columns] for i in range(min(len(rows), SAMPLE_ROWS))]
+    width = max(map(len, rows))
+    limits.check_unpacked(_BYTES_A_CELL * len(rows) * width, len(data))
+    head = [[_text(cell) for cell in row] + [""] * (width - len(row)) for row in rows[:SAMPLE_ROWS]]
     layout = find_layout(head, options, expected)
+    body = rows[layout.first_data_row :]
+    columns = [_column([row[i] if i < len(row) else None for row in body]) for i in range(width)]
+    # The blank margins beside a table are no columns.
+    names = layout.names or [""] * width
+    used = [i for i, cells in enumerate(columns) if names[i] or cells.null_count < len(body)]
+    span = slice(min(used, default=0), max(used, default=0) + 1)
     notes = layout.notes
     if others and options.sheet is None:
         notes = [f"Other sheets, which --sheet can pick: {listed(others)}.", *notes]
-    arrays = [_column(cells[layout.first_data_row :]) for cells in columns]
-    return Grid(f"XLSX, sheet {quoted(title)}", layout.names, arrays, notes)
+    return Grid(f"XLSX, sheet {quoted(title)}", layout.names and names[span], columns[span], notes)
 
 
 def _sheet_rows(
@@ -81,12 +85,11 @@ def _filled_rows(sheet: Any, skip: int, packed: int, progress: bool) -> list[Seq
     every_row = tracked(sheet.iter_rows(values_only=True), "Reading", "row", progress)
     for number, row in enumerate(every_row, 1):
         limits.check(number, "rows in a sheet", _EXCEL_ROWS)
-        if row:
-            # One shared string can fill any number of cells, so the ZIP's sizes are not enough.
-            size += _BYTES_A_CELL * len(row) + sum(len(c) for c in row if isinstance(c, str))
-            limits.check_unpacked(size, packed)
-            if number > skip and any(cell is not None for cell in row):
-                rows.append(row)
+        # One shared string can fill any number of cells, so the ZIP's sizes are not enough.
+        size += _BYTES_A_CELL * len(row) + sum(len(cell) for cell in row if isinstance(cell, str))
+        limits.check_unpacked(size, packed)
+        if number > skip and (filled := [i for i, cell in enumerate(row) if cell is not None]):
+            rows.append(row[: filled[-1] + 1])
     return rows
 
 

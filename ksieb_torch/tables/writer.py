@@ -1,8 +1,7 @@
 """CSV files in which text stays text: no cell is a formula, and the reader restores each name."""
 
-import csv
-import io
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -46,9 +45,8 @@ class CsvWriter:
         self, path: str | os.PathLike[str], names: Sequence[str], *, keep_rows: int | None = None
     ) -> None:
         self.names = list(names)
-        line = io.StringIO()
-        csv.writer(line).writerow(escape(pa.array(self.names, pa.string())).to_pylist())
-        header = line.getvalue().removesuffix("\r\n").encode() + b"\n"
+        cells = escape(pa.array(self.names, pa.string())).to_pylist()
+        header = ",".join(map(_quoted_unless_plain, cells)).encode() + b"\n"
         path = Path(path)
         if keep_rows is None:
             path.write_bytes(header)
@@ -72,6 +70,10 @@ class CsvWriter:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _quoted_unless_plain(name: str) -> str:
+    return name if re.fullmatch(r"[\w.-]+", name) else '"' + name.replace('"', '""') + '"'
 
 
 def _cells(values: Any) -> pa.Array:

@@ -75,6 +75,7 @@ FORMS = {
     "group names": "Money,Money,Place,Outcome\n" + CLEAN,
     "units": f"{HEADER}\nEUR,-,,\n{BODY}",
     "totals": CLEAN + "Total,0.945,,no\n",
+    "footer": CLEAN + "\nSource: the shop\n",
     "empty rows": CLEAN.replace("no\n", "no\n\n  \n,,,\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing separators below the header": lines('{},{},"{}",{},'),
@@ -115,6 +116,8 @@ def test_a_file_without_a_header_keeps_its_first_row(save, text):
     [
         ("0,1,2,3\n5,6,7,0\n8,6,9,1\n5,1,2,0\n", "0"),
         ("2019,total,kind\n5,6,a\n8,6,b\n5,1,a\n", "2019"),
+        ("Sales, 2024\nx,kind\n1.5,a\n2.5,b\n3,a\n", "x"),
+        ('"a; b",kind\n"c; d",a\n"e; f",b\n"c; d",a\n', "a; b=e; f"),
         ("colour,kind\nred,a\nblue,b\nred,a\n", "colour=blue"),
         ("red,a\nblue,b\nred,a\n", "column_1=blue"),
     ],
