@@ -118,6 +118,12 @@ class Encoding:
     def feature_names(self) -> list[str]:
         return made_distinct([name for rule in self.columns for name in rule.feature_names])
 
+    @classmethod
+    def of_numbers(cls, medians: dict[str, float]) -> "Encoding":
+        """For a policy that was not made from a file: each named column is one feature, as it is."""
+        columns = tuple(NumberColumn(name, ".", fill, None, None) for name, fill in medians.items())
+        return cls(columns, tuple(medians), ())
+
     def to_json(self) -> str:
         columns = [
             {"kind": "text" if isinstance(rule, TextColumn) else "number", **asdict(rule)}
