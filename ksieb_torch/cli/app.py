@@ -1,0 +1,195 @@
+"""The commands and their flags. Each imports its work when it runs, so help needs no torch."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from ksieb_torch import __version__
+from ksieb_torch.cli import flags
+from ksieb_torch.cli.flags import reads_a_file
+from ksieb_torch.cli.folder import RunFolder
+
+app = Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+LogPath = Annotated[Path, Argument(metavar="LOG", help="A table with one row for each decision.")]
+
+
+class Link(StrEnum):
+    PAPER = "paper"
+    COMMON = "common"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ksieb {__version__}")
+        raise Exit
+
+
+@app.callback()
+def ksieb(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """A contextual bandit that says, with intervals, which features drive each arm."""
+
+
+@app.command()
+def simulate(
+    rounds: Annotated[int, Option(min=1, metavar="N", help="How many rounds to play.")] = 1000,
+    features: Annotated[int, Option(min=1, max=10_000, metavar="N", help="How many features.")] = 5,
+    arms: Annotated[int, Option(min=2, max=10_000, metavar="N", help="How many arms.")] = 2,
+    noise: Annotated[float, Option(min=0, max=1e6, metavar="SD", help="The reward's noise.")] = 0.1,
+    link: Annotated[Link, Option(help="The paper's two links, or one for all arms.")] = Link.PAPER,
+    seed: flags.Seed = 0,
+    batch_size: flags.BatchSize = 1,
+    paper: flags.Paper = False,
+    half_life: flags.HalfLife = None,
+    device: flags.Device = "cpu",
+    out: flags.Out = None,
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Play the paper's simulation, where the truth is known."""
+    folder = RunFolder.for_new_run(out, "simulation", overwrite)
+    from ksieb_torch.cli import learner, simulated
+
+    request = simulated.Request(rounds, features, arms, noise, link.value, batch_size)
+    method = learner.Method(seed, paper, half_life)
+    raise Exit(simulated.simulate(request, method, device, folder, as_json))
+
+
+@app.command()
+@reads_a_file(chooses_features=True)
+def run(
+    file: Annotated[Path, Argument(metavar="FILE", help="A CSV, ARFF, Parquet or XLSX table.")],
+    label: Annotated[
+        str, Option(metavar="COL", help="The column of classes: a name, a position or 'last'.")
+    ],
+    reading: flags.Reading,
+    rounds: Annotated[
+        int | None, Option(min=1, metavar="N", help="How many rows to play; by default, all.")
+    ] = None,
+    keep_order: Annotated[bool, Option("--keep-order", help="Do not shuffle the rows.")] = False,
+    seed: flags.Seed = 0,
+    batch_size: flags.BatchSize = 1,
+    paper: flags.Paper = False,
+    half_life: flags.HalfLife = None,
+    device: flags.Device = "cpu",
+    out: flags.Out = None,
+    overwrite: flags.Overwrite = False,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in the folder.")] = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Play a labelled table: each class is an arm, and the right one pays 1."""
+    if resume and overwrite:
+        raise ValueError("--resume keeps the earlier run and --overwrite removes it; choose one")
+    if resume:
+        folder = RunFolder.for_resuming(out, file.stem)
+    else:
+        folder = RunFolder.for_new_run(out, file.stem, overwrite, file)
+    from ksieb_torch.cli import labelled, learner
+
+    request = labelled.Request(file, label, reading, rounds, batch_size, keep_order, resume)
+    method = learner.Method(seed, paper, half_life)
+    raise Exit(labelled.run(request, method, device, folder, as_json))
+
+
+@app.command()
+@reads_a_file(chooses_features=True)
+def fit(
+    log: LogPath,
+    reading: flags.Reading,
+    arm: flags.Arm = "arm",
+    reward: flags.Reward = "reward",
+    propensity: flags.Propensity = "propensity",
+    seed: flags.Seed = 0,
+    paper: flags.Paper = False,
+    half_life: flags.HalfLife = None,
+    device: flags.Device = "cpu",
+    out: flags.Out = None,
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Learn a policy from a log of contexts, arms, rewards and propensities."""
+    folder = RunFolder.for_new_run(out, f"{log.stem}-fit", overwrite, log)
+    from ksieb_torch.cli import learner, logs
+
+    file = logs.LogFile(log, arm, reward, propensity, reading)
+    logs.fit(file, learner.Method(seed, paper, half_life), device, folder, as_json)
+
+
+@app.command()
+@reads_a_file(chooses_features=True)
+def evaluate(
+    policy: Annotated[
+        str, Argument(metavar="POLICY", help="A policy file, a run's folder, or 'uniform'.")
+    ],
+    log: LogPath,
+    reading: flags.Reading,
+    arm: flags.Arm = "arm",
+    reward: flags.Reward = "reward",
+    propensity: flags.Propensity = "propensity",
+    level: Annotated[float, Option(metavar="P", help="The intervals' level.")] = 0.95,
+    device: flags.Device = "cpu",
+    as_json: flags.Json = False,
+) -> None:
+    """Estimate what a policy would have earned on another policy's log."""
+    from ksieb_torch.cli import logs
+
+    logs.score(policy, logs.LogFile(log, arm, reward, propensity, reading), level, device, as_json)
+
+
+@app.command()
+@reads_a_file(chooses_features=False)
+def predict(
+    policy: Annotated[Path, Argument(metavar="POLICY", help="A policy file or a run's folder.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="New rows; columns are matched by name.")],
+    reading: flags.Reading,
+    intervals: Annotated[bool, Option("--intervals", help="Add 95% intervals.")] = False,
+    greedy: Annotated[
+        bool, Option("--greedy", help="Take the highest expected reward, and never explore.")
+    ] = False,
+    seed: Annotated[
+        int | None,
+        Option(
+            min=0,
+            max=flags.LARGEST_SEED,
+            metavar="N",
+            help="Draw with this, not the saved generator.",
+        ),
+    ] = None,
+    device: flags.Device = "cpu",
+    out: Annotated[
+        Path | None, Option(metavar="CSV", help="Write here, not to standard output.")
+    ] = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Choose an arm for each new row, and give every arm's expected reward."""
+    if out is not None and out.exists():
+        if not out.is_file():
+            raise ValueError(f"--out needs the name of a plain file, and {out} is not one")
+        if not overwrite:
+            raise ValueError(f"{out} exists; choose another --out, or pass --overwrite")
+    from ksieb_torch.cli import predictions
+
+    request = predictions.Request(greedy, seed, intervals)
+    predictions.predict(policy, file, reading, request, device, out)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder from run, simulate or fit.")],
+    device: flags.Device = "cpu",
+) -> None:
+    """Make a folder's report.html again."""
+    from ksieb_torch.cli import results
+
+    results.remake_report(folder, device)

@@ -1,0 +1,78 @@
+"""The flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+LARGEST_SEED = 2**32 - 1
+
+Seed = Annotated[int, Option(min=0, max=LARGEST_SEED, metavar="N", help="Fixes every random draw.")]
+BatchSize = Annotated[int, Option(min=1, metavar="N", help="Rounds played between updates.")]
+Paper = Annotated[bool, Option("--paper", help="Use the paper's algorithm as printed.")]
+HalfLife = Annotated[
+    float | None,
+    Option(min=1, metavar="ROUNDS", help="Forget: a row counts half after this many rounds."),
+]
+Device = Annotated[str, Option(metavar="NAME", help="Where to compute: cpu, cuda, cuda:1 ...")]
+
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The folder for the results; by default, one in runs/.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
+
+Arm = Annotated[str, Option(metavar="COL", help="The column with the arm that was pulled.")]
+Reward = Annotated[str, Option(metavar="COL", help="The column with its reward.")]
+Propensity = Annotated[
+    str, Option(metavar="COL", help="The column with the probability that it had of being pulled.")
+]
+
+Reading = dict[str, Any]
+"""The reading flags that were given, as arguments for ``ReadOptions``."""
+
+_FORMAT_FLAGS = {
+    "encoding": (str, Option(metavar="NAME", help="The text encoding, such as cp1251.")),
+    "sep": (str, Option(metavar="CHAR", help="The field separator, or 'tab' or 'space'.")),
+    "decimal": (str, Option(metavar="MARK", help="The decimal mark: '.' or ','.")),
+    "header": (bool, Option("--header/--no-header", help="Whether row 1 names the columns.")),
+    "skip_rows": (int, Option(metavar="N", help="The number of lines above the table.")),
+    "sheet": (str, Option(metavar="NAME", help="The workbook's sheet, by name or position.")),
+    "missing": (list[str], Option(metavar="TEXT", help="One more spelling of a missing value.")),
+}
+_FEATURE_FLAGS = {
+    "columns": (list[str], Option(metavar="COLS", help="Use only these as features.")),
+    "drop": (list[str], Option(metavar="COLS", help="Leave these out.")),
+    "text": (list[str], Option(metavar="COLS", help="Read these as categories.")),
+    "max_levels": (int, Option(metavar="N", help="The most levels that a text column keeps.")),
+}
+
+Command = Callable[..., None]
+
+
+def reads_a_file(*, chooses_features: bool) -> Callable[[Command], Command]:
+    """Give a command the reader's flags, which reach it together as its ``reading`` argument."""
+    flags: dict[str, Any] = _FORMAT_FLAGS | (_FEATURE_FLAGS if chooses_features else {})
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gathered(**arguments: Any) -> None:
+            given = {name: arguments.pop(name) for name in flags}
+            reading = {name: value for name, value in given.items() if value is not None}
+            command(**arguments, reading=reading)
+
+        own = inspect.signature(command).parameters
+        parameters = [parameter for name, parameter in own.items() if name != "reading"]
+        for name, (kind, option) in flags.items():
+            annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+            parameters.append(
+                own["reading"].replace(name=name, annotation=annotation, default=None)
+            )
+        gathered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        gathered.__annotations__ = {each.name: each.annotation for each in parameters}
+        return gathered
+
+    return decorate

@@ -1,0 +1,107 @@
+"""A policy, together with the way in which a file's rows become its input."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.cli.folder import POLICY, with_version, without_version
+from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.tables import Contexts, Encoding
+
+KEY = "ksieb"
+"""The command's own entry in ``policy.metadata``."""
+TABLE_WARM_START = 20
+
+
+@dataclass(frozen=True)
+class Method:
+    """The flags that decide which policy is built."""
+
+    seed: int
+    paper: bool
+    half_life: float | None
+
+    def __post_init__(self) -> None:
+        if self.paper and self.half_life is not None:
+            raise ValueError("--half-life cannot go with --paper, whose algorithm never forgets")
+
+    def build(self, features: list[str], arms: list[str], warm_start: int) -> KSiege:
+        shared: dict[str, Any] = {"seed": self.seed, "feature_names": features, "arm_names": arms}
+        if self.paper:
+            return KSiege.paper(len(features), len(arms), warm_start=warm_start, **shared)
+        return KSiege(len(features), len(arms), half_life=self.half_life, **shared)
+
+
+@dataclass(frozen=True)
+class Learner:
+    policy: KSiege
+    record: dict[str, Any]
+    """The ``encoding``, the preset's ``mean`` and ``scale``, and what a ``run`` needs to resume."""
+
+    @classmethod
+    def for_table(cls, table: Contexts, arms: list[str], method: Method, device: str) -> Self:
+        policy = method.build(table.feature_names, arms, TABLE_WARM_START).to(device)
+        record: dict[str, Any] = {"encoding": table.encoding.to_json()}
+        if method.paper:
+            varies = table.x.amax(0) > table.x.amin(0)
+            scale = torch.where(varies, table.x.std(0, correction=0), 1.0)
+            record |= {"mean": table.x.mean(0).tolist(), "scale": scale.tolist()}
+        return cls(policy, record)
+
+    @classmethod
+    def load(cls, path: Path, device: str) -> Self:
+        """From a policy file, saved by the command or from Python, or from a run's folder."""
+        path = path / POLICY if path.is_dir() else path
+        policy = KSiege.load(path, device=device)
+        record = policy.metadata.get(KEY)
+        return cls(policy, {} if record is None else without_version(record, path))
+
+    def save(self, path: Path) -> None:
+        self.policy.metadata[KEY] = with_version(self.record)
+        self.policy.save(path)
+
+    @property
+    def can_resume(self) -> bool:
+        return "run" in self.record
+
+    @property
+    def scale(self) -> Tensor | None:
+        return self._vector("scale") if "scale" in self.record else None
+
+    def encoding(self) -> Encoding:
+        if "encoding" in self.record:
+            return Encoding.from_json(self.record["encoding"])
+        policy = self.policy
+        held = torch.cat([policy.held_rows(arm)[0] for arm in range(policy.n_arms)])
+        medians = held.median(0).values.tolist() if len(held) else [0.0] * policy.n_features
+        return Encoding.of_numbers(dict(zip(policy.feature_names, medians, strict=True)))
+
+    def inputs(self, x: Tensor) -> Tensor:
+        """Encoded rows as the policy takes them."""
+        return x if self.scale is None else (x - self._vector("mean")) / self.scale
+
+    def _vector(self, name: str) -> Tensor:
+        return torch.tensor(self.record[name], dtype=torch.float64)
+
+
+def check_device(name: str) -> None:
+    """Refuse a device before any work is done."""
+    try:
+        kind = torch.device(name).type
+    except RuntimeError:
+        raise ValueError(f"--device takes cpu, cuda or the like, not {name!r}") from None
+    if kind == "meta":
+        raise ValueError("--device meta holds no numbers; use cpu or cuda")
+    try:
+        KSiege(1, 2, seed=0).to(name)
+    except ValueError as error:
+        raise ValueError(f"--device {name}: {error}") from None
+
+
+def pieces(rows: int, width: int) -> list[slice]:
+    """Slices of a table's rows, each of a few million values."""
+    size = max(2**21 // width, 64)
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]

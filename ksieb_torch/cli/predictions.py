@@ -1,0 +1,84 @@
+"""``ksieb predict``: a saved policy's choices for new rows."""
+
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ksieb_torch.cli import terminal
+from ksieb_torch.cli.flags import Reading
+from ksieb_torch.cli.folder import POLICY, replacing, same_file
+from ksieb_torch.cli.learner import Learner, check_device, pieces
+from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.report.words import plural
+from ksieb_torch.tables import CsvWriter, ReadOptions, read_contexts
+
+
+class Request(NamedTuple):
+    greedy: bool
+    seed: int | None
+    intervals: bool
+
+
+def predict(
+    policy_path: Path, file: Path, reading: Reading, request: Request, device: str, out: Path | None
+) -> None:
+    check_device(device)
+    if any(same_file(source, out) for source in (file, policy_path, policy_path / POLICY)):
+        raise ValueError(f"{out} is an input file; choose another --out")
+    learner = Learner.load(policy_path, device)
+    policy, progress = learner.policy, terminal.shows_progress()
+    table = read_contexts(file, learner.encoding(), ReadOptions(**reading), progress=progress)
+
+    kinds = ("reward", "lower", "upper") if request.intervals else ("reward",)
+    names = ["row", "arm", "propensity"]
+    names += [f"{kind}.{arm}" for kind in kinds for arm in policy.arm_names]
+    generator = None if request.seed is None else torch.Generator().manual_seed(request.seed)
+    with _destination(out) as path, CsvWriter(path, names) as writer:
+        for rows in pieces(len(table.x), policy.n_features + len(names)):
+            columns = _columns(policy, learner.inputs(table.x[rows]), request, generator)
+            writer.write(dict(zip(names, [table.rows[rows], *columns], strict=True)))
+    written = [f"Wrote {plural(len(table.x), 'row')} to {out}"] if out else []
+    terminal.say([*table.notes, *written], aside=out is None)
+
+
+def _columns(
+    policy: KSiege, x: Tensor, request: Request, generator: torch.Generator | None
+) -> list[Any]:
+    expected = policy(x).cpu()
+    if request.greedy:
+        arm = expected.masked_fill(torch.from_numpy(policy.active == 0), -torch.inf).argmax(1)
+        propensity = torch.ones(len(x))
+    elif generator is None:
+        arm, propensity, _ = policy.act(x)
+    else:
+        probs = policy.probs(x).cpu()
+        drawn = torch.multinomial(probs, 1, generator=generator)
+        arm, propensity = drawn[:, 0], probs.gather(1, drawn)[:, 0]
+    columns = [np.array(policy.arm_names, object)[arm.cpu().numpy()], propensity, *expected.T]
+    if request.intervals:
+        band = policy.reward_interval(x)
+        # A spreadsheet would take -inf for a formula, so an unknown bound is an empty cell.
+        columns += list(torch.cat([band.lower, band.upper], 1).nan_to_num(*[torch.nan] * 3).T)
+    return columns
+
+
+@contextmanager
+def _destination(out: Path | None) -> Iterator[Path]:
+    """A file to write. Once it is whole, it becomes ``out`` or is printed."""
+    if out is not None:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(out) as partial:
+            yield partial
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        yield (path := Path(scratch, "predictions.csv"))
+        with path.open("rb") as file:
+            shutil.copyfileobj(file, sys.stdout.buffer)

@@ -1,0 +1,46 @@
+"""The end of every run: its summary and its report, on disk and on the screen."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ksieb_torch import __version__
+from ksieb_torch.cli import terminal
+from ksieb_torch.cli.folder import HISTORY, POLICY, REPORT, SUMMARY, RunFolder, with_version
+from ksieb_torch.cli.learner import Learner, check_device
+from ksieb_torch.report.history import History
+from ksieb_torch.report.page import render
+from ksieb_torch.report.summary import describe, finite
+
+
+def publish(
+    folder: RunFolder, learner: Learner, facts: dict[str, Any], history: History, as_json: bool
+) -> None:
+    """``facts`` are the fields of the summary that the policy does not know."""
+    fields = {"version": __version__, **facts, **describe(learner.policy, learner.scale)}
+    summary = finite(with_version(fields))
+    folder.write_text(SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    folder.write_text(HISTORY, json.dumps(with_version(asdict(history))) + "\n")
+    folder.write_text(REPORT, render(learner.policy, summary, history))
+    if as_json:
+        terminal.print_json(summary)
+    else:
+        terminal.say([*terminal.summary_lines(summary), ""])
+    terminal.say([f"The results are in {folder.path}; open {folder / REPORT}"], aside=as_json)
+
+
+def remake_report(path: Path, device: str) -> None:
+    check_device(device)
+    folder = RunFolder(path)
+    summary, course = folder.read_json(SUMMARY), folder.read_json(HISTORY)
+    policy = Learner.load(folder / POLICY, device).policy
+    try:
+        saved = summary["rounds"], summary["arms"], summary["features"]
+        if saved != (policy.rounds, policy.arm_names, policy.feature_names):
+            raise ValueError(f"{folder / SUMMARY} does not describe {folder / POLICY}")
+        page = render(policy, summary, History(**course))
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"{SUMMARY} or {HISTORY} in {path} is damaged ({error!r})") from None
+    folder.write_text(REPORT, page)
+    terminal.say([f"Wrote {folder / REPORT}"])

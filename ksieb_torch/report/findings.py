@@ -1,0 +1,176 @@
+"""What a run shows, in sentences that claim no more than its intervals and warnings allow."""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ksieb_torch.report.summary import Summary
+from ksieb_torch.report.words import bounds, named, number, plural
+
+if TYPE_CHECKING:
+    from ksieb_torch.stream.figures import LinkPlot
+
+ARMS_TOLD = 4
+RIPPLE = 0.1
+
+
+class Finding(NamedTuple):
+    lead: str
+    detail: str
+    caution: bool = False
+
+
+def findings(summary: Summary, rising: Collection[str]) -> list[Finding]:
+    """``rising`` names the arms whose reward is seen to rise along their index."""
+    return [*outcome(summary), *_drivers(summary, rising), *_cautions(summary)]
+
+
+def rises(link: "LinkPlot") -> bool:
+    """Whether the band shows a rise, and nowhere a fall, over the middle nine tenths of the rows."""
+    if not len(link.index):
+        return False
+    low, high = np.quantile(link.index, [0.05, 0.95])
+    inside = (link.grid >= low) & (link.grid <= high)
+    lower, upper = link.lower[inside], link.upper[inside]
+    if len(lower) < 2:
+        return False
+    # A smooth curve ripples where the reward is level, so a fall must be more than a ripple.
+    fall = (np.maximum.accumulate(lower) - upper).max()
+    rise = (lower - np.minimum.accumulate(upper)).max()
+    return bool(rise > 0 and fall <= RIPPLE * rise)
+
+
+def outcome(summary: Summary) -> list[Finding]:
+    """How much was earned, and against what."""
+    told = {"run": _of_table, "simulate": _of_simulation, "fit": _of_log}[summary["command"]]
+    return told(summary)
+
+
+def _of_table(summary: Summary) -> list[Finding]:
+    best = summary["best_arm"]
+    return [
+        Finding(
+            f"The bandit chose the right {named([summary['label']])} in "
+            f"{summary['mean_reward']:.1%} of {plural(summary['rounds'], 'round')}, and in "
+            f"{summary['recent_mean_reward']:.1%} of the last quarter.",
+            f"Always choosing {named([best['name']])}, the best single arm in hindsight, would "
+            f"have been right in {best['estimate']:.1%} of the rounds.",
+        )
+    ]
+
+
+def _of_simulation(summary: Summary) -> list[Finding]:
+    best, angles = summary["best_arm"], summary["index_error_degrees"]
+    return [
+        Finding(
+            f"The bandit earned a mean reward of {number(summary['mean_reward'])} in "
+            f"{plural(summary['rounds'], 'round')}.",
+            f"Always pulling {named([best['name']])}, the best single arm in hindsight, would "
+            f"have earned {number(best['estimate'])}. The total regret, against the best arm of "
+            f"each round, was {number(summary['regret'])}.",
+        ),
+        Finding(
+            f"The estimated directions lie within {max(angles.values()):.1f}° of the true ones.",
+            "The truth is known here because the data are simulated.",
+        ),
+    ]
+
+
+def _of_log(summary: Summary) -> list[Finding]:
+    best, learner, logged = summary["best_arm"], summary["progressive_ips"], summary["mean_reward"]
+    return [
+        Finding(
+            f"The log's {plural(summary['rounds'], 'decision')} earned a mean reward of "
+            f"{number(logged)}.",
+            "What other choices would have earned is estimated by inverse propensity scoring (IPS).",
+        ),
+        _against_log(
+            "the learning policy",
+            learner,
+            logged,
+            f"Scored on each row before it learned from it, it earns an estimated "
+            f"{number(learner['estimate'])} (95% interval {bounds(learner)}).",
+        ),
+        _against_log(
+            f"always pulling {named([best['name']])}",
+            best,
+            logged,
+            f"It has the highest estimate of any single arm, {number(best['estimate'])}. Picking "
+            f"the highest of {len(summary['arms']):,} flatters it, and its 95% interval is widened "
+            f"for that: {bounds(best)}.",
+        ),
+    ]
+
+
+def _against_log(subject: str, value: Mapping[str, Any], logged: float, detail: str) -> Finding:
+    gain = value["gain"]
+    lead = f"The log cannot tell whether {subject} would have done better or worse."
+    if not value["warnings"] and None not in gain.values() and gain["lower"] * gain["upper"] > 0:
+        verdict = "more" if value["estimate"] > logged else "less"
+        lead = f"{subject[0].upper()}{subject[1:]} would have earned {verdict} than the log did."
+    return Finding(lead, " ".join([detail, *value["warnings"]]), bool(value["warnings"]))
+
+
+def _drivers(summary: Summary, rising: Collection[str]) -> list[Finding]:
+    diagnostics, clear = summary["diagnostics"], summary["clear_features"]
+    telling = [arm for arm in summary["arms"] if clear[arm]]
+    if len(telling) > ARMS_TOLD:
+        telling.sort(key=lambda arm: -diagnostics[arm]["pulls"])
+    found = [_driver(summary, arm, arm in rising) for arm in telling[:ARMS_TOLD]]
+    if untold := telling[ARMS_TOLD:]:
+        lead = f"Features also stand out for {plural(len(untold), 'other arm')}."
+        found.append(Finding(lead, f"See the loadings of {named(untold)} below."))
+    if vague := [arm for arm in diagnostics if diagnostics[arm]["identified"] and not clear[arm]]:
+        found.append(
+            Finding(
+                f"No single feature stands out for {_some(vague, summary)}.",
+                "The reward follows the features together, but the data cannot yet say which.",
+            )
+        )
+    if blank := [arm for arm in diagnostics if not diagnostics[arm]["identified"]]:
+        found.append(
+            Finding(
+                f"The data do not show what drives {_some(blank, summary)}.",
+                "Either the rows are too few, or the features tell little about the reward.",
+            )
+        )
+    return found
+
+
+def _driver(summary: Summary, arm: str, rising: bool) -> Finding:
+    clear, loadings = summary["clear_features"][arm], summary["standardized_index"][arm]
+    warned = bool(summary["diagnostics"][arm]["warnings"])
+    top = clear[:3]
+    if rising:
+        higher = [name for name in top if loadings[name]["estimate"] > 0]
+        lower = [name for name in top if name not in higher]
+        sides = {"higher": higher, "lower": lower}
+        moves = ", and with ".join(f"{side} {named(some)}" for side, some in sides.items() if some)
+        claim = f"{'seems to pay' if warned else 'pays'} more with {moves}"
+    else:
+        claim = f"{'seems to depend' if warned else 'depends'} on {named(top)}"
+    detail = f"The evidence is clear for {len(clear):,} of {plural(len(loadings), 'feature')}."
+    if warned:
+        detail = "This arm carries a warning, so take it as a hint."
+    return Finding(f"Arm {named([arm])} {claim}.", detail)
+
+
+def _cautions(summary: Summary) -> list[Finding]:
+    found = []
+    if warned := [arm for arm, fields in summary["diagnostics"].items() if fields["warnings"]]:
+        lead = f"Read the warnings before you rely on the intervals of {_some(warned, summary)}."
+        found.append(Finding(lead, "", caution=True))
+    if summary["interrupted"]:
+        lead = "The run was stopped before its end."
+        found.append(Finding(lead, "This page covers the rounds played until then.", caution=True))
+    return found
+
+
+def _some(arms: list[str], summary: Summary) -> str:
+    total = len(summary["arms"])
+    if len(arms) == total:
+        return "either arm" if total == 2 else f"any of the {total:,} arms"
+    if len(arms) > ARMS_TOLD:
+        return f"{len(arms):,} of the {total:,} arms"
+    return f"{'arm' if len(arms) == 1 else 'arms'} {named(arms)}"
