@@ -12,6 +12,7 @@ from typing import Any, Self
 
 FORMAT_VERSION = 1
 
+RUNS = Path("runs")
 POLICY = "policy.safetensors"
 CHECKPOINT = "checkpoint.safetensors"
 DECISIONS = "decisions.csv"
@@ -21,37 +22,35 @@ REPORT = "report.html"
 EVENTS = "events.out.tfevents.*"
 
 
-@dataclass(frozen=True)
+@dataclass
 class RunFolder:
     path: Path
+    overwrite: bool = False
     spared: Path | None = None
     """The command's input, which may lie in the folder."""
+    numbered: bool = False
+    """Whether a number is to be put after the name, if the folder exists."""
 
     @classmethod
     def for_new_run(
         cls, out: Path | None, name: str, overwrite: bool, source: Path | None = None
     ) -> Self:
-        """Choose and check the folder. Nothing is touched until :meth:`clear`."""
-        if out is None:
-            out = next(path for path in _defaults(name) if overwrite or not path.exists())
-        folder = cls(out, source)
-        nearest = next(path for path in (out, *out.parents) if path.exists())
+        """Check the folder early. Nothing is touched until :meth:`claim`."""
+        path = out or RUNS / name
+        nearest = next(each for each in (path, *path.parents) if each.exists())
         if not nearest.is_dir():
             raise ValueError(f"--out needs a folder, and {nearest} is a file")
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise ValueError(f"--out: there is no permission to write in {nearest}")
-        if (earlier := folder._our_files()) and not overwrite:
-            raise ValueError(
-                f"{out} holds an earlier run ({earlier[0].name}); choose another --out, or pass "
-                "--overwrite to replace it"
-            )
+        folder = cls(path, overwrite, source, numbered=out is None and not overwrite)
+        if not folder.numbered:
+            folder._check_free()
         return folder
 
     @classmethod
     def for_resuming(cls, out: Path | None, name: str) -> Self:
         if out is None:
-            existing = list(itertools.takewhile(Path.exists, _defaults(name)))
-            out = existing[-1] if existing else next(_defaults(name))
+            out = [RUNS / name, *itertools.takewhile(Path.exists, _numbered(RUNS / name))][-1]
         if not (out / POLICY).is_file():
             raise ValueError(f"--resume: there is no saved run in {out}")
         return cls(out)
@@ -59,8 +58,11 @@ class RunFolder:
     def __truediv__(self, name: str) -> Path:
         return self.path / name
 
-    def clear(self, *, to_write: tuple[str, ...] = ()) -> None:
-        """Make the folder, and remove an earlier run's files from it."""
+    def claim(self, *, to_write: tuple[str, ...] = ()) -> None:
+        """Make the folder, or remove an earlier run's files from it."""
+        if self.numbered:
+            self.path = next(filter(_made, _numbered(self.path)))
+        self._check_free()  # Another run may have begun there since.
         for name in (POLICY, SUMMARY, HISTORY, REPORT, *to_write):
             if same_file(self / name, self.spared):
                 raise ValueError(f"{self / name} is the input file; choose another --out")
@@ -83,6 +85,13 @@ class RunFolder:
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}") from None
         return without_version(fields, path)
+
+    def _check_free(self) -> None:
+        if not self.overwrite and (earlier := self._our_files()):
+            raise ValueError(
+                f"{self.path} holds an earlier run ({earlier[0].name}); choose another --out, or "
+                "pass --overwrite to replace it"
+            )
 
     def _our_files(self) -> list[Path]:
         names = (POLICY, CHECKPOINT, DECISIONS, SUMMARY, HISTORY, REPORT, EVENTS)
@@ -119,7 +128,16 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def _defaults(name: str) -> Iterator[Path]:
-    yield Path("runs", name)
+def _numbered(path: Path) -> Iterator[Path]:
+    yield path
     for number in itertools.count(2):
-        yield Path("runs", f"{name}-{number}")
+        yield path.with_name(f"{path.name}-{number}")
+
+
+def _made(path: Path) -> bool:
+    path.parent.mkdir(exist_ok=True)
+    try:
+        path.mkdir()
+    except FileExistsError:
+        return False
+    return True

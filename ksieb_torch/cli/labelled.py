@@ -65,7 +65,7 @@ def run(request: Request, method: Method, device: str, folder: RunFolder, as_jso
     notes = [*table.notes, *_notes(request, method, wanted, len(table.x))]
     done = learner.policy.rounds
     if not request.resume:
-        folder.clear(to_write=(DECISIONS, CHECKPOINT))
+        folder.claim(to_write=(DECISIONS, CHECKPOINT))
     names = [*DECISION_COLUMNS, *table.source_names]
     with CsvWriter(folder / DECISIONS, names, keep_rows=done or None) as decisions:
         if done:

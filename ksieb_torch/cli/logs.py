@@ -1,6 +1,7 @@
 """``ksieb fit`` and ``ksieb evaluate``: learning from a log, and scoring a policy on one."""
 
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from ksieb_torch.policy.evaluation import evaluate
 from ksieb_torch.report.history import History, stretch_ends
 from ksieb_torch.report.summary import LEVEL, finite
 from ksieb_torch.report.words import plural
-from ksieb_torch.tables import Log, ReadOptions, read_log
+from ksieb_torch.tables import Encoding, Log, ReadOptions, TableError, read_log
 
 UNIFORM = "uniform"
 
@@ -30,18 +31,29 @@ class LogFile(NamedTuple):
     propensity: str
     reading: Reading
 
-    def read(self, learner: Learner | None = None) -> Log:
-        """With a ``learner``, the columns and the arms are those that it knows."""
+    def read(self, encoding: Encoding | None = None, arms: list[str] | None = None) -> Log:
         return read_log(
             self.path,
             ReadOptions(**self.reading),
             arm=self.arm,
             reward=self.reward,
             propensity=self.propensity,
-            encoding=learner.encoding() if learner else None,
-            arm_names=learner.policy.arm_names if learner else None,
+            encoding=encoding,
+            arm_names=arms,
             progress=terminal.shows_progress(),
         )
+
+    def read_for(self, learner: Learner) -> Log:
+        """Under a saved policy's columns and arms. A log from Python may give arms by number."""
+        encoding, names = learner.encoding(), learner.policy.arm_names
+        try:
+            return self.read(encoding, names)
+        except TableError:
+            if "encoding" not in learner.record and not any(map(str.isdecimal, names)):
+                with suppress(TableError):
+                    log = self.read(encoding, [str(arm) for arm in range(len(names))])
+                    return replace(log, notes=[*log.notes, "Matched the arms by their numbers."])
+            raise
 
 
 def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: bool) -> None:
@@ -75,7 +87,7 @@ def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: 
         best_arm=(best_weight * log.reward).numpy(),
         learner=(learner_weight * log.reward).numpy(),
     )
-    folder.clear()
+    folder.claim()
     terminal.say(log.notes, aside=as_json)
     learner.save(folder / POLICY)
     publish(folder, learner, facts, history, as_json)
@@ -86,7 +98,7 @@ def score(policy: str, file: LogFile, level: float, device: str, as_json: bool) 
     if not 0 < level < 1:
         raise ValueError(f"--level must lie between 0 and 1, such as 0.95; got {level}")
     learner = None if policy == UNIFORM else Learner.load(Path(policy), device)
-    log = file.read(learner)
+    log = file.read_for(learner) if learner else file.read()
     notes, n_arms = list(log.notes), len(log.arm_names)
     feedback = log.arm, log.reward, log.propensity
     if learner:

@@ -3,16 +3,18 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from signal import SIGINT
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ksieb_torch import stream
 from ksieb_torch.cli import terminal
 from ksieb_torch.cli.folder import CHECKPOINT, POLICY, RunFolder
 from ksieb_torch.cli.learner import Learner
-from ksieb_torch.stream import Environment, History, Interrupted, play
+from ksieb_torch.stream import Environment, History
 from ksieb_torch.tables import CsvWriter
 
 SECONDS_BETWEEN_SAVES = 60
@@ -48,7 +50,7 @@ class Game:
                 saved_at = time.monotonic()
 
         def play_to(end: int, progress: bool) -> None:
-            play(
+            stream.play(  # Lightning loads only now, so that a bad file is refused sooner.
                 policy,
                 self.environment,
                 end - policy.rounds,
@@ -70,8 +72,8 @@ class Game:
                 play_to(until, progress=False)
             else:
                 play_to(until, progress=True)
-        except Interrupted as stop:
-            self.signal = stop.signal_number
+        except KeyboardInterrupt as stop:
+            self.signal = getattr(stop, "signal_number", SIGINT)
         self.learner.save(self.folder / POLICY)
 
     @property

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ksieb_torch.report.findings import outcome
-from ksieb_torch.report.summary import Summary, finite, ranked_loadings
+from ksieb_torch.report.summary import Summary, finite, split_loadings
 from ksieb_torch.report.words import bounds, literal, named, number, plural, shared_warnings, whom
 
 ARMS_SHOWN = 6
 LOADINGS_SHOWN = 24
+LOADING = "  {estimate:+z7.3f}  {lower:+z.3f} to {upper:+z.3f}  {mark}  {name}"
 ESTIMATORS = {"ips": "IPS", "snips": "Self-normalised IPS", "doubly_robust": "Doubly robust"}
 
 
@@ -30,7 +31,6 @@ def shows_progress() -> bool:
 
 def summary_lines(summary: Summary) -> Iterator[str]:
     yield ""
-    yield f"Mean reward: {number(summary['mean_reward'])}"
     for finding in outcome(summary):
         yield from (finding.lead, f"  {finding.detail}")
     yield from _loading_lines(summary)
@@ -54,22 +54,24 @@ def evaluation_lines(result: dict[str, Any]) -> Iterator[str]:
 
 
 def _loading_lines(summary: Summary) -> Iterator[str]:
-    diagnostics = summary["diagnostics"]
-    identified = [arm for arm in summary["arms"] if diagnostics[arm]["identified"]]
-    if not identified:
-        return
-    shown = sorted(identified, key=lambda arm: -diagnostics[arm]["pulls"])[:ARMS_SHOWN]
-    each = LOADINGS_SHOWN // max(len(shown), 2)
-    yield ""
-    yield "Standardised loadings; * is clear of zero, allowing for the number of features."
-    for arm in shown:
-        loadings, clear = ranked_loadings(summary, arm), summary["clear_features"][arm]
+    arms, diagnostics = summary["arms"], summary["diagnostics"]
+    if len(arms) > ARMS_SHOWN:
+        identified = (arm for arm in arms if diagnostics[arm]["identified"])
+        arms = sorted(identified, key=lambda arm: -diagnostics[arm]["pulls"])
+    shown = arms[:ARMS_SHOWN]
+    if shown:
         yield ""
-        more = f"; {each} of {len(loadings):,} features" if len(loadings) > each else ""
-        yield f"Arm {named([arm])} ({plural(diagnostics[arm]['pulls'], 'pull')}{more})"
+        yield "Standardised loadings; * is clear of zero, allowing for the number of features."
+    for arm in shown:
+        loadings, rest = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
+        remarks = [plural(diagnostics[arm]["pulls"], "pull")]
+        remarks += ["no direction found"] * (not diagnostics[arm]["identified"])
+        remarks += [f"{len(loadings)} of {len(summary['features']):,} features"] * bool(rest)
+        yield ""
+        yield f"Arm {named([arm])} ({'; '.join(remarks)})"
         yield "  loading      95% interval     feature"
-        for name, value in loadings[:each]:
-            interval = f"{value['lower']:+z.3f} to {value['upper']:+z.3f}"
-            yield f"  {value['estimate']:+z7.3f}  {interval}  {'*' if name in clear else ' '}  {name}"
-    if rest := [arm for arm in identified if arm not in shown]:
-        yield from ("", f"The report has the loadings of {named(rest)}.")
+        for name, value in loadings:
+            mark = "*" if name in summary["clear_features"][arm] else " "
+            yield LOADING.format(**value, mark=mark, name=name)
+    if unshown := arms[ARMS_SHOWN:]:
+        yield from ("", f"The report also has the loadings of {named(unshown)}.")

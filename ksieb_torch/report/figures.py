@@ -26,7 +26,8 @@ STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "ksieb",
     "text.parse_math": False,
-    "font.size": 9,
+    "font.size": 9.5,
+    "font.sans-serif": ["Arial", "Liberation Sans", "Helvetica", "DejaVu Sans"],
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#b9c0cb",
@@ -84,8 +85,8 @@ def share_over_time(summary: Summary, history: History) -> str:
         return _as_uri(axes)
 
 
-def link(plot: LinkPlot, *, small: bool) -> str:
-    with _axes(*((2.7, 1.9) if small else (4.0, 2.4))) as axes:
+def link(plot: LinkPlot) -> str:
+    with _axes(3.9, 2.4) as axes:
         draw_link(axes, plot)
         axes.set_title("")  # The card around it has the name.
         return _as_uri(axes)

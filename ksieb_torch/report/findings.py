@@ -27,7 +27,7 @@ def findings(summary: Summary, rising: Collection[str]) -> list[Finding]:
 
 
 def rises(link: "LinkPlot") -> bool:
-    """Whether the band shows a rise, and nowhere a fall, over the middle nine tenths of the rows."""
+    """Whether the band shows a rise and no fall, over the middle nine tenths of the rows."""
     if not len(link.index):
         return False
     low, high = np.quantile(link.index, [0.05, 0.95])
@@ -54,6 +54,7 @@ def _of_table(summary: Summary) -> list[Finding]:
             f"The bandit chose the right {named([summary['label']])} in "
             f"{summary['mean_reward']:.1%} of {plural(summary['rounds'], 'round')}, and in "
             f"{summary['recent_mean_reward']:.1%} of the last quarter.",
+            f"That is a mean reward of {number(summary['mean_reward'])}. "
             f"Always choosing {named([best['name']])}, the best single arm in hindsight, would "
             f"have been right in {best['estimate']:.1%} of the rounds.",
         )
@@ -71,7 +72,7 @@ def _of_simulation(summary: Summary) -> list[Finding]:
             f"each round, was {number(summary['regret'])}.",
         ),
         Finding(
-            f"The estimated directions lie within {max(angles.values()):.1f}° of the true ones.",
+            f"The estimated directions are at most {max(angles.values()):.1f}° from the true ones.",
             "The truth is known here because the data are simulated.",
         ),
     ]
@@ -83,7 +84,7 @@ def _of_log(summary: Summary) -> list[Finding]:
         Finding(
             f"The log's {plural(summary['rounds'], 'decision')} earned a mean reward of "
             f"{number(logged)}.",
-            "What other choices would have earned is estimated by inverse propensity scoring (IPS).",
+            "Other ways of choosing are estimated from it by inverse propensity scoring (IPS).",
         ),
         _against_log(
             "the learning policy",
@@ -132,7 +133,7 @@ def _drivers(summary: Summary, rising: Collection[str]) -> list[Finding]:
         found.append(
             Finding(
                 f"The data do not show what drives {_some(blank, summary)}.",
-                "Either the rows are too few, or the features tell little about the reward.",
+                "More rows may show it, or the features may tell little about the reward.",
             )
         )
     return found
@@ -153,24 +154,24 @@ def _driver(summary: Summary, arm: str, rising: bool) -> Finding:
     detail = f"The evidence is clear for {len(clear):,} of {plural(len(loadings), 'feature')}."
     if warned:
         detail = "This arm carries a warning, so take it as a hint."
-    return Finding(f"Arm {named([arm])} {claim}.", detail)
+    return Finding(f"Other features held fixed, arm {named([arm])} {claim}.", detail)
 
 
 def _cautions(summary: Summary) -> list[Finding]:
     found = []
     if warned := [arm for arm, fields in summary["diagnostics"].items() if fields["warnings"]]:
-        lead = f"Read the warnings before you rely on the intervals of {_some(warned, summary)}."
-        found.append(Finding(lead, "", caution=True))
+        lead = f"The diagnostics warn about {_some(warned, summary, whole='every arm')}."
+        found.append(Finding(lead, "Read the warnings before you rely on the intervals.", True))
     if summary["interrupted"]:
         lead = "The run was stopped before its end."
         found.append(Finding(lead, "This page covers the rounds played until then.", caution=True))
     return found
 
 
-def _some(arms: list[str], summary: Summary) -> str:
+def _some(arms: list[str], summary: Summary, whole: str = "any arm") -> str:
     total = len(summary["arms"])
     if len(arms) == total:
-        return "either arm" if total == 2 else f"any of the {total:,} arms"
+        return whole
     if len(arms) > ARMS_TOLD:
         return f"{len(arms):,} of the {total:,} arms"
     return f"{'arm' if len(arms) == 1 else 'arms'} {named(arms)}"

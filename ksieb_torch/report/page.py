@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -9,32 +10,38 @@ from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report import figures, words
 from ksieb_torch.report.findings import findings, rises
 from ksieb_torch.report.history import History
-from ksieb_torch.report.summary import Summary, most_pulled, ranked_loadings
+from ksieb_torch.report.summary import Loadings, Summary, most_pulled, split_loadings
 from ksieb_torch.stream.figures import link_plots
 
 ARMS_SHOWN = 50
-LOADINGS_SHOWN = 120
+FEW_ARMS = 8
+"""With more than this, the arms that show no direction are folded away."""
 LOADINGS_OPEN = 10
+FEATURES_SHOWN = 120
 
 
 class ArmCard(NamedTuple):
     name: str
     diagnostics: dict[str, Any]
-    loadings: list[tuple[str, dict[str, float]]]
+    loadings: Loadings
+    more_loadings: Loadings
     truth: dict[str, float]
     """The true standardised loadings, in a simulation."""
     link: str | None
-    """The figure as a data URI, unless the arm was never pulled."""
+    """The figure as a data URI, unless the rewards are all alike."""
+    rewards: np.ndarray
 
 
 def render(policy: KSiege, summary: Summary, history: History) -> str:
     shown, diagnostics = most_pulled(summary, ARMS_SHOWN), summary["diagnostics"]
     links, truth = {plot.name: plot for plot in link_plots(policy)}, _truth(policy, summary)
+    folded = [arm for arm in shown if len(shown) > FEW_ARMS and not diagnostics[arm]["identified"]]
 
     def card(arm: str) -> ArmCard:
-        found, loadings = diagnostics[arm], ranked_loadings(summary, arm)[:LOADINGS_SHOWN]
-        link = figures.link(links[arm], small=not found["identified"]) if found["pulls"] else None
-        return ArmCard(arm, found, loadings, truth.get(arm, {}), link)
+        first, rest = split_loadings(summary, arm, LOADINGS_OPEN)
+        plot, more = links[arm], rest[: FEATURES_SHOWN - LOADINGS_OPEN]
+        link = figures.link(plot) if len(np.unique(plot.reward)) > 1 else None
+        return ArmCard(arm, diagnostics[arm], first, more, truth.get(arm, {}), link, plot.reward)
 
     environment = Environment(
         loader=PackageLoader(__package__),
@@ -44,7 +51,7 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        name: getattr(words, name) for name in ("literal", "number", "plural", "whom")
+        name: getattr(words, name) for name in ("literal", "named", "number", "plural", "whom")
     }
     return environment.get_template("report.html").render(
         summary=summary,
@@ -52,8 +59,9 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
         reward_figure=figures.reward_over_time(summary, history),
         share_figure=figures.share_over_time(summary, history),
         shown=shown,
-        cards=map(card, sorted(shown, key=lambda arm: not diagnostics[arm]["identified"])),
-        loadings_open=LOADINGS_OPEN,
+        cards=[card(arm) for arm in shown if arm not in folded],
+        folded_cards=[card(arm) for arm in folded],
+        features_shown=FEATURES_SHOWN,
         warnings=words.shared_warnings(diagnostics),
     )
 

@@ -13,6 +13,7 @@ from ksieb_torch.policy.ksiege import KSiege
 LEVEL = 0.95
 
 Summary = dict[str, Any]
+Loadings = list[tuple[str, dict[str, float]]]
 
 
 def describe(policy: KSiege, scale: Tensor | None = None) -> Summary:
@@ -52,11 +53,17 @@ def most_pulled(summary: Summary, most: int) -> list[str]:
     return sorted(arms, key=lambda arm: -summary["diagnostics"][arm]["pulls"])[:most]
 
 
-def ranked_loadings(summary: Summary, arm: str) -> list[tuple[str, dict[str, float]]]:
-    """An arm's standardised loadings: the clear ones first, and each group by size."""
-    clear = set(summary["clear_features"][arm])
-    loadings = summary["standardized_index"][arm].items()
-    return sorted(loadings, key=lambda item: (item[0] not in clear, -abs(item[1]["estimate"])))
+def split_loadings(summary: Summary, arm: str, count: int) -> tuple[Loadings, Loadings]:
+    """The ``count`` standardised loadings most worth showing, and the rest, each by size."""
+    by_size = sorted(
+        summary["standardized_index"][arm].items(), key=lambda item: -abs(item[1]["estimate"])
+    )
+    clear = summary["clear_features"][arm]
+    first = set(list(dict.fromkeys([*clear, *(name for name, _ in by_size)]))[:count])
+    return (
+        [item for item in by_size if item[0] in first],
+        [item for item in by_size if item[0] not in first],
+    )
 
 
 def _by_name(policy: KSiege, region: IndexRegion) -> dict[str, dict[str, dict[str, float]]]:
