@@ -13,9 +13,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.stream.module import BanditModule
-from ksieb_torch.stream.monitor import RECENT_ROWS, TOTALS, Monitor
+from ksieb_torch.stream.monitor import TOTALS, Monitor
 from ksieb_torch.stream.sharding import place_of
-from ksieb_torch.stream.turns import latest_rows
 
 
 class TensorBoardCallback(Callback):
@@ -23,18 +22,21 @@ class TensorBoardCallback(Callback):
 
     Args:
         log_dir: Where to write. By default, with the trainer's ``TensorBoardLogger``.
-        log_every: The logging interval, in rounds.
-        hparams: Values of your own, to stand beside the policy's options.
+
+    The other arguments are those of :class:`Monitor`.
     """
 
     def __init__(
         self,
         log_dir: str | os.PathLike[str] | None = None,
         log_every: int = 100,
+        *,
+        detail_every: int | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
         self._log_dir = None if log_dir is None else Path(log_dir)
         self._log_every = check_count("log_every", log_every, 1)
+        self._detail_every = detail_every
         self._hparams = dict(hparams or {})
         self._monitor: Monitor | None = None
         self._own_writer: SummaryWriter | None = None
@@ -50,6 +52,8 @@ class TensorBoardCallback(Callback):
         policy = pl_module.policy
         if place_of(policy)[0] > 0:
             return
+        if self._state.get("rounds") != policy.rounds:
+            self._state = {}
         totals = {}
         if self._log_dir is None:
             writer = _tensorboard_logger(trainer).experiment
@@ -63,6 +67,7 @@ class TensorBoardCallback(Callback):
             policy,
             writer,
             self._log_every,
+            detail_every=self._detail_every,
             directions=getattr(pl_module.environment, "directions", None),
             hparams={"batch_size": pl_module.batch_size} | self._hparams,
         )
@@ -75,7 +80,7 @@ class TensorBoardCallback(Callback):
     ) -> None:
         if self._monitor:
             history = outputs["history"]
-            x, expected = latest_rows(outputs["turns"], RECENT_ROWS)
+            x, expected = outputs["recent"].rows()
             self._monitor.record(history.reward, history.regret, x=x, expected=expected)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.inference.results import IndexRegion
+from ksieb_torch.nn import IPWGram
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.tags import arm_tags, numbered
 
@@ -33,50 +34,58 @@ class Details:
         self.covered: dict[str, list[int]] = {"index": [0, 0], "reward": [0, 0]}
         self.charted: dict[int, list[int]] = defaultdict(list)
 
-    def write(self, seen: list[tuple[Tensor, Tensor | None]]) -> None:
-        """``seen`` holds recent contexts, each with its true means if they are known."""
+    def write_intervals(self, x: Tensor | None, expected: Tensor | None) -> None:
+        """``x`` holds recent contexts, and ``expected`` their true means if they are known."""
         tags = arm_tags(self._policy)
         region = self._policy.index_interval()
         self._write_loadings(tags, region)
-        self._write_diagnostics(tags)
+        self._write_weights(tags)
         if self._directions is not None and len(self._directions) == len(tags):
             self._write_angles(tags, region, self._directions.to(region.estimate.device))
-        if seen:
-            self._write_reward_intervals(seen)
+        if x is not None:
+            self._write_reward_intervals(tags, x, expected)
+
+    def write_diagnostics(self) -> None:
+        for tag, found in zip(arm_tags(self._policy), self._policy.diagnostics(), strict=True):
+            self._scalar(f"effective_sample_size/{tag}", found.effective_sample_size)
+            self._scalar(f"misfit/{tag}", found.misfit)
+            self._scalar(f"warnings/{tag}", len(found.warnings))
 
     def _scalar(self, tag: str, value: float) -> None:
         self._writer.add_scalar(tag, value, self._policy.rounds)
 
     def _write_loadings(self, tags: list[str], region: IndexRegion) -> None:
         features = numbered(self._policy.feature_names)
-        standardized = self._policy.index_interval(standardized=True)
-        widths = (standardized.upper - standardized.lower).mean(1).tolist()
-        for arm, (tag, loadings) in enumerate(zip(tags, region.estimate.tolist(), strict=True)):
-            self._scalar(f"index_width/{tag}", widths[arm])
-            for feature in self._features_to_chart(arm, standardized):
+        widths = (region.upper - region.lower).mean(1).tolist()
+        arms = zip(tags, widths, region.estimate.tolist(), self._features_to_chart(), strict=True)
+        for tag, width, loadings, charted in arms:
+            self._scalar(f"index_width/{tag}", width)
+            for feature in charted:
                 self._scalar(f"index/{tag}/{features[feature]}", loadings[feature])
 
-    def _features_to_chart(self, arm: int, standardized: IndexRegion) -> list[int]:
-        if charts_every_loading(self._policy):
-            return list(range(self._policy.n_features))
-        charted = self.charted[arm]
-        if standardized.identified[arm]:
-            leaders = standardized.estimate[arm].abs().topk(NEW_LEADERS).indices.tolist()
-            charted += [feature for feature in leaders if feature not in charted]
-            del charted[_charts_per_arm(self._policy) :]
-        return charted
-
-    def _write_diagnostics(self, tags: list[str]) -> None:
+    def _features_to_chart(self) -> list[list[int]]:
         policy = self._policy
-        for arm, (tag, found) in enumerate(zip(tags, policy.diagnostics(), strict=True)):
-            self._scalar(f"min_eigenvalue/{tag}", found.min_eigenvalue)
-            self._scalar(f"effective_sample_size/{tag}", found.effective_sample_size)
-            self._scalar(f"misfit/{tag}", found.misfit)
-            self._scalar(f"warnings/{tag}", len(found.warnings))
+        if charts_every_loading(policy):
+            return [list(range(policy.n_features))] * len(policy.pulls)
+        region = policy.index_interval(standardized=True)
+        leaders = region.estimate.abs().topk(NEW_LEADERS).indices.tolist()
+        for arm, identified in enumerate(region.identified.tolist()):
+            if identified:
+                charted = self.charted[arm]
+                charted += [feature for feature in leaders[arm] if feature not in charted]
+                del charted[_charts_per_arm(policy) :]
+        return [self.charted[arm] for arm in range(len(leaders))]
+
+    def _write_weights(self, tags: list[str]) -> None:
+        policy = self._policy
+        # diagnostics() has the eigenvalues too, but its test of fit costs far more.
+        gram = next(module for module in policy.modules() if isinstance(module, IPWGram))
+        for arm, eigenvalue in enumerate(gram.least_eigenvalue().tolist()):
+            self._scalar(f"min_eigenvalue/{tags[arm]}", eigenvalue)
             weights = policy.held_rows(arm)[2].numpy(force=True)
             if len(weights):
                 self._writer.add_histogram(
-                    f"weights/{tag}", weights, policy.rounds, bins=HISTOGRAM_BINS
+                    f"weights/{tags[arm]}", weights, policy.rounds, bins=HISTOGRAM_BINS
                 )
 
     def _write_angles(self, tags: list[str], region: IndexRegion, directions: Tensor) -> None:
@@ -85,23 +94,15 @@ class Details:
             self._scalar(f"index_angle/{tag}", angle)
         self._tally("index", region.contains(directions))
 
-    def _write_reward_intervals(self, seen: list[tuple[Tensor, Tensor | None]]) -> None:
-        # A ranker's requests may differ in their numbers of candidates.
-        seen = [(x, means) for x, means in seen if x.shape[1:] == seen[-1][0].shape[1:]]
-        band = self._policy.reward_interval(torch.cat([x for x, _ in seen]))
+    def _write_reward_intervals(self, tags: list[str], x: Tensor, truth: Tensor | None) -> None:
+        band = self._policy.reward_interval(x)
         widths = band.upper - band.lower
-        for tag, of_arm in zip(*self._by_model(widths), strict=True):
+        for tag, of_arm in zip(tags, widths.mT.reshape(len(tags), -1), strict=True):
             if (width := of_arm.median()).isfinite():
                 self._scalar(f"reward_width/{tag}", width.item())
-        known = [means for _, means in seen if means is not None]
-        if len(known) == len(seen) and all(m.shape[1] == widths.shape[1] for m in known):
-            truth = torch.cat(known)
+        if truth is not None and truth.shape == widths.shape:
             inside = (band.lower <= truth) & (truth <= band.upper)
             self._tally("reward", inside[truth.isfinite() & widths.isfinite()])
-
-    def _by_model(self, values: Tensor) -> tuple[list[str], Tensor]:
-        tags = arm_tags(self._policy)
-        return tags, values.mT.reshape(len(tags), -1)
 
     def _tally(self, name: str, inside: Tensor) -> None:
         tally = self.covered[name]

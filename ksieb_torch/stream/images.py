@@ -19,10 +19,13 @@ LONGEST_LABEL = 24
 
 
 def write_images(policy: Intervals, writer: SummaryWriter) -> None:
+    # One figure serves every arm, with fixed margins: making ticks and layouts is most of the cost.
+    figure = Figure(figsize=(4, 3), dpi=100)
+    axes = figure.add_axes((0.19, 0.16, 0.78, 0.74))
     for tag, plot in zip(arm_tags(policy), link_plots(policy), strict=True):
-        figure = Figure(figsize=(4, 3), dpi=100)
-        # Fixed margins, because a layout engine would draw everything twice.
-        draw_link(figure.add_axes((0.19, 0.16, 0.78, 0.74)), plot)
+        for artist in (*axes.lines, *axes.collections, *axes.texts):
+            artist.remove()
+        draw_link(axes, plot)
         _write(writer, f"link/{tag}", figure, policy.rounds)
     if not charts_every_loading(policy):
         _write(writer, "index/standardised loadings", _loadings_map(policy), policy.rounds)

@@ -48,6 +48,7 @@ def play(
     *,
     log_dir: str | os.PathLike[str] | None = None,
     log_every: int | None = None,
+    detail_every: int | None = None,
     hparams: Mapping[str, Any] | None = None,
     progress: bool = True,
     on_rounds: Callable[[History], object] | None = None,
@@ -63,6 +64,7 @@ def play(
         batch_size: How many rounds (on each rank) are played between updates.
         log_dir: Where to write TensorBoard events. By default nothing is written.
         log_every: The logging interval in rounds. By default 100, or more past 20,000 rounds.
+        detail_every: The interval for intervals, diagnostics and figures; see :class:`Monitor`.
         hparams: Values of your own for TensorBoard's table of hyperparameters.
         progress: Whether to show a bar on standard error.
         on_rounds: Is given every finished round once, in order, some at a time.
@@ -101,7 +103,9 @@ def play(
             return joined([])
         callbacks: list[Callback] = []
         if log_dir is not None:
-            callbacks.append(TensorBoardCallback(log_dir, log_every, hparams))
+            callbacks.append(
+                TensorBoardCallback(log_dir, log_every, detail_every=detail_every, hparams=hparams)
+            )
         hidden = not progress or place_of(policy)[0] > 0
         bar = stack.enter_context(tqdm(initial=start, total=until, unit=" rounds", disable=hidden))
         signals = stack.enter_context(_signals_deferred(module.stop))
@@ -156,10 +160,7 @@ def _bare_trainer(callbacks: list[Callback]) -> Trainer:
         plugins=[LightningEnvironment()],
         callbacks=callbacks,
         max_epochs=1,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
+        barebones=True,
     )
 
 

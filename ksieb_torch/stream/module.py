@@ -11,16 +11,16 @@ from torch import Tensor, nn
 from ksieb_torch.functional.inputs import Values, check_count
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.environment import Environment, length_of
-from ksieb_torch.stream.history import History, joined
+from ksieb_torch.stream.history import History
 from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, share, spans
-from ksieb_torch.stream.turns import Turn, check_match, sit_out, take_turn
+from ksieb_torch.stream.turns import Step, check_match, sit_out, take_turn
 
 
 class BanditModule(LightningModule):
     """Plays an environment under a plain ``Trainer``: ``trainer.fit(module)``.
 
     The stream's position is the policy's count of rounds, so a checkpoint resumes both exactly.
-    Each step logs ``reward``, ``regret`` (if known), ``epsilon`` and ``rounds`` with ``self.log``.
+    Each step logs ``reward``, ``regret`` (if known) and ``epsilon`` with ``self.log``.
 
     Args:
         policy: A ``KSiege`` or ``KSiegeRanker``.
@@ -88,16 +88,16 @@ class BanditModule(LightningModule):
                 f"the step does not start at round {self._position():,}, where the policy is: call "
                 "trainer.fit(module) with no loader, and do not update the policy meanwhile"
             )
-        turns: list[Turn] = []
+        step = Step()
         try:
             with torch.no_grad():
-                self._play(batch, turns)
+                self._play(batch, step)
         finally:
-            history = joined([turn.history for turn in turns])
+            history = step.history()
             if self._on_rounds and len(history):
                 self._on_rounds(history)
         self._log_step(history)
-        return {"loss": self.placeholder * 0, "history": history, "turns": turns}
+        return {"loss": self.placeholder * 0, "history": history, "recent": step.recent}
 
     def on_train_end(self) -> None:
         self._stopping = False
@@ -113,10 +113,10 @@ class BanditModule(LightningModule):
         size = self.batch_size * place_of(self.policy)[1]
         return spans(self._position(), self._until, size, self._rounds_per_step)
 
-    def _play(self, step: slice, turns: list[Turn]) -> None:
+    def _play(self, span: slice, step: Step) -> None:
         policy, environment, batch_size = self.policy, self.environment, self.batch_size
         rank, world = place_of(policy)
-        for update in spans(step.start, step.stop, batch_size * world):
+        for update in spans(span.start, span.stop, batch_size * world):
             # Several ranks must stop together, so they wait for the end of the step.
             if self._stopping and world == 1:
                 return
@@ -125,7 +125,7 @@ class BanditModule(LightningModule):
                 sit_out(policy)
                 continue
             try:
-                turns.append(take_turn(policy, environment, rounds))
+                step.add(take_turn(policy, environment, rounds))
             except ValueError as error:
                 error.add_note(f"Row 0 of this batch is round {rounds.start:,}.")
                 raise
@@ -141,12 +141,13 @@ class BanditModule(LightningModule):
         n_rewards, reward, n_regrets, regret, stopping = sums
         if stopping:
             self.trainer.should_stop = True
+        if self.trainer.barebones:
+            return
         if n_rewards:
             self.log("reward", reward / n_rewards, prog_bar=True, batch_size=1)
         if n_regrets:
             self.log("regret", regret / n_regrets, prog_bar=True, batch_size=1)
         self.log("epsilon", self.policy.epsilon, batch_size=1)
-        self.log("rounds", float(self.policy.rounds), batch_size=1)
 
 
 class _Restartable:

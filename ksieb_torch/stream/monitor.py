@@ -1,23 +1,21 @@
 """TensorBoard logging from any loop."""
 
-from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
-from ksieb_torch.functional.inputs import Values, as_float64, check_context, check_count
+from ksieb_torch.functional.inputs import Values, as_float64, check_context
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.details import Details
 from ksieb_torch.stream.images import write_images
+from ksieb_torch.stream.recent import RecentRows
+from ksieb_torch.stream.schedule import KINDS, Schedule
 from ksieb_torch.stream.tags import arm_tags
 
-DETAILS_GROWTH = 1.5
-IMAGES_GROWTH = 10
-RECENT_ROWS = 64
 TOTALS = ("reward", "regret")
 
 
@@ -29,8 +27,9 @@ class Monitor:
     Args:
         policy: The policy to watch.
         writer: Yours to close.
-        log_every: The interval in rounds for reward, regret, ε and shares. Intervals, diagnostics
-            and histograms come each time that the rounds grow by half, and figures tenfold.
+        log_every: The interval in rounds for reward, regret, ε and shares.
+        detail_every: The interval for all else. By default that comes ever more rarely, so that
+            its cost stays small.
         directions: The true index of each arm, if it is known.
         hparams: Values of your own, to stand beside the policy's options.
     """
@@ -41,16 +40,17 @@ class Monitor:
         writer: SummaryWriter,
         log_every: int = 100,
         *,
+        detail_every: int | None = None,
         directions: Values | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
         self._policy, self._writer = policy, writer
-        self._log_every = check_count("log_every", log_every, 1)
+        self._schedule = Schedule(log_every, detail_every, policy.rounds)
         self._details = Details(policy, writer, _checked_directions(policy, directions))
+        self._n_arms = len(policy.pulls)
         self._totals: dict[str, float] = {}
         self._window = {name: [0.0, 0.0] for name in TOTALS}
-        self._seen: deque[tuple[Tensor, Tensor | None]] = deque(maxlen=RECENT_ROWS)
-        self._last = dict.fromkeys(("scalars", "details", "images"), policy.rounds)
+        self._recent = RecentRows()
         _write_hparams(writer, policy, hparams or {})
 
     def record(
@@ -74,17 +74,11 @@ class Monitor:
         for name, column in columns.items():
             self._window[name][0] += column.sum().item()
             self._window[name][1] += column.numel()
-
-        rounds, last = self._policy.rounds, self._last
-        if rounds // self._log_every > last["scalars"] // self._log_every:
-            self._write(
-                details=rounds >= DETAILS_GROWTH * last["details"],
-                images=rounds >= IMAGES_GROWTH * max(last["images"], self._log_every),
-            )
+        self._write(self._schedule.due(self._policy.rounds, self._n_arms))
 
     def finish(self) -> None:
         """Log everything for the present round, and flush."""
-        self._write(details=True, images=True)
+        self._write(KINDS)
         self._writer.flush()
 
     def state_dict(self) -> dict[str, Any]:
@@ -93,7 +87,8 @@ class Monitor:
             "version": 1,
             "totals": dict(self._totals),
             "window": {name: list(sums) for name, sums in self._window.items()},
-            "last": dict(self._last),
+            "rounds": self._policy.rounds,
+            "last": dict(self._schedule.last),
             "covered": {name: list(tally) for name, tally in self._details.covered.items()},
             "charted": {arm: list(features) for arm, features in self._details.charted.items()},
         }
@@ -101,7 +96,7 @@ class Monitor:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if state.get("version") != 1:
             raise ValueError(f"the monitor's state has version {state.get('version')!r}, not 1")
-        self._totals, self._last = dict(state["totals"]), dict(state["last"])
+        self._totals, self._schedule.last = dict(state["totals"]), dict(state["last"])
         for name, own in (
             ("window", self._window),
             ("covered", self._details.covered),
@@ -113,27 +108,29 @@ class Monitor:
         device = self._policy.device
         rows = as_float64("x", x, device).detach()
         means = None if expected is None else as_float64("expected", expected, device).detach()
-        if rows.ndim == (2 if isinstance(self._policy, KSiegeRanker) else 1):
+        ranks = isinstance(self._policy, KSiegeRanker)
+        if rows.ndim == 1 + ranks:
             rows, means = rows[None], None if means is None else means[None]
-        if means is not None and (means.ndim != 2 or len(means) != len(rows)):
-            raise ValueError(f"expected must have shape [{len(rows)}, L]; got {list(means.shape)}")
-        if not len(rows):
-            return
-        rows = rows[-RECENT_ROWS:].clone()
-        self._seen.append((rows, None if means is None else means[-RECENT_ROWS:].clone()))
-        while len(self._seen) > 1 and len(self._seen) * len(rows) > RECENT_ROWS:
-            self._seen.popleft()
+        if rows.ndim != 2 + ranks or rows.shape[-1] != self._policy.n_features:
+            raise ValueError(f"x must have the shape that act takes; got {list(rows.shape)}")
+        shape = [len(rows), rows.shape[1] if ranks else len(self._policy.pulls)]
+        if means is not None and list(means.shape) != shape:
+            raise ValueError(f"expected must have shape {shape}; got {list(means.shape)}")
+        self._recent.add(rows, means)
 
-    def _write(self, details: bool, images: bool) -> None:
-        rounds = self._policy.rounds
-        for kind, due, write in (
-            ("scalars", True, self._write_scalars),
-            ("details", details, lambda: self._details.write(list(self._seen))),
-            ("images", images, lambda: write_images(self._policy, self._writer)),
-        ):
-            if due and rounds > self._last[kind]:
-                write()
-                self._last[kind] = rounds
+    def _write(self, kinds: Sequence[str]) -> None:
+        rounds, last = self._policy.rounds, self._schedule.last
+        for kind in kinds:
+            if rounds == last[kind]:
+                continue
+            if kind == "scalars":
+                self._write_scalars()
+            elif kind == "intervals":
+                self._details.write_intervals(*self._recent.rows())
+            else:
+                self._details.write_diagnostics()
+                write_images(self._policy, self._writer)
+            last[kind] = rounds
 
     def _write_scalars(self) -> None:
         policy = self._policy
@@ -155,8 +152,8 @@ class Monitor:
 def _checked_directions(policy: Intervals, directions: Values | None) -> Tensor | None:
     if directions is None:
         return None
-    rows, shape = as_float64("directions", directions, policy.device), [len(policy.pulls)]
-    shape.append(policy.n_features)
+    rows = as_float64("directions", directions, policy.device)
+    shape = [len(policy.pulls), policy.n_features]
     if list(rows.shape) != shape:
         raise ValueError(f"directions must have shape {shape}; got {list(rows.shape)}")
     check_context(rows, name="directions")
@@ -164,7 +161,9 @@ def _checked_directions(policy: Intervals, directions: Values | None) -> Tensor 
 
 
 def _write_hparams(writer: SummaryWriter, policy: Intervals, own: Mapping[str, Any]) -> None:
-    values: dict[str, Any] = {"n_features": policy.n_features, "n_arms": len(policy.pulls)}
+    values: dict[str, Any] = {"n_features": policy.n_features}
+    if not isinstance(policy, KSiegeRanker):
+        values["n_arms"] = len(policy.pulls)
     for name, value in (policy.options | dict(own)).items():
         nested = isinstance(value, Mapping)
         values |= {f"{name}.{k}": v for k, v in value.items()} if nested else {str(name): value}

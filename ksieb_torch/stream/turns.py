@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,14 +10,41 @@ from ksieb_torch.functional.inputs import as_column, as_float64, as_mask
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.environment import Environment
-from ksieb_torch.stream.history import History
+from ksieb_torch.stream.history import History, joined
+from ksieb_torch.stream.recent import RecentRows
 
 
 class Turn(NamedTuple):
-    history: History
+    rounds: slice
+    arm: Tensor
+    propensity: Tensor
+    reward: Tensor
+    regret: Tensor | None
     x: Tensor
     expected: Tensor | None
     """The true means, with ``-inf`` for an arm that was not available."""
+
+
+class Step:
+    """The turns of one Lightning step. Of their contexts it holds only the last few."""
+
+    def __init__(self) -> None:
+        self.recent = RecentRows()
+        self._rounds: list[int] = []
+        self._columns: list[tuple[Tensor | None, ...]] = []
+
+    def add(self, turn: Turn) -> None:
+        self._rounds += range(turn.rounds.start, turn.rounds.stop)
+        self._columns.append((turn.arm, turn.propensity, turn.reward, turn.regret))
+        self.recent.add(turn.x, turn.expected)
+
+    def history(self) -> History:
+        if not self._rounds:
+            return joined([])
+        *known, regrets = zip(*self._columns, strict=True)
+        arm, propensity, reward = (torch.cat(column).cpu() for column in known)
+        regret = None if regrets[0] is None else torch.cat(regrets).cpu()
+        return History(torch.from_numpy(np.array(self._rounds)), arm, propensity, reward, regret)
 
 
 def check_match(policy: Bandit, environment: Environment) -> None:
@@ -39,10 +67,11 @@ def take_turn(policy: Bandit, environment: Environment, rounds: slice) -> Turn:
     """Play these rounds as one batch. Whatever is refused is refused before the policy learns."""
     n_rows, device = rounds.stop - rounds.start, policy.device
     x = as_float64("contexts", environment.contexts(rounds), device)
-    axes = "K, d" if isinstance(policy, KSiegeRanker) else "d"
-    if x.ndim != 2 + axes.count(",") or x.shape[0] != n_rows:
+    axes = ["K", "d"] if isinstance(policy, KSiegeRanker) else ["d"]
+    if x.ndim != 1 + len(axes) or x.shape[0] != n_rows:
         raise ValueError(
-            f"contexts({rounds}) must have shape [{n_rows}, {axes}]; got {list(x.shape)}"
+            f"contexts must have shape [{n_rows}, {', '.join(axes)}], one row for each round; "
+            f"got {list(x.shape)}"
         )
     mask = environment.mask(rounds) if hasattr(environment, "mask") else None
     arm, propensity, probs = policy.act(x, mask)
@@ -58,29 +87,17 @@ def take_turn(policy: Bandit, environment: Environment, rounds: slice) -> Turn:
         if mask is not None:
             available = as_mask(mask, (n_rows, probs.shape[1]), device)
             expected = expected.masked_fill(available == 0, -torch.inf)
-        regret = expected.amax(1).sub_(expected.gather(1, arm.view(-1, 1)).view(-1))
+        regret = expected.amax(1).sub_(expected.gather(1, arm[:, None])[:, 0])
 
     reward = as_column("reward", environment.rewards(rounds, arm), n_rows, device)
     policy.update(x, arm, reward, propensity)
-    numbers = torch.arange(rounds.start, rounds.stop, device="cpu")
-    # The copy is for an environment that writes each batch's rewards into one array.
-    return Turn(History(numbers, arm, propensity, reward.clone(), regret), x, expected)
+    # The copy is for an environment that writes every batch into one array.
+    return Turn(rounds, arm, propensity, reward.clone(), regret, x, expected)
 
 
 def sit_out(policy: Bandit) -> None:
     """Join the other ranks' update with no rows."""
-    shape = (0, 1) if isinstance(policy, KSiegeRanker) else (0,)
-    x, nothing = (
-        torch.zeros(size, device=policy.device) for size in ((*shape, policy.n_features), 0)
-    )
+    candidates = [1] if isinstance(policy, KSiegeRanker) else []
+    x = torch.zeros([0, *candidates, policy.n_features], device=policy.device)
+    nothing = x.new_zeros(0)
     policy.update(x, nothing, nothing, nothing)
-
-
-def latest_rows(turns: list[Turn], count: int) -> tuple[Tensor | None, Tensor | None]:
-    """About ``count`` of the last contexts, of one shape, and their true means if known."""
-    if not turns:
-        return None, None
-    latest = turns[-max(count // len(turns[-1].x), 1) :]
-    latest = [turn for turn in latest if turn.x.shape[1:] == latest[-1].x.shape[1:]]
-    means = [turn.expected for turn in latest if turn.expected is not None]
-    return torch.cat([turn.x for turn in latest]), torch.cat(means) if means else None

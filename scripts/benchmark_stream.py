@@ -1,0 +1,69 @@
+"""Time the streaming loop, with and without TensorBoard, against plain act and update.
+
+    python scripts/benchmark_stream.py [--rounds 20000] [--batch-size 1] [--repeats 3]
+
+Times are CPU seconds of the whole process, so they include the thread that writes the events.
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+
+import torch
+from tqdm import tqdm
+
+from ksieb_torch import KSiege
+from ksieb_torch.stream import Simulation, play
+
+
+def bare(policy, environment, rounds, batch_size):
+    for start in range(0, rounds, batch_size):
+        batch = slice(start, min(start + batch_size, rounds))
+        x = environment.contexts(batch)
+        arm, propensity, _ = policy.act(x)
+        policy.update(x, arm, environment.rewards(batch, arm), propensity)
+
+
+def streamed(policy, environment, rounds, batch_size):
+    play(policy, environment, rounds, batch_size, progress=False)
+
+
+def logged(policy, environment, rounds, batch_size):
+    with tempfile.TemporaryDirectory() as folder:
+        play(policy, environment, rounds, batch_size, progress=False, log_dir=folder)
+
+
+LOOPS = {"act and update": bare, "play": streamed, "play with TensorBoard": logged}
+
+
+def cpu_seconds(loop, arguments, rounds):
+    policy = KSiege(arguments.features, arguments.arms, seed=0).to(arguments.device)
+    environment = Simulation(arguments.features, n_arms=arguments.arms)
+    start = time.process_time()
+    loop(policy, environment, rounds, arguments.batch_size)
+    return time.process_time() - start
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    defaults = {"rounds": 20_000, "batch-size": 1, "features": 16, "arms": 8, "repeats": 3}
+    for name, default in (defaults | {"device": "cpu"}).items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+
+    cpu_seconds(logged, arguments, 10)  # Pays for the imports and the fonts.
+    times = {name: [] for name in LOOPS}
+    for name in tqdm([*LOOPS] * arguments.repeats, unit=" runs"):
+        times[name].append(cpu_seconds(LOOPS[name], arguments, arguments.rounds))
+
+    medians = {name: statistics.median(seconds) for name, seconds in times.items()}
+    print(f"{'loop':<24}{'seconds':>9}{'µs a round':>12}{'ratio':>8}")
+    for name, seconds in medians.items():
+        ratio = seconds / medians["act and update"]
+        print(f"{name:<24}{seconds:>9.2f}{1e6 * seconds / arguments.rounds:>12.1f}{ratio:>8.2f}")
+
+
+if __name__ == "__main__":
+    main()
