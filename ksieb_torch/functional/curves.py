@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ksieb_torch.functional.arrays import Array, library
 from ksieb_torch.functional.kernels import Kernel
 
 
@@ -22,7 +22,7 @@ class Curves(NamedTuple):
     bends: Tensor
     """``[L, 2, M]``: the kernel's weights in the link and in its slope."""
     landmarks: Tensor
-    """``[L, 1, M]``."""
+    """``[L, M, 1]``."""
     linear: Tensor
     """``[L, d+2]``: the linear fit."""
     trust: Tensor
@@ -31,21 +31,27 @@ class Curves(NamedTuple):
     """``[2]``: the range to which the head is clipped."""
 
 
-def as_columns(x: Tensor, origin: Tensor) -> Tensor:
+def as_columns(x: Array, origin: Array) -> Array:
     """``[1, x - origin, 0]`` for each row of ``x [B, d]``, as columns."""
-    columns = pad((x - origin[1:-1]).mT, (0, 0, 1, 1))
-    columns[0].fill_(1.0)
-    return columns
+    rows = library(x).zeros((x.shape[0], x.shape[1] + 2), dtype=x.dtype, device=x.device)
+    rows[:, 0] = 1.0
+    rows[:, 1:-1] = x - origin[1:-1]
+    return rows.mT
+
+
+def each_arm_times(matrices: Array, columns: Array) -> Array:
+    """``matrices [L, k, d+2] @ columns``, as one product."""
+    n_arms, height, width = matrices.shape
+    return (matrices.reshape(-1, width) @ columns).reshape(n_arms, height, columns.shape[1])
 
 
 def head_values(
-    kernel: Kernel, columns: Tensor, lines: Tensor, bends: Tensor, landmarks: Tensor
-) -> Tensor:
+    kernel: Kernel, columns: Array, lines: Array, bends: Array, landmarks: Array
+) -> Array:
     """``f(u) + f′(u)·(z⊥·δ)`` for each arm, ``[L, B]``."""
-    along = (lines.flatten(0, 1) @ columns).unflatten(0, (len(lines), 4))
-    index, straight, turn = along.split_with_sizes([1, 2, 1], 1)
-    link, slope = torch.baddbmm(straight, bends, kernel(index - landmarks.mT)).unbind(1)
-    return torch.addcmul(link, slope, turn.squeeze(1))
+    along = each_arm_times(lines, columns)
+    link_and_slope = along[:, 1:3] + bends @ kernel(along[:, :1] - landmarks)
+    return link_and_slope[:, 0] + link_and_slope[:, 1] * along[:, 3]
 
 
 def expected_rewards(kernel: Kernel, curves: Curves, x: Tensor) -> Tensor:

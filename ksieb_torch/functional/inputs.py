@@ -1,5 +1,6 @@
 """Users' inputs as checked float64 tensors. Every refusal names the argument, and the row."""
 
+import math
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -8,8 +9,19 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import (
+    Array,
+    as_tensor,
+    for_speed,
+    from_host,
+    library,
+    like,
+    to_host,
+)
+
 Values = Tensor | ArrayLike
 
+SHARED_WITH_NUMPY = (torch.float64, torch.float32, torch.int64)
 LARGEST = 1e100
 """Beyond this, sums of squares could overflow."""
 
@@ -26,11 +38,6 @@ class Feedback(NamedTuple):
         return Feedback(self.x[rows], self.arm[rows], self.reward[rows], self.propensity[rows])
 
 
-def from_host(array: NDArray[Any], device: torch.device) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor if device.type == "cpu" else tensor.to(device, non_blocking=True)
-
-
 def as_float64(name: str, values: Values, device: torch.device) -> Tensor:
     """``values`` on ``device``; a tensor keeps its place in the autograd graph."""
     if isinstance(values, Tensor):
@@ -39,13 +46,7 @@ def as_float64(name: str, values: Values, device: torch.device) -> Tensor:
         if values.is_complex():
             raise ValueError(f"{name} must hold real numbers; got {values.dtype}")
         return values.to(device, torch.float64)
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers; got {array.dtype}")
-    return from_host(array.astype(np.float64, order="C"), device)
+    return from_host(_host_float64(name, values), device)
 
 
 def as_rows(name: str, values: Values, width: int, device: torch.device) -> tuple[Tensor, bool]:
@@ -59,19 +60,12 @@ def as_rows(name: str, values: Values, width: int, device: torch.device) -> tupl
 
 
 def as_column(name: str, values: Values, n_rows: int, device: torch.device) -> Tensor:
-    column = as_float64(name, values, device)
-    if column.ndim == 0 and n_rows == 1:
-        return column[None]
-    if column.shape != (n_rows,):
-        raise ValueError(
-            f"{name} must have shape [{n_rows}], one value for each row; got {list(column.shape)}"
-        )
-    return column
+    return _one_for_each_row(name, as_float64(name, values, device), n_rows)
 
 
 def as_mask(values: Values, shape: tuple[int, int], device: torch.device) -> Tensor:
     """A float mask ``[B, L]`` whose values :func:`check_context` has yet to see."""
-    mask = as_float64("mask", values, device)
+    mask = as_float64("mask", values, device).detach()
     if mask.shape not in (shape, shape[1:]):
         raise ValueError(
             f"mask must have shape {list(shape)} or {list(shape[1:])}; got {list(mask.shape)}"
@@ -79,34 +73,35 @@ def as_mask(values: Values, shape: tuple[int, int], device: torch.device) -> Ten
     return mask.expand(shape)
 
 
-def check_context(x: Tensor, mask: Tensor | None = None, name: str = "x") -> None:
+def check_context(x: Array, mask: Array | None = None, name: str = "x") -> None:
     """Refuse a value that is not finite, or a row with no arm, in one trip to the host."""
-    if x.numel() == 0:
-        return
-    size = x.detach().abs().amax()
+    flat = x.reshape(-1)
+    fine = library(x).vdot(flat, flat) <= LARGEST**2
     if mask is not None:
-        usable = (mask * (1 - mask) == 0).all() & mask.any(-1).all()
-        size = torch.where(usable, size, torch.inf)
-    if size.item() <= LARGEST:
+        fine = fine & ((mask == 0) | (mask == 1)).all() & mask.any(-1).all()
+    if fine:
         return
+    x, mask = as_tensor(x), None if mask is None else as_tensor(mask)
     _check_finite(name, x)
     if mask is not None:
         _refuse_first("mask", mask, mask * (1 - mask) != 0, "True or False")
-        row = int((~mask.any(-1)).nonzero()[0])
-        raise ValueError(f"mask leaves no arm available in row {row}")
+        for (row,) in (~mask.any(-1)).nonzero().tolist():
+            raise ValueError(f"mask leaves no arm available in row {row}")
 
 
 def as_feedback(
     x: Tensor, arm: Values, reward: Values, propensity: Values, n_arms: int
 ) -> Feedback:
     """Check a batch for learning, in one trip to the host. ``x`` has its final shape."""
-    n_rows, device = len(x), x.device
-    x = x.detach()
-    arm = as_column("arm", arm, n_rows, device)
-    reward = as_column("reward", reward, n_rows, device)
-    propensity = as_column("propensity", propensity, n_rows, device)
-    size = x.flatten(1).abs().amax(1)
-    host = torch.stack([arm, reward, propensity, size]).numpy(force=True)
+    x = x.detach() if x.requires_grad else x
+    rows, n_rows = for_speed(x), x.shape[0]
+    xp, flat = library(rows), rows.reshape(n_rows, math.prod(rows.shape[1:]))
+    columns = {"arm": arm, "reward": reward, "propensity": propensity}
+    table = [
+        _one_for_each_row(name, _float64_like(rows, name, values), n_rows)
+        for name, values in columns.items()
+    ]
+    host = to_host(xp.concatenate([*table, xp.einsum("ij,ij->i", flat, flat)])).reshape(4, n_rows)
 
     if n_rows == 1:
         least = most = host[:, 0].tolist()
@@ -115,18 +110,17 @@ def as_feedback(
         least, most = host.min(1, initial=1).tolist(), host.max(1, initial=0).tolist()
         whole = (host[0] == np.floor(host[0])).all()
     # Each test is written so that NaN fails it.
-    if not most[3] <= LARGEST:
+    if not most[3] <= LARGEST**2:
         _check_finite("x", x)
+    arms, rewards, chances = host[0], host[1], host[2]
     if not (whole and least[0] >= 0 and most[0] < n_arms):
-        valid = (arm == arm.floor()) & (arm >= 0) & (arm < n_arms)
-        _refuse_first("arm", arm, ~valid, f"a whole number from 0 to {n_arms - 1}")
+        valid = (arms == np.floor(arms)) & (arms >= 0) & (arms < n_arms)
+        _refuse_first("arm", arms, ~valid, f"a whole number from 0 to {n_arms - 1}")
     if not (least[1] >= -LARGEST and most[1] <= LARGEST):
-        _check_finite("reward", reward)
+        _check_finite("reward", rewards)
     if not (least[2] > 0 and most[2] <= 1):
-        _refuse_first(
-            "propensity", propensity, ~((propensity > 0) & (propensity <= 1)), "in (0, 1]"
-        )
-    return Feedback(x, host[0].astype(np.int64), host[1], host[2])
+        _refuse_first("propensity", chances, ~((chances > 0) & (chances <= 1)), "in (0, 1]")
+    return Feedback(x, arms.astype(np.int64), rewards, chances)
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -159,16 +153,47 @@ def check_level(level: float) -> float:
     return check_number("level", level, 0, 1, strict=True)
 
 
-def _check_finite(name: str, values: Tensor) -> None:
-    wrong = ~(values.abs() <= LARGEST)
+def _host_float64(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    try:
+        array = np.asarray(values)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers; got {array.dtype}")
+    return array.astype(np.float64, order="C")
+
+
+def _float64_like(reference: Array, name: str, values: Values) -> Array:
+    if not isinstance(values, Tensor):
+        return like(reference, _host_float64(name, values))
+    values = values.detach() if values.requires_grad else values
+    if isinstance(reference, Tensor):
+        return as_float64(name, values, reference.device)
+    if not (values.is_cpu and values.dtype in SHARED_WITH_NUMPY):
+        values = as_float64(name, values, torch.device("cpu"))
+    return values.numpy()  # widened when it is joined to float64 columns
+
+
+def _one_for_each_row(name: str, column: Array, n_rows: int) -> Array:
+    if column.ndim == 0 and n_rows == 1:
+        return column[None]
+    if column.shape != (n_rows,):
+        raise ValueError(
+            f"{name} must have shape [{n_rows}], one value for each row; got {list(column.shape)}"
+        )
+    return column
+
+
+def _check_finite(name: str, values: Array) -> None:
+    wrong = ~(abs(values) <= LARGEST)
     _refuse_first(
         name, values, wrong, f"finite (no NaN or infinity) and at most {LARGEST:g} in size"
     )
 
 
-def _refuse_first(name: str, values: Tensor, wrong: Tensor, requirement: str) -> None:
+def _refuse_first(name: str, values: Array, wrong: Array, requirement: str) -> None:
     if wrong.any():
-        place = wrong.nonzero()[0].tolist()
+        place = as_tensor(wrong).nonzero()[0].tolist()
         axes = ("row", "candidate", "column") if len(place) == 3 else ("row", "column")
         where = ", ".join(f"{axis} {at}" for axis, at in zip(axes, place, strict=False))
         raise ValueError(f"{name} must be {requirement}; {where} is {values[*place].item():g}")

@@ -6,21 +6,25 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Kernel = Callable[[Tensor], Tensor]
+from ksieb_torch.functional.arrays import Array, library
+
+Kernel = Callable[[Array], Array]
 
 
-def rbf(gap: Tensor) -> Tensor:
-    return (gap * gap).mul_(-0.5).exp_()
+def rbf(gap: Array) -> Array:
+    exponent = gap * gap
+    exponent *= -0.5 / math.log(2)
+    return library(gap).exp2(exponent)  # exp2 is vectorised on more processors than exp is
 
 
-def matern32(gap: Tensor) -> Tensor:
-    r = gap.abs() * math.sqrt(3)
-    return (1 + r) * torch.exp(-r)
+def matern32(gap: Array) -> Array:
+    r = abs(gap) * math.sqrt(3)
+    return (1 + r) * library(r).exp(-r)
 
 
-def matern52(gap: Tensor) -> Tensor:
-    r = gap.abs() * math.sqrt(5)
-    return (1 + r + r * r / 3) * torch.exp(-r)
+def matern52(gap: Array) -> Array:
+    r = abs(gap) * math.sqrt(5)
+    return (1 + r + r * r / 3) * library(r).exp(-r)
 
 
 # Each takes the gap between two points in units of the length scale.
@@ -34,34 +38,34 @@ def kernel_named(name: str) -> Kernel:
 
 
 def nystrom_map(kernel: Kernel, landmarks: Tensor) -> Tensor:
-    """The matrix ``R [M, M]`` for which ``φ(u) = k(u, landmarks) @ R`` has ``φ(u)·φ(v) ≈ k(u, v)``.
+    """The matrix ``R`` for which ``φ(u) = R @ k(landmarks, u)`` has ``φ(u)·φ(v) ≈ k(u, v)``.
 
-    ``R`` is triangular, so it is the same on every device, which an eigenbasis is not.
+    ``landmarks`` is ``[M, 1]``. ``R`` is triangular, so it is the same on every device, which an
+    eigenbasis is not.
     """
     identity = torch.eye(len(landmarks), dtype=landmarks.dtype, device=landmarks.device)
-    gram = kernel(landmarks[:, None] - landmarks) + 1e-10 * identity
-    factor = torch.linalg.cholesky_ex(gram).L
-    return torch.linalg.solve_triangular(factor, identity, upper=False).mT
+    factor = torch.linalg.cholesky_ex(kernel(landmarks - landmarks.mT) + 1e-10 * identity).L
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
-def nystrom_features(kernel: Kernel, u: Tensor, landmarks: Tensor, nystrom: Tensor) -> Tensor:
-    """``φ(u) [..., n, M]`` for ``u [..., n, 1]`` and ``landmarks [..., 1, M]``."""
-    return kernel(u - landmarks) @ nystrom
+def nystrom_features(kernel: Kernel, u: Array, landmarks: Array, nystrom: Array) -> Array:
+    """``φ(u) [..., M, n]`` for ``u [..., 1, n]`` and ``landmarks [..., M, 1]``."""
+    return nystrom @ kernel(u - landmarks)
 
 
 def derivative_map(kernel: Kernel, landmarks: Tensor, nystrom: Tensor) -> Tensor:
-    """The matrix ``D`` for which ``φ(u) @ D @ θ`` is closest to the slope of ``φ(u) @ θ``.
+    """The matrix ``D`` for which ``(D @ θ)·φ(u)`` is closest to the slope of ``θ·φ(u)``.
 
     Writing a link's slope in the link's own basis lets one kernel evaluation serve both.
     """
     u = torch.linspace(-1, 1, 8 * len(landmarks), dtype=landmarks.dtype, device=landmarks.device)
-    u = u[:, None] * landmarks.abs().max()
+    u = u[None] * landmarks.abs().max()
     step = 1e-4
     before, at, after = (
         nystrom_features(kernel, u + shift, landmarks, nystrom) for shift in (-step, 0.0, step)
     )
     ridge = 1e-10 * torch.eye(len(landmarks), dtype=u.dtype, device=u.device)
-    return torch.linalg.solve(at.mT @ at + ridge, at.mT @ (after - before) / (2 * step))
+    return torch.linalg.solve(at @ at.mT + ridge, at @ (after - before).mT / (2 * step))
 
 
 def spread_landmarks(u: Tensor, count: int) -> Tensor:

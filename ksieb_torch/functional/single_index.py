@@ -1,7 +1,7 @@
 """Fitting ``y = f(z·b)``: the link by kernel ridge, the direction by Gauss-Newton.
 
-Features are laid out as ``[φ(u), 1, u, f′(u)·z⊥]``. The first three parts carry the link. The
-last, where present, carries a small turn of the direction.
+Observations are columns. Features are laid out as ``[φ(u), 1, u, f′(u)·z⊥]``. The first three
+parts carry the link. The last, where present, carries a small turn of the direction.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,21 @@ from ksieb_torch.functional.kernels import Kernel, derivative_map, nystrom_featu
 from ksieb_torch.functional.sphere import frame, unit
 
 N_LANDMARKS = 17
+LINK = N_LANDMARKS + 2
+"""How many of the features carry the link."""
 REACH = 4.0
 """The landmarks span this many standard deviations of the index, either way."""
 FREE = 1e-6
 """The ridge on ``1`` and ``u``: enough to keep the system definite, and no more."""
+STIFFEST = 4
+"""The kernel's ridge is sought from 10⁻⁸, nearly interpolating, to this power of ten."""
 MAX_STEPS = 5
 MAX_HALVINGS = 4
+LEAST_GAIN = 0.1
+"""A step that promises less than this many noise variances is not worth taking."""
 
 GramOf = Callable[[Tensor], Tensor]
-"""Takes features ``[..., n, m]`` of the rows to the weighted Gram matrix over ``[features, y]``."""
+"""Takes features ``[..., m, n]`` to the weighted Gram matrix over ``[features, y]``."""
 
 
 class LinkBasis(NamedTuple):
@@ -35,16 +41,16 @@ class LinkBasis(NamedTuple):
 
     @classmethod
     def on_grid(cls, kernel: Kernel) -> "LinkBasis":
-        landmarks = torch.linspace(-REACH, REACH, N_LANDMARKS, dtype=torch.float64)
+        landmarks = torch.linspace(-REACH, REACH, N_LANDMARKS, dtype=torch.float64)[:, None]
         nystrom = nystrom_map(kernel, landmarks)
         slope_map = pad(derivative_map(kernel, landmarks, nystrom), (0, 2, 0, 2))
         slope_map[-2, -1] = 1.0
         return cls(kernel, landmarks, nystrom, slope_map)
 
     def features(self, u: Tensor) -> Tensor:
-        """``[φ(u), 1, u]`` for ``u [..., n, 1]``."""
+        """``[φ(u), 1, u]`` for ``u [..., 1, n]``."""
         curved = nystrom_features(self.kernel, u, self.landmarks, self.nystrom)
-        return torch.cat([curved, torch.ones_like(u), u], -1)
+        return torch.cat([curved, torch.ones_like(u), u], -2)
 
 
 class IndexFit(NamedTuple):
@@ -54,21 +60,42 @@ class IndexFit(NamedTuple):
     ridge: Tensor
     """The ridge on each feature, those of the turn included."""
 
+    @classmethod
+    def straight(cls, z: Tensor) -> "IndexFit":
+        """For rewards that are all equal: features that span a plain linear model."""
+        slope = z.new_zeros(LINK)
+        slope[N_LANDMARKS] = 1.0
+        ridge = _ridges(z.new_tensor(10.0**STIFFEST), z.new_ones(()), len(z))
+        return cls(unit(z.new_zeros(len(z))), slope, ridge)
 
-def link_ridges(device: torch.device) -> Tensor:
-    """The ridges ``[G, M+2]`` that are tried, from nearly interpolating to nearly straight."""
-    grid = torch.logspace(-8, 4, 25, dtype=torch.float64, device=device)[:, None]
-    return torch.cat([grid.expand(-1, N_LANDMARKS), grid.new_full((len(grid), 2), FREE)], 1)
+
+class LinkFit(NamedTuple):
+    evidence: Tensor
+    """The log marginal likelihood, with the noise's variance profiled out."""
+    ridge: Tensor
+    loss: Tensor
+    coefficients: Tensor
 
 
-def log_evidence(gram: Tensor, ridges: Tensor, n_rows: float) -> Tensor:
-    """The log marginal likelihood of each ridge, with the noise's variance profiled out."""
-    factor, info = torch.linalg.cholesky_ex(_ridged(gram, ridges))
-    logs = factor.diagonal(dim1=-2, dim2=-1).log()
-    evidence = (
-        ridges.log().sum(-1) / 2 - logs[..., :-1].sum(-1) - max(n_rows - 2, 1) * logs[..., -1]
-    )
-    return evidence.masked_fill(info != 0, -torch.inf)
+def fit_link(gram: Tensor, n_rows: float) -> LinkFit:
+    """Kernel ridge from Gram matrices over ``[φ, 1, u, y]``, with the ridge of best evidence."""
+    curved, free = slice(N_LANDMARKS), slice(N_LANDMARKS, LINK)
+    identity = torch.eye(2, dtype=gram.dtype, device=gram.device)
+    on_free = torch.linalg.solve(gram[..., free, free] + FREE * identity, gram[..., free, :])
+    rest = gram - gram[..., :, free] @ on_free
+    values, vectors = torch.linalg.eigh(rest[..., curved, curved])
+    values, targets = values.clamp(min=0)[..., None], vectors.mT @ rest[..., curved, -1:]
+
+    grid = torch.logspace(-8, STIFFEST, 49, dtype=gram.dtype, device=gram.device)
+    solutions = targets / (values + grid)
+    losses = rest[..., -1, -1:] - (solutions * targets).sum(-2)
+    losses = losses.clamp(min=1e-10 * n_rows)
+    costs = (values / grid).log1p().sum(-2) + max(n_rows - 2, 1) * losses.log()
+    cost, best = costs.min(-1, keepdim=True)
+    bend = vectors @ solutions.take_along_dim(best[..., None], -1)
+    line = on_free[..., -1:] - on_free[..., curved] @ bend
+    link = torch.cat([bend, line], -2)[..., 0]
+    return LinkFit(-cost[..., 0] / 2, grid[best[..., 0]], losses.gather(-1, best)[..., 0], link)
 
 
 def fit_single_index(
@@ -76,63 +103,48 @@ def fit_single_index(
 ) -> IndexFit:
     """Start from the candidate direction with the best evidence, then refine it with its link.
 
-    The reward is standardised, and the weights behind ``gram_of`` sum to ``n_rows``.
+    ``z`` is ``[d, n]``. The reward is standardised, and the weights behind ``gram_of`` sum to
+    ``n_rows``.
     """
     candidates = unit(candidates)
-    ridges = link_ridges(z.device)
-    grams = gram_of(basis.features((candidates @ z.mT)[..., None]))
-    evidence = log_evidence(grams[:, None], ridges, n_rows).amax(-1)
+    links = fit_link(gram_of(basis.features((candidates @ z)[:, None])), n_rows)
     # The first of near-equals wins, so that rounding does not choose.
-    start = int((evidence >= evidence.max() - 1e-6).to(torch.int64).argmax())
-    direction, gram = candidates[start], grams[start]
+    start = int((links.evidence >= links.evidence.max() - 1e-4).to(torch.int64).argmax())
+    direction, link = candidates[start], LinkFit(*(part[start] for part in links))
 
     for step in range(MAX_STEPS + 1):
-        ridge = ridges[log_evidence(gram, ridges, n_rows).argmax()]
-        link, loss = _solve(gram, ridge)
-        noise = loss / max(n_rows - z.shape[-1] - 1, 1)
-        turn_ridge = (z.shape[-1] * noise).expand(z.shape[-1] - 1)
-        fit = IndexFit(direction, basis.slope_map @ link, torch.cat([ridge, turn_ridge]))
-        better = _turn(z, gram_of, basis, fit, loss, noise) if step < MAX_STEPS else None
-        if better is None:
+        noise = link.loss / max(n_rows - len(z) - 1, 1)
+        slope = basis.slope_map @ link.coefficients
+        fit = IndexFit(direction, slope, _ridges(link.ridge, noise, len(z)))
+        if step == MAX_STEPS:
             break
-        direction, gram = better
+        turn, promised_loss = _gauss_newton(z, gram_of, basis, fit)
+        if not link.loss - promised_loss > LEAST_GAIN * noise:
+            break
+        for halvings in range(MAX_HALVINGS):
+            turned = unit(direction + turn / 2**halvings)
+            trial = fit_link(gram_of(basis.features(turned[None] @ z)), n_rows)
+            if trial.evidence > link.evidence:
+                direction, link = turned, trial
+                break
+        else:
+            break
     return fit
 
 
-def linearised_features(z: Tensor, direction: Tensor, slope: Tensor, basis: LinkBasis) -> Tensor:
-    rotated = z @ frame(direction)
-    link = basis.features(rotated[:, :1])
-    return torch.cat([link, (link @ slope)[:, None] * rotated[:, 1:]], -1)
+def _ridges(kernel_ridge: Tensor, noise: Tensor, n_features: int) -> Tensor:
+    """The turn's ridge says that it is no longer than a unit vector."""
+    link = pad(kernel_ridge.expand(N_LANDMARKS), (0, 2), value=FREE)
+    return torch.cat([link, (n_features * noise).expand(n_features - 1)])
 
 
-def _turn(
-    z: Tensor, gram_of: GramOf, basis: LinkBasis, fit: IndexFit, loss: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """A Gauss-Newton step, halved until it helps; ``None`` if there is nothing left to gain."""
-    size = len(fit.slope)
-    solution, promised = _solve(
-        gram_of(linearised_features(z, fit.direction, fit.slope, basis)), fit.ridge
-    )
-    if loss - promised < 1e-2 * noise:
-        return None
-    turn = frame(fit.direction)[:, 1:] @ solution[size:]
-    for halvings in range(MAX_HALVINGS):
-        direction = unit(fit.direction + turn / 2**halvings)
-        gram = gram_of(basis.features(z @ direction[:, None]))
-        if _solve(gram, fit.ridge[:size])[1] < loss:
-            return direction, gram
-    return None
-
-
-def _ridged(gram: Tensor, ridge: Tensor) -> Tensor:
-    system = gram + torch.diag_embed(pad(ridge, (0, 1)))
-    # A floor under the residual sum of squares keeps a perfect fit factorisable.
-    system[..., -1, -1] *= 1 + 1e-10
-    return system
-
-
-def _solve(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """The ridge solution and its penalised sum of squares, which is infinite on failure."""
-    factor, info = torch.linalg.cholesky_ex(_ridged(gram, ridge))
-    solution = torch.linalg.solve_triangular(factor[:-1, :-1].mT, factor[-1:, :-1].mT, upper=True)
-    return solution[:, 0], factor[-1, -1].square().masked_fill(info != 0, torch.inf)
+def _gauss_newton(
+    z: Tensor, gram_of: GramOf, basis: LinkBasis, fit: IndexFit
+) -> tuple[Tensor, Tensor]:
+    """The turn that the linearised model asks for, and the loss that it promises."""
+    axes = frame(fit.direction)
+    rotated = axes @ z
+    link = basis.features(rotated[:1])
+    gram = gram_of(torch.cat([link, (fit.slope @ link) * rotated[1:]]))
+    solution = torch.linalg.solve_ex(gram[:-1, :-1] + torch.diag(fit.ridge), gram[-1, :-1]).result
+    return solution[LINK:] @ axes[1:], gram[-1, -1] - solution @ gram[-1, :-1]

@@ -15,7 +15,7 @@ def unit(vectors: Tensor) -> Tensor:
 
 
 def frame(direction: Tensor) -> Tensor:
-    """An orthogonal matrix whose first column is the unit vector ``direction``."""
+    """A symmetric orthogonal matrix whose first row is the unit vector ``direction``."""
     identity = torch.eye(len(direction), dtype=direction.dtype, device=direction.device)
     sign = torch.where(direction[0] < 0, -1.0, 1.0)
     mirror = direction + sign * identity[0]

@@ -20,20 +20,19 @@ def solve_symmetric(matrix: Tensor, target: Tensor) -> Tensor:
     return (torch.linalg.pinv(matrix, hermitian=True, rtol=1e-13) @ target[..., None])[..., 0]
 
 
-def curvature_directions(z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """The directions ``[2, d]`` in which ``y`` curves most, downwards and upwards.
+def curvature_direction(z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+    """The direction in which ``y [n]`` curves most over the columns ``z [d, n]``.
 
-    These are the extreme eigenvectors of the second-order Stein matrix ``Σ w·residual·zzᵀ``. They
-    find an even link, which the first-order estimate cannot see. The rows are whitened afresh,
+    This is the leading eigenvector of the second-order Stein matrix ``Σ w·residual·zzᵀ``. It finds
+    an even link, which the first-order estimate cannot see. The columns are whitened afresh,
     because those that a policy gives one arm are no longer white.
     """
-    share = (weight / weight.sum())[:, None]
-    z = z - (share * z).sum(0)
-    identity = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device)
-    factor = torch.linalg.cholesky(z.mT @ (share * z) + identity * z.shape[-1] / len(z))
-    whiten = torch.linalg.solve_triangular(factor, identity, upper=False).mT
-    z = z @ whiten
-    y = y[:, None] - (share * y[:, None]).sum()
-    residual = y - z @ (z.mT @ (share * y))
-    vectors = torch.linalg.eigh(z.mT @ (share * residual * z)).eigenvectors
-    return torch.stack([vectors[:, 0], vectors[:, -1]]) @ whiten.mT
+    (size, n_rows), share = z.shape, weight / weight.sum()
+    z, y = z - (z @ share)[:, None], y - y @ share
+    identity = torch.eye(size, dtype=z.dtype, device=z.device)
+    weighted = z * share
+    factor = torch.linalg.cholesky(weighted @ z.mT + identity * size / n_rows)
+    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+    residual = y - (whiten @ (weighted @ y)) @ whiten @ z
+    values, vectors = torch.linalg.eigh(whiten @ (weighted.mul_(residual) @ z.mT) @ whiten.mT)
+    return vectors[:, values.abs().argmax()] @ whiten

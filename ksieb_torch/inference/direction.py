@@ -13,10 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.single_index import LINK
 from ksieb_torch.functional.sphere import normalised_covariance, unit
 from ksieb_torch.inference.quantiles import hotelling, student
 from ksieb_torch.inference.results import IndexRegion
-from ksieb_torch.inference.sandwich import LINK, Sandwich
+from ksieb_torch.inference.sandwich import Sandwich
 
 IDENTIFICATION_LEVEL = 0.99
 
@@ -51,14 +52,14 @@ def index_region(cones: list[Cone]) -> IndexRegion:
 
 
 def point_estimate(fit: Sandwich) -> Tensor:
-    rotation = fit.head.anchor[fit.arm, 1:-1, 1:-1] * fit.orientation
+    rotation = fit.head.rotation(fit.arm) * fit.orientation
     return unit(rotation @ (_steepness_and_turn(fit) @ fit.theta))
 
 
 def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: bool) -> Cone:
     """``scale`` holds the features' standard deviations."""
     units = scale if standardized else torch.ones_like(scale)
-    rotation = fit.head.anchor[fit.arm, 1:-1, 1:-1]
+    rotation = fit.head.rotation(fit.arm)
     contrasts = _steepness_and_turn(fit)
     local, root = contrasts @ fit.theta, contrasts @ fit.root
     to_units = units[:, None] * rotation * fit.orientation
@@ -92,7 +93,7 @@ def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: boo
 def _steepness_and_turn(fit: Sandwich) -> Tensor:
     """The contrasts ``[d, m]`` that take the head's coefficients to ``(a, a·δ)``."""
     link = fit.features[:, :LINK]
-    slope = link @ fit.head.slope[fit.arm, :, 0]
+    slope = link @ fit.head.slope[fit.arm, 0]
     weighted = fit.sample.weight * slope
     steepness = weighted @ link @ fit.head.slope_map / (weighted @ slope).clamp(min=1e-300)
     turn = torch.eye(len(fit.theta) - LINK, dtype=link.dtype, device=link.device)

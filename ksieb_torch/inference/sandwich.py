@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.cholesky import coefficients, inverse_system
-from ksieb_torch.functional.single_index import N_LANDMARKS
+from ksieb_torch.functional.single_index import LINK, N_LANDMARKS
 from ksieb_torch.inference.estimates import Estimates
 from ksieb_torch.nn.index_head import SingleIndexHead
 from ksieb_torch.nn.state import WORKSPACE
 
-LINK = N_LANDMARKS + 2
-"""How many of the head's features carry the link."""
 LEAST_SPARE_ROWS = 5
 import os
 
@@ -22,8 +20,8 @@ K = dict(kv.split("=") for kv in os.environ.get("K", "").split(",") if kv)
 class Sample(NamedTuple):
     """The rows that an arm holds."""
 
-    rows: Tensor
-    """``[n, d+2]``: ``[1, x, y]``."""
+    columns: Tensor
+    """``[d+2, n]``: ``[1, x, y]``."""
     weight: Tensor
     mass: float
     """The number of rows that the arm has learned, held or not, each discounted by its age."""
@@ -35,17 +33,12 @@ class Sample(NamedTuple):
         return self.share > 0.99
 
 
-def leave_one_out(weighted: Tensor, solver: Tensor) -> tuple[Tensor, Tensor]:
-    """Residuals and leverages ``[n]`` of rows ``sqrt(w)·[j, y]`` that the solver has learned."""
-    projected = weighted @ solver.mT
-    leverage = projected[:, :-1].square().sum(-1).clamp(max=1 - 1e-6)
-    return projected[:, -1] / (1 - leverage), leverage
-
-
 def meat_of(weighted: Tensor, solver: Tensor) -> Tensor:
-    """``Σ w²r²/(1-h)²·jjᵀ``."""
-    scores = weighted * leave_one_out(weighted, solver)[0][:, None]
-    return scores.mT @ scores
+    """``Σ w²r²/(1-h)²·jjᵀ`` over columns ``sqrt(w)·[j, y]`` that the solver has learned."""
+    projected = solver @ weighted
+    leverage = projected[:-1].square().sum(0).clamp(max=1 - 1e-6)
+    scores = weighted * (projected[-1] / (1 - leverage))
+    return scores @ scores.mT
 
 
 class Sandwich:
@@ -58,7 +51,7 @@ class Sandwich:
         self.head, self.arm, self.sample = head, arm, sample
         solver, gram = head.solver.matrix[arm], head.gram[arm]
         root_weight = sample.weight.sqrt()[:, None]
-        self.features = head.features(arm, sample.rows)
+        self.features = head.features(arm, sample.columns).mT
         weighted = self.features * root_weight
         self.theta, self.bread = coefficients(solver), inverse_system(solver)
         self.ridge = head.ridge[arm, :-1]
@@ -69,17 +62,7 @@ class Sandwich:
         squares = (solver[-1] @ gram @ solver[-1]).clamp(min=0)
         self.noise = squares / total_weight * sample.mass / max(self.spare_rows, 1.0)
         self.residuals = self.features @ solver[-1]
-        meat = meat_of(weighted, solver) if sample.complete else head.meat[arm]
-        if "hc" in K and sample.complete:
-            e, h = leave_one_out(weighted, solver)
-            r2 = (e * (1 - h)) ** 2
-            om = {
-                "2": r2 / (1 - h),
-                "s": r2 + h * self.noise * sample.weight,
-                "3s": r2 / (1 - h) + h * self.noise * sample.weight,
-                "0": self.noise * sample.weight,
-            }[K["hc"]]
-            meat = weighted.mT @ (weighted * om[:, None])
+        meat = meat_of(weighted.mT, solver) if sample.complete else head.meat[arm]
         bias = self.noise * total_weight / sample.mass * torch.diag(self.ridge)
         self.root = self.bread @ _root(meat[:-1, :-1] + bias)
 
@@ -102,14 +85,14 @@ class Sandwich:
         rise = (weight * (u - weight @ u / weight.sum())) @ link
         return torch.where(rise < 0, -1.0, 1.0)
 
-    def at(self, rows: Tensor) -> Estimates:
-        """The head's values at rows ``[1, x, 0]``."""
-        features = self.head.features(self.arm, rows)[:, :-1]
+    def at(self, columns: Tensor) -> Estimates:
+        """The head's values at columns ``[1, x, 0]``."""
+        features = self.head.features(self.arm, columns)[:-1].mT
         value = features @ self.theta
         if not self.usable:
             return Estimates.unknown(value)
         # The error in the slope times the error in the turn: all that is left where f′ is zero.
-        across = (rows @ self.head.anchor[self.arm])[:, 2:-1] / self.head.reward_scale[self.arm]
+        across = (self.head.anchor[self.arm, 2:-1] @ columns).mT / self.head.reward_scale[self.arm]
         slope_variance = (
             (features[:, :LINK] @ self.head.slope_map @ self.root[:LINK]).square().sum(-1)
         )

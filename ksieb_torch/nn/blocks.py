@@ -4,19 +4,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from ksieb_torch.functional.inputs import from_host
-from ksieb_torch.nn.state import Arms
+from ksieb_torch.functional.arrays import Array, library, like
+from ksieb_torch.nn.state import EVERY_ARM, Arms
 
 
 class Block(NamedTuple):
-    """Rows by arm: ``[n, k]`` for one arm, or ``[A, n, k]`` padded with rows of zeros."""
+    """Rows as columns: ``[k, n]`` for one arm, or ``[A, k, n]`` padded with zeros."""
 
     arms: Arms
-    rows: Tensor
+    columns: Array
 
 
 def rank_within_arm(arm: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -29,25 +27,25 @@ def rank_within_arm(arm: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def blocks_by_arm(
-    rows: Tensor, arm: NDArray[np.int64], rank: NDArray[np.int64] | None = None
+    rows: Array, arm: NDArray[np.int64], n_arms: int, rank: NDArray[np.int64] | None = None
 ) -> Iterator[Block]:
     """Split ``rows [B, k]`` into blocks that hold each arm once and are at most half padding."""
     if len(arm) <= 1:
         if len(arm):
-            yield Block(int(arm[0]), rows)
+            yield Block(int(arm[0]), rows.mT)
         return
     rank = rank_within_arm(arm) if rank is None else rank
-    counts = np.bincount(arm)
+    xp, counts = library(rows), np.bincount(arm)
     waiting = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    padded = torch.cat([rows, rows.new_zeros(1, rows.shape[-1])])
+    padded = xp.concatenate([rows, xp.zeros_like(rows[:1])])
     while len(waiting):
         height = counts[waiting[0]]
         dense = 2 * counts[waiting].cumsum() >= height * np.arange(1, len(waiting) + 1)
-        arms, waiting = np.split(waiting, [np.count_nonzero(dense)])
+        size = np.count_nonzero(dense)
+        arms, waiting = np.sort(waiting[:size]), waiting[size:]
         place = np.full(len(counts), -1)
         place[arms] = np.arange(len(arms))
-        chosen = np.flatnonzero(place[arm] >= 0)
-        source = np.full(len(arms) * height, len(arm))
-        source[place[arm[chosen]] * height + rank[chosen]] = chosen
-        block = padded.index_select(0, from_host(source, rows.device))
-        yield Block(from_host(arms, rows.device), block.view(len(arms), height, -1))
+        source = np.full((size + 1, height), len(arm))  # the last line takes the other arms' rows
+        source[place[arm], np.minimum(rank, height - 1)] = np.arange(len(arm))
+        index = EVERY_ARM if size == n_arms else like(rows, arms)
+        yield Block(index, padded[like(rows, source[:-1])].mT)

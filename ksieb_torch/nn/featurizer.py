@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.arrays import Array
 from ksieb_torch.functional.inputs import Values, as_float64, as_rows, check_context, check_count
 from ksieb_torch.functional.moments import Moments, moments_from_sums, whitening
-from ksieb_torch.nn.state import Stateful, zeros
+from ksieb_torch.nn.state import Stateful, add_products, zeros
 
 Score = Callable[[Tensor], Tensor]
 
@@ -93,9 +94,9 @@ class ScoreFeaturizer(Stateful):
         self.origin.copy_(torch.where(self.sums[0, 0] > 0, self.origin, x[0]))
         self._add(pad(x - self.origin, (1, 0), value=1.0))
 
-    def _add(self, rows: Tensor) -> None:
+    def _add(self, rows: Array) -> None:
         """Add rows ``[1, x - origin]``."""
-        self.sums.addmm_(rows.mT, rows)
+        add_products(self.buffers_like(rows).sums[None], 0, rows.mT)
 
     def _checked(self, x: Values) -> tuple[Tensor, bool]:
         rows, single = as_rows("x", x, self.n_features, self.sums.device)

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ksieb_torch.functional.arrays import Array, from_host, library, like
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -14,7 +14,6 @@ from ksieb_torch.functional.inputs import (
     as_rows,
     check_count,
     check_number,
-    from_host,
 )
 from ksieb_torch.functional.moments import moments_from_sums
 from ksieb_torch.functional.stein import solve_symmetric, stein_system
@@ -61,10 +60,9 @@ class IPWGram(Stateful):
         """Add each row to its arm's sums."""
         rows = as_rows("x", x, self.n_features, self.sums.device)[0]
         batch = as_feedback(rows, arm, reward, propensity, len(self.sums))
-        weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
-        root = from_host(np.sqrt(weight), rows.device)[:, None]
-        for block in blocks_by_arm(self._admit(batch) * root, batch.arm):
-            add_products(self.sums, *block)
+        self._add(
+            batch, propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
+        )
 
     def stein(
         self, mean: Values | None = None, precision: Values | None = None, ridge: float = 0.0
@@ -84,17 +82,26 @@ class IPWGram(Stateful):
     def extra_repr(self) -> str:
         return f"n_features={self.n_features}, weight_power={self.weight_power:g}"
 
-    def _admit(self, batch: Feedback) -> Tensor:
+    def _add(self, batch: Feedback, weight: NDArray[np.float64]) -> None:
+        weighted = self._admit(batch.x, batch.reward) * from_host(
+            np.sqrt(weight)[:, None], batch.x.device
+        )
+        for block in blocks_by_arm(weighted, batch.arm, len(self.sums)):
+            add_products(self.sums, *block)
+
+    def _admit(self, x: Array, reward: NDArray[np.float64]) -> Array:
         """Count the rows, and return them as ``[1, x, reward]`` about the first row ever seen.
 
         Centring guards the sums against cancellation under large offsets.
         """
-        reward = from_host(batch.reward[:, None], batch.x.device)
-        rows = pad(torch.cat([batch.x, reward], 1), (1, 0), value=1.0)
-        if len(rows) and not self.rounds:
-            self.origin[1:] = rows[0, 1:]
-        self.rounds += len(rows)
-        return rows.sub_(self.origin)
+        xp, origin, column = library(x), self.buffers_like(x).origin, like(x, reward[:, None])
+        rows = xp.concatenate([column, x, column], 1)
+        rows[:, 0] = 1.0
+        if len(reward) and not self.rounds:
+            origin[1:] = rows[0, 1:]
+        self.rounds[()] = self.rounds.item() + len(reward)
+        rows -= origin
+        return rows
 
     def _stein_system(
         self, mean: Values | None, precision: Values | None, ridge: float

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import Array, library
 from ksieb_torch.nn.state import Arms, Stateful, add_products, zeros
 
 DOUBT = 4.0
@@ -21,15 +22,16 @@ class Guard(Stateful):
         self.keep_per_arm("sums", zeros(2, 2), n_arms)
         self.keep_per_arm("doubt", zeros(1) + torch.inf, n_arms)
 
-    def observe(self, arms: Arms, linear_error: Tensor, head_error: Tensor) -> None:
-        add_products(self.sums, arms, torch.cat([linear_error, linear_error - head_error], -1))
+    def observe(self, arms: Arms, linear_error: Array, head_error: Array) -> None:
+        pairs = library(linear_error).concatenate([linear_error, linear_error - head_error], -2)
+        add_products(self.buffers_like(pairs).sums, arms, pairs)
 
     def refresh(self, arm: int, reward_scale: Tensor) -> None:
         """Discount what was learned of the head that a refresh has replaced."""
         self.sums[arm] *= KEPT_AT_REFRESH * self.doubt[arm].isfinite().to(self.sums.dtype)
         self.doubt[arm] = torch.where(reward_scale > 0, DOUBT * reward_scale**2, torch.inf)
 
-    def trust(self) -> Tensor:
+    def trust(self, like: Array = None) -> Array:
         """The head's share ``[L, 1]`` of each arm's prediction, from 0 to 1."""
-        gain, spread = self.sums.select(1, 1).chunk(2, 1)
-        return (gain / (spread + self.doubt)).clamp_(0, 1)
+        state = self.buffers_like(like)
+        return (state.sums[:, 1, :1] / (state.sums[:, 1, 1:] + state.doubt)).clip(0.0, 1.0)

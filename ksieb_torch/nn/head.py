@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.arrays import Array, from_host
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.inputs import (
     Values,
@@ -14,12 +15,11 @@ from ksieb_torch.functional.inputs import (
     check_context,
     check_count,
     check_number,
-    from_host,
 )
 from ksieb_torch.functional.kernels import kernel_named, nystrom_features, nystrom_map
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.solver import RidgeSolver
-from ksieb_torch.nn.state import Arms, Stateful, add_products, zeros
+from ksieb_torch.nn.state import EVERY_ARM, Arms, Stateful, add_products, zeros
 
 LEAST_RIDGE = 1e-10
 """A ridge of zero stands for this one: with none, an arm with few rows would predict NaN."""
@@ -40,23 +40,28 @@ class NystromRidge(Stateful):
         self.kernel = kernel_named(kernel)
         size = len(landmarks) + n_extra
         ridges = pad(zeros(size) + max(ridge, LEAST_RIDGE), (0, 1))
-        self.keep_per_arm("landmarks", landmarks[None], n_arms)
+        self.keep_per_arm("landmarks", landmarks, n_arms)
         self.keep_per_arm("nystrom", nystrom_map(self.kernel, landmarks), n_arms)
         self.keep_per_arm("gram", zeros(size + 1, size + 1), n_arms)
         self.keep_per_arm("ridge", ridges, n_arms)
         self.solver = RidgeSolver(n_arms, torch.diag(pad(ridges[:-1].rsqrt(), (0, 1), value=1.0)))
 
     def extra_repr(self) -> str:
-        return f"kernel={self.kernel.__name__}, landmarks={self.landmarks.shape[-1]}"
+        return f"kernel={self.kernel.__name__}, landmarks={self.landmarks.shape[1]}"
 
-    def _curved(self, arms: Arms | slice, u: Tensor) -> Tensor:
-        """``φ(u) [..., n, M]`` for ``u [..., n, 1]``."""
-        return nystrom_features(self.kernel, u, self.landmarks[arms], self.nystrom[arms])
+    def _curved(self, arms: Arms, u: Array) -> Array:
+        """``φ(u) [..., M, n]`` for ``u [..., 1, n]``."""
+        state = self.buffers_like(u)
+        return nystrom_features(self.kernel, u, state.landmarks[arms], state.nystrom[arms])
 
-    def _learn(self, arms: Arms, rows: Tensor) -> Tensor:
-        """Learn rows ``sqrt(weight)·[features, reward]``; return their residuals from before."""
-        add_products(self.gram, arms, rows)
-        return self.solver.learn(arms, rows, self._system)
+    def _learn(self, arms: Arms, columns: Array) -> Array:
+        """Learn columns ``sqrt(weight)·[features, reward]``; return their earlier residuals."""
+        add_products(self.buffers_like(columns).gram, arms, columns)
+        return self.solver.learn(arms, columns, self._system)
+
+    def _learn_curve(self, arms: Arms, u: Tensor, reward: Tensor, root_weight: Tensor) -> None:
+        """Learn with no extra features; each argument is ``[..., 1, n]``."""
+        self._learn(arms, torch.cat([self._curved(arms, u), reward], -2) * root_weight)
 
     def _restart(self, arm: int, gram: Tensor, ridge: Tensor | float) -> None:
         """Replace all that ``arm`` has learned."""
@@ -100,7 +105,7 @@ class KernelRidgeHead(NystromRidge):
             raise ValueError(f"landmarks must have shape [M]; got {list(points.shape)}")
         check_context(points, name="landmarks")
         n_arms, ridge = check_count("n_arms", n_arms, 1), check_number("ridge", ridge, 0)
-        super().__init__(n_arms, points / length_scale, kernel, ridge)
+        super().__init__(n_arms, points[:, None] / length_scale, kernel, ridge)
         self.length_scale = length_scale
 
     @torch.no_grad()
@@ -118,16 +123,15 @@ class KernelRidgeHead(NystromRidge):
         table = torch.stack(
             [index / self.length_scale, from_host(batch.reward, ones.device), root], 1
         )
-        for arms, rows in blocks_by_arm(table, batch.arm):
-            features = torch.cat([self._curved(arms, rows[..., :1]), rows[..., 1:2]], -1)
-            self._learn(arms, features * rows[..., 2:])
+        for arms, columns in blocks_by_arm(table, batch.arm, len(self.gram)):
+            self._learn_curve(arms, *columns.split(1, -2))
 
     def forward(self, u: Values) -> Tensor:
         """Each arm's link ``[B, L]`` at ``u [B, L]``."""
         index, single = as_rows("u", u, len(self.gram), self.gram.device)
         check_context(index, name="u")
-        features = self._curved(slice(None), index.mT[..., None] / self.length_scale)
-        link = (features @ coefficients(self.solver.matrix)[..., None])[..., 0].mT
+        features = self._curved(EVERY_ARM, index.mT[:, None] / self.length_scale)
+        link = (coefficients(self.solver.matrix)[:, None] @ features)[:, 0].mT
         return link[0] if single else link
 
     @property

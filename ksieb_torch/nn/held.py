@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import from_host
+from ksieb_torch.functional.arrays import Array, from_host, like
 from ksieb_torch.nn.state import Stateful, zeros
 
 PAGE = 32
@@ -30,26 +30,26 @@ class HeldRows(Stateful):
         self.keep_per_arm("pages", np.zeros(-(-capacity // PAGE), np.int64), n_arms)
         self.keep_per_arm("seen", np.zeros((), np.int64), n_arms)
 
-    def append(self, rows: Tensor, arm: NDArray[np.int64], rank: NDArray[np.int64]) -> None:
+    def append(self, rows: Array, arm: NDArray[np.int64], rank: NDArray[np.int64]) -> None:
         """Hold ``rows``; ``rank`` counts the earlier rows of each one's arm in this batch."""
         position = self.seen[arm] + rank
-        self.seen += np.bincount(arm, minlength=len(self.seen))
-        opens = (position % PAGE == 0) & (position < self.capacity)
-        if opens.any():
+        self.seen[:] += np.bincount(arm, minlength=len(self.seen))
+        if position.min() < self.capacity:
+            opens = (position % PAGE == 0) & (position < self.capacity)
             self.pages[arm[opens], position[opens] // PAGE] = self._take_pages(opens.sum())
         survives = position >= self.seen[arm] - self.capacity
         if not survives.all():
-            rows = rows.index_select(0, from_host(np.flatnonzero(survives), rows.device))
+            rows = rows[like(rows, np.flatnonzero(survives))]
             arm, position = arm[survives], position[survives]
-        self.pool.index_copy_(0, from_host(self._slots(arm, position), rows.device), rows)
+        self.buffers_like(rows).pool[like(rows, self._slots(arm, position))] = rows
 
-    def append_one(self, row: Tensor, arm: int) -> None:
+    def append_one(self, row: Array, arm: int) -> None:
         position = self.seen.item(arm)
         self.seen[arm] = position + 1
         page, offset = divmod(position % self.capacity, PAGE)
         if offset == 0 and position < self.capacity:
             self.pages[arm, page] = self._take_pages(1)[0]
-        self.pool.narrow(0, self.pages.item(arm, page) * PAGE + offset, 1).copy_(row)
+        self.buffers_like(row).pool[self.pages.item(arm, page) * PAGE + offset] = row[0]
 
     def of(self, arm: int) -> Tensor:
         """A copy of the arm's rows, oldest first."""
@@ -72,7 +72,7 @@ class HeldRows(Stateful):
             while size < needed:
                 size += size // 2 + 1
             self.pool = _lengthened(self.pool, min(size, self.pages.size) * PAGE)
-        self.pages_taken += count
+        self.pages_taken[()] = needed
         return np.arange(first, needed)
 
 

@@ -34,7 +34,8 @@ class Ledger(Stateful):
         weight = propensity_weights(propensity, self.weight_power, self.min_propensity)
         if len(arm) == 1:
             a, w, p = arm.item(), weight.item(), max(propensity.item(), LEAST_PROPENSITY)
-            self.sums[a] += (w, w * w, p**-2)
+            weights, squares, inverses = self.sums[a].tolist()
+            self.sums[a] = weights + w, squares + w * w, inverses + p**-2
             self.largest_weight[a] = max(self.largest_weight.item(a), w)
         else:
             terms = (weight, weight**2, propensity_weights(propensity, 2.0, 0.0))

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.arrays import Array, library
+from ksieb_torch.functional.curves import each_arm_times
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.nn.solver import RidgeSolver
 from ksieb_torch.nn.state import Arms, Stateful, zeros
@@ -28,9 +30,9 @@ class LinearFit(Stateful):
         self.keep("reward_scale", zeros())
         self.solver = RidgeSolver(n_arms, identity)
 
-    def learn(self, arms: Arms, rows: Tensor, sums: Tensor) -> Tensor:
-        """Catch up with ``rows``, which ``sums`` holds; return their residuals from before."""
-        return self.solver.learn(arms, rows, lambda arms: sums[arms] + self.prior)
+    def learn(self, arms: Arms, columns: Array, sums: Tensor) -> Array:
+        """Catch up with ``columns``, which ``sums`` holds; return their earlier residuals."""
+        return self.solver.learn(arms, columns, lambda arms: sums[arms] + self.prior)
 
     def restandardise(self, x: Moments, reward: Moments, sums: Tensor) -> None:
         """Set the ridge from the moments of all arms' rows, and solve every arm again."""
@@ -40,10 +42,11 @@ class LinearFit(Stateful):
         self.reward_scale.copy_(reward.scale[0])
         self.solver.refactor_all(lambda arms: sums[arms] + self.prior)
 
-    def predict(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The fit and its width ``sqrt(xᵀA⁻¹x)``, each ``[L, B]``."""
-        solver = self.solver.matrix
-        n_arms, size, _ = solver.shape
-        projected = (solver.flatten(0, 1) @ columns).view(n_arms, size, -1)
-        white, residual = projected.split_with_sizes([size - 1, 1], 1)
-        return residual.squeeze(1).neg(), white.square().sum(1).sqrt_()
+    def predict(self, columns: Array) -> tuple[Array, Array]:
+        """The fit, and its width ``sd(y)·sqrt(xᵀA⁻¹x)``, each ``[L, B]``."""
+        projected = each_arm_times(self.solver.buffers_like(columns).matrix, columns)
+        white = projected[:, :-1]
+        white *= white
+        return -projected[:, -1], library(white).sqrt(white.sum(1)) * self.buffers_like(
+            columns
+        ).reward_scale

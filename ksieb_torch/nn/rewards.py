@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ksieb_torch.functional.inputs import from_host
+from ksieb_torch.functional.arrays import from_host
 from ksieb_torch.functional.moments import Moments, moments_from_sums
 from ksieb_torch.nn.state import Stateful
 
@@ -28,11 +28,12 @@ class RewardMoments(Stateful):
             self.origin[()] = reward[0]
         if len(reward) == 1:
             least = most = reward.item() - self.origin.item()
-            self.sums += (1.0, least, least * least)
+            count, total, squares = self.sums.tolist()
+            self.sums[:] = count + 1, total + least, squares + least * least
         else:
             centred = reward - self.origin
             least, most = centred.min(), centred.max()
-            self.sums += (len(centred), centred.sum(), np.square(centred).sum())
+            self.sums[:] += (len(centred), centred.sum(), np.square(centred).sum())
         low, high = self.limits()
         if low <= least and most <= high:
             return False

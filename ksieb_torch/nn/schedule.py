@@ -38,8 +38,8 @@ class RefreshSchedule(Stateful):
             self.wait[a] -= 1
             return [a] if self.wait[a] <= 0 else []
         counts = np.bincount(arm, minlength=len(self.mass))
-        self.mass += counts
-        self.wait -= counts
+        self.mass[:] += counts
+        self.wait[:] -= counts
         return np.flatnonzero((self.wait <= 0) & (counts > 0)).tolist()
 
     def room(self, pulls: NDArray[np.int64]) -> NDArray[np.int64]:

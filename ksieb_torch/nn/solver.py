@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.cholesky import factorize, rank_one_update_
+from ksieb_torch.functional.arrays import Array, as_tensor
+from ksieb_torch.functional.cholesky import factorize_, rank_one_update_
 from ksieb_torch.nn.state import WORKSPACE, Arms, Stateful, zeros
 
 LEAST_JITTER = 1e-14
@@ -28,33 +29,34 @@ class RidgeSolver(Stateful):
     def __init__(self, n_arms: int, blank: Tensor) -> None:
         super().__init__()
         self.keep_per_arm("matrix", blank, n_arms)
-        self.keep_per_arm("jitter", zeros(), n_arms)
+        self.keep_per_arm("jitter", zeros(1), n_arms)
 
-    def learn(self, arms: Arms, rows: Tensor, system: Callable[[Arms], Tensor]) -> Tensor:
-        """Catch up with ``rows [..., n, m+1]``; return their residuals from before ``[..., n, 1]``.
+    def learn(self, arms: Arms, columns: Array, system: Callable[[Arms], Tensor]) -> Array:
+        """Catch up with ``columns [..., m+1, n]``; return their earlier residuals ``[..., 1, n]``.
 
-        ``system`` gives the ridged Gram matrices, which already hold the rows.
+        ``system`` gives the ridged Gram matrices, which already hold the columns.
         """
-        solver = self.matrix[arms]
-        n_rows, width = rows.shape[-2:]
-        if isinstance(arms, int) and n_rows == 1:
-            return rank_one_update_(solver, rows)
-        residuals = rows @ solver[..., -1, :, None]
-        if n_rows <= max(1, width // FEATURES_PER_UPDATE):
-            for row in rows.split(1, -2):
-                rank_one_update_(solver, row)
-            self.matrix[arms] = solver
+        (size, n_columns), matrix = columns.shape[-2:], self.buffers_like(columns).matrix
+        if type(arms) is int and n_columns == 1:
+            return rank_one_update_(matrix[arms], columns)
+        residuals = matrix[:, -1:][arms] @ columns
+        if n_columns <= max(1, size // FEATURES_PER_UPDATE):
+            solver = matrix[arms]
+            for at in range(n_columns):
+                rank_one_update_(solver, columns[..., at : at + 1])
+            matrix[arms] = solver
         else:
-            self.refactor(arms, system(arms))
+            self.refactor(as_tensor(arms), system(as_tensor(arms)))
         return residuals
 
     def refactor(self, arms: Arms, system: Tensor) -> Tensor:
         """Factorise ``system``, which is overwritten, without waiting to hear if that worked."""
-        jitter = self.jitter[arms]
-        system.diagonal(dim1=-2, dim2=-1).mul_(1 + jitter[..., None])
-        solver, worked = factorize(system)
-        self.matrix[arms] = torch.where(worked[..., None, None], solver, self.matrix[arms])
-        more = (jitter * JITTER_GROWTH).clamp(LEAST_JITTER, 1.0)
+        jitter, diagonal = self.jitter[arms], system.diagonal(dim1=-2, dim2=-1)
+        diagonal.addcmul_(diagonal, jitter)
+        solver, worked = factorize_(system)
+        worked = worked.unsqueeze(-1)
+        self.matrix[arms] = torch.where(worked.unsqueeze(-1), solver, self.matrix[arms])
+        more = (jitter * JITTER_GROWTH).clamp_(LEAST_JITTER, 1.0)
         self.jitter[arms] = torch.where(worked, jitter, more)
         return worked
 

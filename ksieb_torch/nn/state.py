@@ -1,6 +1,7 @@
 """How components keep their state."""
 
 from collections.abc import Callable
+from types import EllipsisType, SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-Arms = int | Tensor
-"""One arm, whose state is then a view, or distinct arms ``[A]``, whose state is then a copy."""
+from ksieb_torch.functional.arrays import Array
+
+Arms = int | EllipsisType | Tensor | NDArray[np.int64]
+"""An index of the arms' axis. One arm, or ``EVERY_ARM``, gives views; distinct arms give copies."""
+EVERY_ARM = ...
+
 
 WORKSPACE = 2**20
 """Large jobs are done in pieces whose temporaries have about this many numbers."""
@@ -19,12 +24,13 @@ def zeros(*shape: int) -> Tensor:
     return torch.zeros(shape, dtype=torch.float64)
 
 
-def add_products(sums: Tensor, arms: Arms, rows: Tensor) -> None:
-    """``sums[arms] += rowsᵀ rows``."""
-    if isinstance(arms, int):
-        sums[arms].addmm_(rows.mT, rows)
+def add_products(sums: Array, arms: Arms, columns: Array) -> None:
+    """``sums[arms] += columns @ columnsᵀ``."""
+    if type(arms) is int and type(columns) is np.ndarray:
+        own = sums[arms]
+        own += columns.dot(columns.mT)  # several times quicker than @ for one column
     else:
-        sums.index_add_(0, arms, rows.mT @ rows)
+        sums[arms] += columns @ columns.mT
 
 
 class Stateful(nn.Module):
@@ -37,6 +43,7 @@ class Stateful(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+        self._views: SimpleNamespace | None = None
         self._tallies: list[str] = []
         self._growing: set[str] = set()
         self._blank_arm: dict[str, Any] = {}
@@ -61,6 +68,14 @@ class Stateful(nn.Module):
         else:
             self.keep(name, np.repeat(blank[None], n_arms, axis=0), grows=True)
 
+    def buffers_like(self, reference: Array) -> Any:
+        """This module's buffers, as NumPy views if ``reference`` is a NumPy array."""
+        if type(reference) is not np.ndarray:
+            return self
+        if self._views is None:
+            self._views = SimpleNamespace(**{n: getattr(self, n).numpy() for n in self._buffers})
+        return self._views
+
     def append_arm(self) -> None:
         """Give this module and those inside it one more arm, with no data."""
         for child in self.children():
@@ -83,6 +98,10 @@ class Stateful(nn.Module):
         # nn.Module finds buffers and children through a slow __getattr__. A round reads about
         # sixty of them, so each is also kept as a plain attribute.
         self.__dict__[name] = self._buffers.get(name, self._modules.get(name))
+        self._views = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_views": None}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def move_only(tensor: Tensor) -> Tensor:

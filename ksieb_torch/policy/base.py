@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from ksieb_torch.functional.arrays import Array, as_tensor, for_speed, from_host, library, like
 from ksieb_torch.functional.curves import Curves, expected_rewards
 from ksieb_torch.functional.exploration import draw, epsilon_greedy
 from ksieb_torch.functional.inputs import (
@@ -18,7 +19,6 @@ from ksieb_torch.functional.inputs import (
     as_mask,
     check_context,
     check_number,
-    from_host,
 )
 from ksieb_torch.nn.fingerprints import Fingerprints
 from ksieb_torch.nn.state import WORKSPACE, Stateful
@@ -57,7 +57,7 @@ class Bandit(Stateful, ABC):
         self._lock = threading.RLock()
         self._model = model
         self._stream = RandomStream(seed)
-        self._fingerprints = Fingerprints()
+        self._fingerprints = Fingerprints(len(settings.feature_names))
         self.keep_per_arm("active", np.ones((), np.int64), len(model.pulls))
         self.keep("inverse_floors", np.zeros(()))
 
@@ -100,18 +100,16 @@ class Bandit(Stateful, ABC):
         """Draw an arm for each row, among those where ``mask`` is true. Nothing is learned."""
         with self._lock:
             probs, single = self._law(x, mask)
-            uniforms = self._stream.uniforms(len(probs), rank_and_world()[0], probs.device)
-        arm = draw(probs, uniforms)
-        propensity = probs.gather(1, arm)
-        if single:
-            return Decision(arm.view(()), propensity.view(()), probs[0])
-        return Decision(arm.view(-1), propensity.view(-1), probs)
+            uniforms = self._stream.uniforms(probs.shape[0], rank_and_world()[0])
+        arm = draw(probs, like(probs, uniforms))
+        decision = arm, probs[like(probs, np.arange(len(uniforms))), arm], probs
+        return Decision(*[as_tensor(field[0, ...] if single else field) for field in decision])
 
     def probs(self, x: Values, mask: Values | None = None) -> Tensor:
         """The law from which :meth:`act` would draw, without drawing."""
         with self._lock:
             probs, single = self._law(x, mask)
-        return probs[0] if single else probs
+        return as_tensor(probs[0] if single else probs)
 
     def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
         """Learn from decisions, whenever and by whichever policy they were made.
@@ -128,12 +126,13 @@ class Bandit(Stateful, ABC):
             first_round, floor = self.rounds, self.epsilon / max(n_choices - 1, 1)
             self._model.learn(batch)
             self._fingerprints.record(batch, first_round)
-            self.inverse_floors[()] += len(batch.arm) / floor if floor else np.inf
+            added = len(batch.arm) / floor if floor else np.inf
+            self.inverse_floors[()] = self.inverse_floors.item() + added
 
     def forward(self, x: Values) -> Tensor:
         """The expected reward of each choice, differentiable in ``x``."""
         contexts, single = self._contexts(x)
-        check_context(contexts)
+        check_context(contexts.detach())
         with self._lock:
             curves = self._model.curves()
             if contexts.requires_grad:
@@ -167,36 +166,43 @@ class Bandit(Stateful, ABC):
     def _kernel(self) -> Callable[[Tensor], Tensor]:
         return self._model.head.kernel
 
-    def _law(self, x: Values, mask: Values | None) -> tuple[Tensor, bool]:
+    def _law(self, x: Values, mask: Values | None) -> tuple[Array, bool]:
+        contexts: Array
+        allowed: Array | None
         contexts, single = self._contexts(x)
-        contexts = contexts.detach()
+        contexts = contexts.detach() if contexts.requires_grad else contexts
         n_choices = contexts.shape[1] if self._shares_model else len(self.active)
-        allowed = self._allowed(mask, (len(contexts), n_choices))
+        allowed = self._allowed(mask, (contexts.shape[0], n_choices))
+        contexts = for_speed(contexts)
+        if allowed is not None and not isinstance(contexts, Tensor):
+            allowed = allowed.numpy()
         check_context(contexts, allowed)
-        allowed = self._model.forced(len(contexts), None if allowed is None else allowed.bool())
 
         parts = [self._model.scores(rows) for rows in self._pieces(contexts)]
-        scores = parts[0][0] if len(parts) == 1 else torch.cat([scores for scores, _ in parts])
+        scores = (
+            parts[0][0] if len(parts) == 1 else library(contexts).concatenate([s for s, _ in parts])
+        )
         scores = self._by_choice(scores, contexts)
+        allowed = self._model.forced(scores, allowed)
         return epsilon_greedy(scores, allowed, self.epsilon, parts[0][1]), single
 
     def _allowed(self, mask: Values | None, shape: tuple[int, int]) -> Tensor | None:
         """The user's mask, less the retired arms."""
         allowed = None if mask is None else as_mask(mask, shape, self.device)
-        if np.count_nonzero(self.active) == len(self.active):
+        if 0 not in self.active.tolist():
             return allowed
         active = from_host(self.active.astype(np.float64), self.device).expand(shape)
         return active if allowed is None else allowed * active
 
-    def _pieces(self, contexts: Tensor) -> tuple[Tensor, ...]:
+    def _pieces(self, contexts: Array) -> list[Array]:
         """The model's rows ``[n, d]``, in pieces that keep the temporaries small."""
-        rows = contexts.flatten(0, -2) if contexts.ndim > 2 else contexts
+        rows = contexts.reshape(-1, contexts.shape[-1])
         size = max(WORKSPACE // (len(self.active) * (rows.shape[1] + 16)), 64)
-        return (rows,) if len(rows) <= size else rows.split(size)
+        return [rows[start : start + size] for start in range(0, rows.shape[0] or 1, size)]
 
-    def _by_choice(self, values: Tensor, contexts: Tensor) -> Tensor:
+    def _by_choice(self, values: Array, contexts: Array) -> Array:
         """The model's values ``[n, L]`` as ``[B, choices]``."""
-        return values.reshape(contexts.shape[:2]) if self._shares_model else values.contiguous()
+        return values.reshape(contexts.shape[:2]) if self._shares_model else values
 
     def _feedback_of_all_ranks(self, *arguments: Values) -> tuple[Feedback, int]:
         own: Feedback | ValueError
@@ -219,7 +225,7 @@ class Bandit(Stateful, ABC):
             return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
+        return {name: value for name, value in super().__getstate__().items() if name != "_lock"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_lock": threading.RLock()})

@@ -7,9 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import Array, for_speed, from_host, library, like
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.curves import Curves, as_columns
-from ksieb_torch.functional.inputs import Feedback, from_host
+from ksieb_torch.functional.inputs import Feedback
 from ksieb_torch.functional.moments import whitening
 from ksieb_torch.functional.single_index import N_LANDMARKS
 from ksieb_torch.functional.sphere import unit
@@ -77,13 +78,12 @@ class DefaultModel(Model):
     def pulls(self) -> NDArray[np.int64]:
         return self.held.seen
 
-    def scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        columns = as_columns(x, self.gram.origin)
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        columns = as_columns(x, self.gram.buffers_like(x).origin)
         linear, width = self.linear.predict(columns)
-        head = self.head.predict(columns).clamp_(*self.rewards.limits())
-        scale = self.linear.reward_scale
-        scores = linear.lerp_(head, self.guard.trust()).addcmul_(width, scale, value=self.optimism)
-        return scores.mT, scale * TIE
+        head = self.head.predict(columns).clip(*self.rewards.limits())
+        scores = linear + self.guard.trust(like=x) * (head - linear) + self.optimism * width
+        return scores.mT, TIE * self.linear.buffers_like(x).reward_scale
 
     def curves(self) -> Curves:
         head, origin = self.head, self.gram.origin
@@ -106,7 +106,8 @@ class DefaultModel(Model):
 
     def _learn_piece(self, batch: Feedback) -> None:
         first_round, arm = self.rounds, batch.arm
-        rows = self.gram._admit(batch)
+        x = for_speed(batch.x)
+        rows = self.gram._admit(x, batch.reward)
         if not first_round:
             self.featurizer.origin.copy_(batch.x[0])
         self.featurizer._add(rows[:, :-1])
@@ -116,39 +117,43 @@ class DefaultModel(Model):
 
         # Rows are held as [1, x, y, sqrt(weight), round]. The piece lies within one tick, so its
         # first round dates them all.
-        extras = np.full((len(arm), 2), float(first_round))
-        extras[:, 0] = np.sqrt(weight)
-        table = torch.cat([rows, from_host(extras, rows.device)], 1)
+        extras = np.empty((len(arm), 2))
+        extras[:, 0], extras[:, 1] = np.sqrt(weight), first_round
+        table = library(x).concatenate([rows, like(x, extras)], 1)
         if len(arm) == 1:
             self.held.append_one(table, arm.item())
-            self._learn_block(arm.item(), table)
+            self._learn_block(arm.item(), table.mT)
             self._refresh(self.schedule.count(arm))
         else:
             self._learn_in_passes(table, arm)
 
-    def _learn_in_passes(self, table: Tensor, arm: NDArray[np.int64]) -> None:
-        while True:
-            rank = rank_within_arm(arm)
-            now = rank < self.schedule.room(self.pulls)[arm]
-            last = bool(now.all())
-            taken = table if last else table[from_host(np.flatnonzero(now), table.device)]
-            self.held.append(taken, arm[now], rank[now])
-            for arms, block in blocks_by_arm(taken, arm[now], rank[now]):
-                self._learn_block(arms, block)
-            self._refresh(self.schedule.count(arm[now]))
-            if last:
-                return
-            table, arm = table[from_host(np.flatnonzero(~now), table.device)], arm[~now]
+    def _learn_in_passes(self, table: Array, arm: NDArray[np.int64]) -> None:
+        rank = rank_within_arm(arm)
+        while not (now := rank < (room := self.schedule.room(self.pulls)[arm])).all():
+            self._learn_pass(table[like(table, np.flatnonzero(now))], arm[now], rank[now])
+            later = np.flatnonzero(~now)
+            table, arm, rank = table[like(table, later)], arm[later], (rank - room)[later]
+        self._learn_pass(table, arm, rank)
 
-    def _learn_block(self, arms: Arms, table: Tensor) -> None:
-        rows, root_weight, _ = table.split_with_sizes([table.shape[-1] - 2, 1, 1], -1)
-        add_products(self.gram.sums, arms, rows)
-        linear_error = self.linear.learn(arms, rows, self.gram.sums)
-        weighted_error = self.head.learn(arms, rows, root_weight)
-        reward = rows[..., -1:]
-        # Real weights are at least one; the clamp is for the padding.
-        head = torch.addcdiv(reward, weighted_error, root_weight.clamp(min=1.0), value=-1)
-        self.guard.observe(arms, linear_error, reward - head.clamp_(*self.rewards.limits()))
+    def _learn_pass(self, table: Array, arm: NDArray[np.int64], rank: NDArray[np.int64]) -> None:
+        self.held.append(table, arm, rank)
+        for arms, block in blocks_by_arm(table, arm, len(self.pulls), rank):
+            self._learn_block(arms, block)
+        self._refresh(self.schedule.count(arm))
+
+    def _learn_block(self, arms: Arms, table: Array) -> None:
+        columns, reward, root_weight = (
+            table[..., :-2, :],
+            table[..., -3:-2, :],
+            table[..., -2:-1, :],
+        )
+        add_products(self.gram.buffers_like(table).sums, arms, columns)
+        linear_error = self.linear.learn(arms, columns, self.gram.sums)
+        weighted_error = self.head.learn(arms, columns, root_weight)
+        if not isinstance(arms, int):
+            root_weight = root_weight.clip(min=1.0)  # only the padding weighs less
+        head = (reward - weighted_error / root_weight).clip(*self.rewards.limits())
+        self.guard.observe(arms, linear_error, reward - head)
 
     def _refresh(self, due: list[int]) -> None:
         for arm in due:
@@ -203,11 +208,11 @@ class DefaultModel(Model):
         return point_estimate(fit)
 
     def estimates(self, arm: int, x: Tensor) -> Estimates:
-        rows, fit = as_columns(x, self.gram.origin).mT, self._sandwich(arm)
+        columns, fit = as_columns(x, self.gram.origin), self._sandwich(arm)
         if fit is None:
-            centred = Estimates.unknown(-rows @ self.linear.solver.matrix[arm, -1])
+            centred = Estimates.unknown(-self.linear.solver.matrix[arm, -1] @ columns)
         else:
-            centred = fit.at(rows)
+            centred = fit.at(columns)
         return centred._replace(value=centred.value + self.gram.origin[-1])
 
     def joint_region(self, arms: list[Estimates], level: float) -> Region:
@@ -217,14 +222,14 @@ class DefaultModel(Model):
         fit = self._sandwich(arm)
         if fit is None:
             return FitReport(ridge=0.0, misfit=0.0)
-        population, rows = self.featurizer._moments(), fit.sample.rows
+        population, rows = self.featurizer._moments(), fit.sample.columns.mT
         z = (rows[:, 1:-1] - population.mean) @ whitening(population).matrix
         ridge = float(fit.ridge[0] / self.head.gram[arm, N_LANDMARKS, N_LANDMARKS])
         return FitReport(ridge, misfit_score(z, rows[:, -1], fit.features[:, :-1]))
 
     def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
         sample = self._sample(arm)
-        rows = sample.rows + self.gram.origin
+        rows = sample.columns.mT + self.gram.origin
         return rows[:, 1:-1], rows[:, -1], sample.weight
 
     def _sandwich(self, arm: int) -> Sandwich | None:
@@ -241,4 +246,4 @@ class DefaultModel(Model):
             kept = self.kept_per_tick**ticks
         mass = self.schedule.mass.item(arm)
         share = float(kept.sum()) / mass if mass > 0 else 1.0
-        return Sample(table[:, :-2], table[:, -2].square() * kept, mass, share)
+        return Sample(table[:, :-2].mT, table[:, -2].square() * kept, mass, share)

@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import Feedback, from_host
+from ksieb_torch.functional.arrays import from_host
+from ksieb_torch.functional.inputs import Feedback
 
 REFUSED = -1
 

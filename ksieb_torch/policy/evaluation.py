@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import from_host, to_host
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -13,14 +14,14 @@ from ksieb_torch.functional.inputs import (
     as_float64,
     check_context,
     check_level,
-    from_host,
 )
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
-from ksieb_torch.nn.fingerprints import row_hashes
+from ksieb_torch.nn.fingerprints import Fingerprints
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ksiege import KSiege
 
 LEAST_ALIGNED = 32
+ODD = 0x2545F4914F6CDD1D
 
 
 def evaluate(
@@ -47,9 +48,8 @@ def evaluate(
             contexts = policy._contexts(x)[0].detach()
             probs, expected = policy.probs(contexts, mask), policy(contexts)
             log = as_feedback(contexts, arm, reward, propensity, probs.shape[1])
-            learned = policy._fingerprints.taken(policy.rounds).clone()
-            hashes = row_hashes(policy._feedback(contexts, arm, reward, propensity)[0])
-            reuse = _reuse_warning(learned, int(policy._fingerprints.stride), policy.rounds, hashes)
+            rows = policy._feedback(contexts, arm, reward, propensity)[0]
+            reuse = _reuse_warning(policy._fingerprints, policy.rounds, rows)
     else:
         if mask is not None:
             raise ValueError("mask applies to a policy; give masked arms probability 0 instead")
@@ -98,9 +98,10 @@ def _cross_fitted(log: Feedback, n_arms: int) -> Tensor:
     return expected
 
 
-def _reuse_warning(fingerprints: Tensor, stride: int, rounds: int, hashes: Tensor) -> str | None:
+def _reuse_warning(fingerprints: Fingerprints, rounds: int, log: Feedback) -> str | None:
     """Compare the log's rows with every ``stride``-th row that the policy has learned."""
-    learned, logged = fingerprints.numpy(force=True), hashes.numpy(force=True)
+    stride, learned = fingerprints.stride.item(), _hashes(to_host(fingerprints.taken(rounds)))
+    logged = _hashes(np.column_stack([to_host(log.x), log.arm, log.reward]))
     found = np.isin(learned, logged)
     if not found.any():
         return None
@@ -121,6 +122,13 @@ def _reuse_warning(fingerprints: Tensor, stride: int, rounds: int, hashes: Tenso
         f"The policy learned from about {count:,} of these {len(logged):,} rows, so its value "
         "here is too high. Evaluate it on rows that it has not seen."
     )
+
+
+def _hashes(rows: np.ndarray) -> np.ndarray:
+    """Rows are rounded to float32 first, so that a trip through a file does not disguise one."""
+    bits = (rows.clip(-1e38, 1e38) + 0.0).astype(np.float32).view(np.int32).astype(np.int64)
+    mixed = (bits + (np.arange(rows.shape[1]) << 32)) * ODD
+    return ((mixed ^ (mixed >> 29)) * ODD).sum(1)
 
 
 def _lines_up(learned: np.ndarray, stride: int, logged: np.ndarray, start: int) -> bool:

@@ -3,9 +3,8 @@
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from ksieb_torch.functional.inputs import check_count, from_host
+from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.nn.state import Stateful
 
 
@@ -28,11 +27,11 @@ class RandomStream(Stateful):
         self._bits = np.random.Generator(np.random.PCG64(0))
         self._ready_for = [-1, -1, -1]
 
-    def uniforms(self, count: int, rank: int, device: torch.device) -> Tensor:
+    def uniforms(self, count: int, rank: int) -> NDArray[np.float64]:
         """``[count, 1]``; one draw for each row, so a batch draws what its rows would alone."""
         seed, position = self.seed.item(), self.position.item()
         if self._ready_for != [seed, rank, position]:
             self._bits = np.random.Generator(np.random.PCG64([seed, rank]).advance(position))
         self.position[()] = position + count
         self._ready_for[:] = seed, rank, position + count
-        return from_host(self._bits.random((count, 1)), device)
+        return self._bits.random((count, 1))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import Array
 from ksieb_torch.functional.curves import Curves
 from ksieb_torch.functional.inputs import Feedback
 from ksieb_torch.inference.diagnostics import FitReport
@@ -38,10 +39,10 @@ class Model(Stateful, ABC):
         """Learn a batch that is not empty."""
 
     @abstractmethod
-    def scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def scores(self, x: Array) -> tuple[Array, Array]:
         """What the greedy choice maximises ``[B, L]``, and the gap below which two arms tie."""
 
-    def forced(self, n_rows: int, mask: Tensor | None) -> Tensor | None:
+    def forced(self, scores: Array, mask: Array | None) -> Array | None:
         """A mask narrowed to the arms that must be pulled, if the model prescribes any."""
         return mask
 

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.arrays import Array, as_tensor, from_host, library, like
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.curves import Curves, expected_rewards
-from ksieb_torch.functional.inputs import LARGEST, Feedback, from_host
+from ksieb_torch.functional.inputs import LARGEST, Feedback
 from ksieb_torch.functional.kernels import (
     median_pairwise_distance,
     nystrom_features,
@@ -32,7 +33,7 @@ from ksieb_torch.nn.featurizer import Score
 from ksieb_torch.nn.head import NystromRidge
 from ksieb_torch.nn.held import RowLog
 from ksieb_torch.nn.ledger import Ledger
-from ksieb_torch.nn.state import add_products, zeros
+from ksieb_torch.nn.state import zeros
 from ksieb_torch.policy.model import Model
 
 N_LANDMARKS = 32
@@ -80,7 +81,7 @@ class PaperModel(Model):
         self.gram = IPWGram(
             n_features, n_arms, weight_power=weight_power, min_propensity=min_propensity
         )
-        self.head = NystromRidge(n_arms, zeros(N_LANDMARKS), kernel, ridge=1.0)
+        self.head = NystromRidge(n_arms, zeros(N_LANDMARKS, 1), kernel, ridge=1.0)
         self.log = RowLog(n_features + 3)  # x, reward, weight, arm
         self.ledger = Ledger(n_arms, weight_power, min_propensity)
         self.keep_per_arm("index", zeros(n_features), n_arms)
@@ -91,35 +92,32 @@ class PaperModel(Model):
     def pulls(self) -> NDArray[np.int64]:
         return self.counts
 
-    def scores(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        expected = expected_rewards(self.head.kernel, self.curves(), x)
-        return expected, expected.new_zeros(())
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        expected = expected_rewards(self.head.kernel, self.curves(), as_tensor(x))
+        return expected if isinstance(x, Tensor) else expected.numpy(), 0.0
 
-    def forced(self, n_rows: int, mask: Tensor | None) -> Tensor | None:
+    def forced(self, scores: Array, mask: Array | None) -> Array | None:
         """The warm start takes the arms in turn. An arm that it missed is pulled after it."""
-        n_arms, untried = len(self.counts), self.counts == 0
+        (n_rows, n_arms), untried, xp = scores.shape, self.counts == 0, library(scores)
         warm = self.rounds < self.warm_start
         if not (warm or untried.any()):
             return mask
-        device = self.index.device
-        mask = torch.ones(n_rows, n_arms, dtype=torch.bool, device=device) if mask is None else mask
-        if not warm:
-            wanted = mask & from_host(untried, device)
-            return torch.where(wanted.any(-1, keepdim=True), wanted, mask)
-        turn = self.rounds + torch.arange(n_rows, device=device)[:, None]
-        delay = ((torch.arange(n_arms, device=device) - turn) % n_arms).masked_fill(~mask, n_arms)
-        return torch.where(turn < self.warm_start, delay == delay.amin(-1, keepdim=True), mask)
+        mask = xp.ones_like(scores) if mask is None else mask
+        if warm:
+            turn = self.rounds + np.arange(n_rows)[:, None]
+            priority = (turn - np.arange(n_arms) - 1) % n_arms * (turn < self.warm_start)
+        else:
+            priority = untried[None]
+        claim = mask * like(scores, priority + 1.0)
+        return mask * (claim == xp.amax(claim, axis=-1, keepdims=True))
 
     def curves(self) -> Curves:
-        head, n_arms = self.head, len(self.index)
-        bends = coefficients(head.solver.matrix)[:, None] @ head.nystrom.mT
+        head, (n_arms, n_features) = self.head, self.index.shape
+        bends = pad(coefficients(head.solver.matrix)[:, None] @ head.nystrom, (0, 0, 0, 1))
         lines = pad(self.index[:, None], (1, 1, 0, 3))
-        nothing = torch.zeros_like(lines[:, 0])
+        none, trust = lines.new_zeros(n_arms, n_features + 2), lines.new_ones(n_arms, 1)
         limits = from_host(np.array([-LARGEST, LARGEST]), lines.device)
-        trust = lines.new_ones(n_arms, 1)
-        return Curves(
-            nothing[0], lines, pad(bends, (0, 0, 0, 1)), head.landmarks, nothing, trust, limits
-        )
+        return Curves(none[0], lines, bends, head.landmarks, none, trust, limits)
 
     def learn(self, batch: Feedback) -> None:
         # Users' functions run first, so that nothing has changed if one of them fails.
@@ -134,18 +132,15 @@ class PaperModel(Model):
         table = torch.cat([batch.x, extras], 1)
         self.log.append(table)
         self.featurizer._update(batch.x)
-        for block in blocks_by_arm(self.gram._admit(given) * extras[:, 1:2].sqrt(), batch.arm):
-            add_products(self.gram.sums, *block)
+        self.gram._add(given, weight)
         self.counts, self.due[due] = counts, next_due
 
-        between = np.flatnonzero(~np.isin(batch.arm, due))
-        for arms, rows in blocks_by_arm(
-            table[from_host(between, table.device)], batch.arm[between]
-        ):
-            features = self.head._curved(arms, rows[..., :-3] @ self.index[arms][..., None])
-            self.head._learn(
-                arms, torch.cat([features, rows[..., -3:-2]], -1) * rows[..., -2:-1].sqrt()
-            )
+        if len(between := np.flatnonzero(~np.isin(batch.arm, due))):
+            rows = table[from_host(between, table.device)]
+            for arms, columns in blocks_by_arm(rows, batch.arm[between], len(counts)):
+                x, reward, row_weight, _ = columns.tensor_split([-3, -2, -1], -2)
+                u = self.index[arms].unsqueeze(-2) @ x
+                self.head._learn_curve(arms, u, reward, row_weight.sqrt())
         if due:
             betas = solve_symmetric(*self._stein_system())
             for arm in due:
@@ -221,16 +216,16 @@ class PaperModel(Model):
         u = table[:, :-3] @ direction
         # Where most rows share one value, the median distance is zero and gives no scale.
         bandwidth = median_pairwise_distance(u) or float(u.std(correction=0)) or 1.0
-        landmarks = spread_landmarks(u[table[:, -1] == arm] / bandwidth, N_LANDMARKS)
+        landmarks = spread_landmarks(u[table[:, -1] == arm] / bandwidth, N_LANDMARKS)[:, None]
         return Link(direction / bandwidth, landmarks, nystrom_map(self.head.kernel, landmarks))
 
     def _features(self, link: Link, x: Tensor) -> Tensor:
-        u = x @ link.projection[:, None]
-        return nystrom_features(self.head.kernel, u, link.landmarks, link.nystrom)
+        u = link.projection[None] @ x.mT
+        return nystrom_features(self.head.kernel, u, link.landmarks, link.nystrom).mT
 
     def _refit(self, arm: int, beta: Tensor) -> None:
         link = self._link(arm, beta)
-        self.index[arm], self.head.landmarks[arm, 0], self.head.nystrom[arm] = link
+        self.index[arm], self.head.landmarks[arm], self.head.nystrom[arm] = link
         x, reward, weight = self.history(arm)
         rows = torch.cat([self._features(link, x), reward[:, None]], 1) * weight.sqrt()[:, None]
         self.head._restart(arm, rows.mT @ rows, self._link_ridge())

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import from_host
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -14,7 +15,6 @@ from ksieb_torch.functional.inputs import (
     as_float64,
     check_count,
     check_position,
-    from_host,
 )
 from ksieb_torch.policy.epsilon import PAPER_SCHEDULE, Epsilon
 from ksieb_torch.policy.intervals import Intervals

@@ -1,59 +1,67 @@
 """Refitting one arm of the default: a new anchor, and the head's sums in its features."""
 
-from functools import partial
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ksieb_torch.functional.inputs import from_host
-from ksieb_torch.functional.moments import Moments, moments_from_sums, whitening
-from ksieb_torch.functional.single_index import (
-    N_LANDMARKS,
-    GramOf,
-    IndexFit,
-    fit_single_index,
-    link_ridges,
-)
-from ksieb_torch.functional.sphere import frame, unit
-from ksieb_torch.functional.stein import curvature_directions
+from ksieb_torch.functional.carrier import Carrier, carried, spread_columns
+from ksieb_torch.functional.moments import Moments, Whitening, moments_from_sums, whitening
+from ksieb_torch.functional.single_index import N_LANDMARKS, GramOf, IndexFit, fit_single_index
+from ksieb_torch.functional.sphere import frame
+from ksieb_torch.functional.stein import curvature_direction
 from ksieb_torch.inference.sandwich import Sample, meat_of
-from ksieb_torch.nn.index_head import SingleIndexHead, anchor_matrix
+from ksieb_torch.nn.index_head import SingleIndexHead
 
 SHRINKAGE_ROWS = 10.0
 """Whitening adds this over the number of rows to the correlation matrix's diagonal."""
 
 
-class Carrier(NamedTuple):
-    """Carries sums over an arm's old features across to new ones, without the rows.
+class FromHeldRows:
+    """The arm's sums, while it holds every row that matters."""
 
-    Regressing new features on old ones over the held rows gives ``j_new ≈ j_old @ T``. Every sum
-    ``S`` over all the rows, held or not, then becomes ``TᵀST``. The rewards' noise takes no part in
-    ``T``, so a few thousand held rows can carry millions.
-    """
+    def __init__(self, sample: Sample) -> None:
+        self.columns, self.weight = sample.columns, sample.weight
+        ends = self.columns[[0, -1]]
+        self.reward_sums = (ends * self.weight) @ ends.mT
 
-    rows: Tensor
-    regress: Tensor
+    def standardised(self, reward: Moments, mean_weight: Tensor) -> GramOf:
+        y = (self.columns[-1:] - reward.mean) / reward.scale
+        root_weight = (self.weight / mean_weight).sqrt()
 
-    @classmethod
-    def of(cls, head: SingleIndexHead, arm: int, sample: Sample, spread: Tensor) -> "Carrier":
-        # Faint extra rows settle T where the held rows do not reach but older ones did.
-        faint = 1e-4 * sample.weight.sum() / len(spread)
-        rows = torch.cat([sample.rows, spread])
-        weight = torch.cat([sample.weight, faint.expand(len(spread))])[:, None]
-        old = head.features(arm, rows)[:, :-1]
-        gram = old.mT @ (weight * old)
-        ridge = torch.diag(1e-10 * gram.diagonal() + 1e-16 * weight.sum())
-        return cls(rows, torch.linalg.solve(gram + ridge, (weight * old).mT))
+        def gram_of(features: Tensor) -> Tensor:
+            weighted = torch.cat([features, y.expand(*features.shape[:-2], 1, -1)], -2)
+            return weighted.mul_(root_weight) @ weighted.mT
 
-    def carry(self, sums: Tensor, features: Tensor) -> Tensor:
-        """``sums`` over ``[j_old, y]`` as sums over ``[features, y]``."""
-        moved = self.regress @ features
-        transfer = pad(moved, (0, 1, 0, 1))
-        transfer[..., -1, -1] = 1.0
-        return transfer.mT @ sums @ transfer
+        return gram_of
+
+    def restart(self, head: SingleIndexHead, arm: int, ridge: Tensor) -> None:
+        weighted = head.features(arm, self.columns).mul_(self.weight.sqrt())
+        head.restart(arm, weighted @ weighted.mT, ridge)
+        head.meat[arm] = meat_of(weighted, head.solver.matrix[arm])
+
+
+class FromOldSums:
+    """The arm's sums over a long stream, carried across from its old anchor."""
+
+    def __init__(
+        self, head: SingleIndexHead, arm: int, sample: Sample, mean: Tensor, white: Whitening
+    ) -> None:
+        self.gram = head.gram[arm].clone()
+        spread = spread_columns(mean, white.inverse, 2 * len(self.gram) + 256)
+        self.columns = torch.cat([sample.columns, spread], 1)
+        self.carrier = Carrier(head.features(arm, self.columns)[:-1], sample.weight)
+        self.reward_sums = self.gram[[N_LANDMARKS, -1]][:, [N_LANDMARKS, -1]]
+
+    def standardised(self, reward: Moments, mean_weight: Tensor) -> GramOf:
+        standardise = torch.eye(len(self.gram), dtype=self.gram.dtype, device=self.gram.device)
+        standardise[-1, N_LANDMARKS] = -reward.mean[0]
+        standardise[-1] /= reward.scale
+        gram = carried(self.gram, standardise) / mean_weight
+        return lambda features: carried(gram, self.carrier.transfer(features))
+
+    def restart(self, head: SingleIndexHead, arm: int, ridge: Tensor) -> None:
+        transfer = self.carrier.transfer(head.features(arm, self.columns)[:-1])
+        head.restart(arm, carried(self.gram, transfer), ridge)
+        head.meat[arm] = carried(head.meat[arm], transfer)
 
 
 def refresh_arm(
@@ -62,76 +70,24 @@ def refresh_arm(
     """Move the arm's anchor to the best direction found from ``starts``, which are in x's units."""
     population = moments_from_sums(feature_sums)
     white = whitening(population, SHRINKAGE_ROWS / float(feature_sums[0, 0]))
-    z_held = (sample.rows[:, 1:-1] - population.mean) @ white.matrix
-    if sample.complete:
-        carrier, z = None, z_held
-        ends = sample.rows[:, [0, -1]]
-        reward_sums = ends.mT @ (sample.weight[:, None] * ends)
-    else:
-        spread = _spread_rows(population, white.inverse, len(head.gram[arm]))
-        carrier = Carrier.of(head, arm, sample, spread)
-        z = (carrier.rows[:, 1:-1] - population.mean) @ white.matrix
-        reward_sums = head.gram[arm][[N_LANDMARKS, -1]][:, [N_LANDMARKS, -1]]
-    reward = moments_from_sums(reward_sums)
-    reward_scale = reward.scale[0]
-    mean_weight = reward_sums[0, 0] / sample.mass
-    old_gram, old_meat = head.gram[arm].clone(), head.meat[arm].clone()
+    source = (
+        FromHeldRows(sample)
+        if sample.complete
+        else FromOldSums(head, arm, sample, population.mean, white)
+    )
+    z = white.matrix.mT @ (source.columns[1:-1] - population.mean[:, None])
+    reward = moments_from_sums(source.reward_sums)
+    mean_weight = source.reward_sums[0, 0] / sample.mass
 
-    if reward_scale > 0:
-        candidates = torch.cat(
-            [
-                torch.stack([*starts, head.direction(arm)]) @ white.inverse.mT,
-                curvature_directions(z_held, sample.rows[:, -1], sample.weight),
-            ]
-        )
-        gram_of = _standardised_grams(sample, carrier, old_gram, reward, mean_weight)
+    if reward.scale > 0:
+        known = torch.stack([head.direction(arm), *starts]) @ white.inverse.mT
+        curved = curvature_direction(z[:, : len(sample.weight)], sample.columns[-1], sample.weight)
+        gram_of = source.standardised(reward, mean_weight)
+        candidates = torch.cat([known, curved[None]])
         fit = fit_single_index(z, gram_of, sample.mass, candidates, head.basis(arm))
     else:
-        fit = _straight_fit(z)
+        fit = IndexFit.straight(z)
 
-    rotation = white.matrix @ frame(fit.direction)
-    head.move(arm, anchor_matrix(population.mean, rotation), fit.slope, reward_scale)
-    if carrier is None:
-        weighted = head.features(arm, sample.rows) * sample.weight.sqrt()[:, None]
-        head.restart(arm, weighted.mT @ weighted, fit.ridge * mean_weight)
-        head.meat[arm] = meat_of(weighted, head.solver.matrix[arm])
-    else:
-        features = head.features(arm, carrier.rows)[:, :-1]
-        head.restart(arm, carrier.carry(old_gram, features), fit.ridge * mean_weight)
-        head.meat[arm] = carrier.carry(old_meat, features)
-
-
-def _standardised_grams(
-    sample: Sample, carrier: Carrier | None, old_gram: Tensor, reward: Moments, mean_weight: Tensor
-) -> GramOf:
-    """Gram matrices for a standardised reward and weights of mean one."""
-    if carrier is not None:
-        standardise = torch.eye(len(old_gram), dtype=old_gram.dtype, device=old_gram.device)
-        standardise[N_LANDMARKS, -1] = -reward.mean[0]
-        standardise[:, -1] /= reward.scale
-        return partial(carrier.carry, standardise.mT @ old_gram @ standardise / mean_weight)
-
-    y = (sample.rows[:, -1:] - reward.mean) / reward.scale
-    root_weight = (sample.weight / mean_weight).sqrt()[:, None]
-
-    def gram_of(features: Tensor) -> Tensor:
-        weighted = torch.cat([features, y.expand(*features.shape[:-1], 1)], -1).mul_(root_weight)
-        return weighted.mT @ weighted
-
-    return gram_of
-
-
-def _spread_rows(population: Moments, unwhiten: Tensor, n_features: int) -> Tensor:
-    """Fixed rows ``[1, x, 0]``, twice as spread out as the real ones."""
-    normal = np.random.default_rng(0).standard_normal((2 * n_features + 256, len(unwhiten)))
-    x = population.mean + 2 * from_host(normal, unwhiten.device) @ unwhiten
-    return pad(pad(x, (1, 0), value=1.0), (0, 1))
-
-
-def _straight_fit(z: Tensor) -> IndexFit:
-    """For an arm whose rewards are all equal: features that span a plain linear model."""
-    n_features = z.shape[-1]
-    slope = z.new_zeros(N_LANDMARKS + 2)
-    slope[N_LANDMARKS] = 1.0
-    ridge = pad(link_ridges(z.device)[-1], (0, n_features - 1), value=float(n_features))
-    return IndexFit(unit(z.new_zeros(n_features)), slope, ridge)
+    rotation = frame(fit.direction) @ white.matrix.mT
+    head.move(arm, population.mean, rotation, fit.slope, reward.scale[0])
+    source.restart(head, arm, fit.ridge * mean_weight)
