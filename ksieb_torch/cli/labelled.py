@@ -103,7 +103,7 @@ def _notes(request: Request, method: Method, wanted: int, rows: int) -> list[str
 
 def _digest(table: LabelledTable) -> str:
     """Of all that a run takes from the file."""
-    digest = hashlib.sha256(json.dumps([table.encoding.to_json(), table.arm_names]).encode())
+    digest = hashlib.sha256(json.dumps([table.feature_names, table.arm_names]).encode())
     for values in (table.x, table.labels, table.rows):
         digest.update(np.ascontiguousarray(values.numpy()).data)
     return digest.hexdigest()

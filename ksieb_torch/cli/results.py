@@ -5,6 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from jinja2 import UndefinedError
+
 from ksieb_torch import __version__
 from ksieb_torch.cli import terminal
 from ksieb_torch.cli.folder import HISTORY, POLICY, REPORT, SUMMARY, RunFolder, with_version
@@ -40,7 +42,7 @@ def remake_report(path: Path, device: str) -> None:
         if saved != (policy.rounds, policy.arm_names, policy.feature_names):
             raise ValueError(f"{folder / SUMMARY} does not describe {folder / POLICY}")
         page = render(policy, summary, History(**course))
-    except (LookupError, TypeError) as error:
+    except (LookupError, TypeError, UndefinedError) as error:
         raise ValueError(f"{SUMMARY} or {HISTORY} in {path} is damaged ({error!r})") from None
     folder.write_text(REPORT, page)
     terminal.say([f"Wrote {folder / REPORT}"])

@@ -10,7 +10,7 @@ from ksieb_torch.report.summary import Summary, finite, split_loadings
 from ksieb_torch.report.words import bounds, literal, named, number, plural, shared_warnings, whom
 
 ARMS_SHOWN = 6
-LOADINGS_SHOWN = 24
+LOADINGS_SHOWN = 30
 LOADING = "  {estimate:+z7.3f}  {lower:+z.3f} to {upper:+z.3f}  {mark}  {name}"
 ESTIMATORS = {"ips": "IPS", "snips": "Self-normalised IPS", "doubly_robust": "Doubly robust"}
 

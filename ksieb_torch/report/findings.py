@@ -149,12 +149,14 @@ def _driver(summary: Summary, arm: str, rising: bool) -> Finding:
         sides = {"higher": higher, "lower": lower}
         moves = ", and with ".join(f"{side} {named(some)}" for side, some in sides.items() if some)
         claim = f"{'seems to pay' if warned else 'pays'} more with {moves}"
+        # The preset's index follows the features' correlations, so it holds nothing fixed.
+        claim += "" if summary["settings"]["paper"] else ", other features held fixed"
     else:
         claim = f"{'seems to depend' if warned else 'depends'} on {named(top)}"
     detail = f"The evidence is clear for {len(clear):,} of {plural(len(loadings), 'feature')}."
     if warned:
         detail = "This arm carries a warning, so take it as a hint."
-    return Finding(f"Other features held fixed, arm {named([arm])} {claim}.", detail)
+    return Finding(f"Arm {named([arm])} {claim}.", detail)
 
 
 def _cautions(summary: Summary) -> list[Finding]:

@@ -17,6 +17,7 @@ ARMS_SHOWN = 50
 FEW_ARMS = 8
 """With more than this, the arms that show no direction are folded away."""
 LOADINGS_OPEN = 10
+FEW_FEATURES = 16
 FEATURES_SHOWN = 120
 
 
@@ -36,10 +37,11 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
     shown, diagnostics = most_pulled(summary, ARMS_SHOWN), summary["diagnostics"]
     links, truth = {plot.name: plot for plot in link_plots(policy)}, _truth(policy, summary)
     folded = [arm for arm in shown if len(shown) > FEW_ARMS and not diagnostics[arm]["identified"]]
+    n_open = policy.n_features if policy.n_features <= FEW_FEATURES else LOADINGS_OPEN
 
     def card(arm: str) -> ArmCard:
-        first, rest = split_loadings(summary, arm, LOADINGS_OPEN)
-        plot, more = links[arm], rest[: FEATURES_SHOWN - LOADINGS_OPEN]
+        first, rest = split_loadings(summary, arm, n_open)
+        plot, more = links[arm], rest[: FEATURES_SHOWN - n_open]
         link = figures.link(plot) if len(np.unique(plot.reward)) > 1 else None
         return ArmCard(arm, diagnostics[arm], first, more, truth.get(arm, {}), link, plot.reward)
 

@@ -1,0 +1,44 @@
+import pytest
+
+from tests.cli.conftest import ksieb
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+OPEN_BANDIT = "--arm", "item_id", "--reward", "click", "--propensity", "propensity_score"
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "arms"),
+    [
+        ("magic04.data", "last", 2),
+        ("shuttle.csv", "last", 7),
+        ("pendigits.tra", "last", 10),
+        ("occupancy.txt", "Occupancy", 2),
+        ("adult.data", "last", 2),
+        ("winequality-red.csv", "quality", 6),
+    ],
+)
+def test_a_table_runs_given_only_its_label(data_dir, name, label, arms):
+    summary = ksieb("run", data_dir / name, "--label", label, "--rounds", 40, "--json").json
+    assert (summary["rounds"], len(summary["arms"])) == (40, arms)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "least"), [("rice.arff", "Class", 0.90), ("eeg.arff", "eyeDetection", 0.63)]
+)
+def test_the_mean_reward_in_3000_rounds(data_dir, name, label, least):
+    result = ksieb("run", data_dir / name, "--label", label, "--rounds", 3000, "--json")
+    assert result.json["mean_reward"] >= least
+
+
+def test_a_wide_log_fits_and_its_printout_stays_short(data_dir):
+    result = ksieb("fit", data_dir / "obd-men-random.csv", *OPEN_BANDIT)
+    assert "mean reward of 0.00460" in result.out
+    assert "34 arms" in result.out
+    assert result.out.count("The log cannot tell") == 2
+    assert result.out.count("\n") < 75
+
+
+def test_ips_for_the_uniform_policy_on_the_open_bandit_log(data_dir):
+    result = ksieb("evaluate", "uniform", data_dir / "obd-men-bts.csv", *OPEN_BANDIT, "--json").json
+    assert round(result["ips"]["estimate"], 4) == 0.0030
+    assert any("Poor overlap" in warning for warning in result["warnings"])
