@@ -13,7 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.stream.module import BanditModule
-from ksieb_torch.stream.monitor import TOTALS, Monitor
+from ksieb_torch.stream.monitor import TOTALS, Monitor, checked_directions
 from ksieb_torch.stream.sharding import place_of
 
 
@@ -37,6 +37,8 @@ class TensorBoardCallback(Callback):
         self._log_dir = None if log_dir is None else Path(log_dir)
         self._log_every = check_count("log_every", log_every, 1)
         self._detail_every = detail_every
+        if detail_every is not None:
+            check_count("detail_every", detail_every, 1)
         self._hparams = dict(hparams or {})
         self._monitor: Monitor | None = None
         self._own_writer: SummaryWriter | None = None
@@ -54,6 +56,7 @@ class TensorBoardCallback(Callback):
             return
         if self._state.get("rounds") != policy.rounds:
             self._state = {}
+        directions = checked_directions(policy, getattr(pl_module.environment, "directions", None))
         totals = {}
         if self._log_dir is None:
             writer = _tensorboard_logger(trainer).experiment
@@ -68,7 +71,7 @@ class TensorBoardCallback(Callback):
             writer,
             self._log_every,
             detail_every=self._detail_every,
-            directions=getattr(pl_module.environment, "directions", None),
+            directions=directions,
             hparams={"batch_size": pl_module.batch_size} | self._hparams,
         )
         self._monitor.load_state_dict(

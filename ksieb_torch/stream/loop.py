@@ -6,14 +6,13 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm.auto import tqdm
 
 from ksieb_torch.functional.inputs import check_count
@@ -109,8 +108,7 @@ def play(
         hidden = not progress or place_of(policy)[0] > 0
         bar = stack.enter_context(tqdm(initial=start, total=until, unit=" rounds", disable=hidden))
         signals = stack.enter_context(_signals_deferred(module.stop))
-        # Lightning raises this once it has seen SIGTERM, which is told below like Ctrl-C.
-        with _lightning_silenced(), suppress(SIGTERMException):
+        with _lightning_silenced():
             _bare_trainer(callbacks).fit(module)
 
     history = joined(parts)
@@ -152,8 +150,15 @@ class _InPlace(SingleDeviceStrategy):
         pass
 
 
+class _Trainer(Trainer):
+    @property
+    def received_sigterm(self) -> bool:
+        """Never: Lightning would leave on one rank alone, where the module stops all together."""
+        return False
+
+
 def _bare_trainer(callbacks: list[Callback]) -> Trainer:
-    return Trainer(
+    return _Trainer(
         accelerator="cpu",
         devices=1,
         strategy=_InPlace("cpu"),

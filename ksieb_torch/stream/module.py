@@ -99,6 +99,11 @@ class BanditModule(LightningModule):
         self._log_step(history)
         return {"loss": self.placeholder * 0, "history": history, "recent": step.recent}
 
+    def on_train_epoch_end(self) -> None:
+        # With max_steps not yet reached, Lightning would go on to empty epochs for ever.
+        if self._until is not None and self._position() >= self._until:
+            self.trainer.should_stop = True
+
     def on_train_end(self) -> None:
         self._stopping = False
 

@@ -46,7 +46,7 @@ class Monitor:
     ) -> None:
         self._policy, self._writer = policy, writer
         self._schedule = Schedule(log_every, detail_every, policy.rounds)
-        self._details = Details(policy, writer, _checked_directions(policy, directions))
+        self._details = Details(policy, writer, checked_directions(policy, directions))
         self._n_arms = len(policy.pulls)
         self._totals: dict[str, float] = {}
         self._window = {name: [0.0, 0.0] for name in TOTALS}
@@ -149,7 +149,7 @@ class Monitor:
             self._writer.add_scalar(tag, value, policy.rounds)
 
 
-def _checked_directions(policy: Intervals, directions: Values | None) -> Tensor | None:
+def checked_directions(policy: Intervals, directions: Values | None) -> Tensor | None:
     if directions is None:
         return None
     rows = as_float64("directions", directions, policy.device)
