@@ -120,7 +120,7 @@ class Encoding:
 
     @classmethod
     def of_numbers(cls, medians: dict[str, float]) -> "Encoding":
-        """For a policy that was not made from a file: each named column is one feature, as it is."""
+        """For a policy not made from a file: each named column is one feature, as it is."""
         columns = tuple(NumberColumn(name, ".", fill, None, None) for name, fill in medians.items())
         return cls(columns, tuple(medians), ())
 

@@ -16,12 +16,9 @@ from ksieb_torch.tables.levels import Levels, arm_names_of
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted
 from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.reader import errors_about, read_table
-from ksieb_torch.tables.table import Column, Table
+from ksieb_torch.tables.table import DECISION_COLUMNS, Column, Table
 
-DECISION_COLUMNS = ("round", "row", "arm", "propensity", "reward")
-"""The columns that open a file of decisions, before the features of each row."""
-
-# Beside those columns, a feature that has one of their names carries this prefix.
+# In a file of decisions, a feature that has the name of a record carries this prefix.
 _PREFIX = "feature."
 _RESERVED = re.compile(rf"({re.escape(_PREFIX)})*({'|'.join(DECISION_COLUMNS)})", re.I)
 _YES_OR_NO = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}

@@ -16,6 +16,9 @@ from ksieb_torch.tables.numbers import decimal_evidence, parse_numbers
 from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.writer import unescape
 
+DECISION_COLUMNS = ("round", "row", "arm", "propensity", "reward")
+"""The columns that open a file of decisions, before the features of each row."""
+
 MISSING = ("", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt):?")
 
@@ -161,8 +164,11 @@ def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
     """Clean a grid, which is used up so that the text is not held twice."""
     cells, notes = grid.columns, grid.notes
     keep = np.zeros(len(cells[0]) if cells else 0, dtype=bool)
+    opening = tuple(grid.names or ())[: len(DECISION_COLUMNS)]
+    # A run's own records are never missing: under --missing 0, a reward of 0 must stay.
+    records = len(opening) if opening == DECISION_COLUMNS else 0
     for i in range(len(cells)):
-        cells[i], filled = _cleaned(cells[i], options.missing)
+        cells[i], filled = _cleaned(cells[i], options.missing if i >= records else ())
         keep |= filled
     if not keep.any():
         raise TableError("the file has no rows of data")
