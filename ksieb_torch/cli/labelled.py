@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -144,7 +144,7 @@ def _shown(value: object) -> str:
 def _recall(game: Game, table: LabelledTable) -> None:
     """Read back the rounds played before, as the summary covers them too."""
     options = ReadOptions(encoding="utf-8", sep=",", decimal=".", header=True, skip_rows=0)
-    encoding, path = replace(table.encoding, missing=()), game.folder / DECISIONS
-    log = read_log(path, options, encoding=encoding, arm_names=table.arm_names)
+    path = game.folder / DECISIONS
+    log = read_log(path, options, encoding=table.encoding, arm_names=table.arm_names)
     game.arms.append(log.arm)
     game.rewards.append(log.reward)

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.cli.folder import POLICY, with_version, without_version
+from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.report.words import named
 from ksieb_torch.tables import Contexts, Encoding
 
 KEY = "ksieb"
@@ -43,6 +45,10 @@ class Learner:
 
     @classmethod
     def for_table(cls, table: Contexts, arms: list[str], method: Method, device: str) -> Self:
+        sizes = torch.maximum(table.x.amax(0), -table.x.amin(0))
+        if sizes.max() > LARGEST:
+            name = named([table.feature_names[int(sizes.argmax())]])
+            raise ValueError(f"column {name} has values beyond {LARGEST:g}; rescale or --drop it")
         policy = method.build(table.feature_names, arms, TABLE_WARM_START).to(device)
         record: dict[str, Any] = {"encoding": table.encoding.to_json()}
         if method.paper:

@@ -78,6 +78,12 @@ def test_a_runs_decisions_feed_back_in_and_reuse_is_told(parcel_run):
     assert fitted.pulls.tolist() == played.pulls.tolist()
 
 
+def test_a_spelling_of_missing_does_not_swallow_the_rewards(parcels):
+    ksieb("run", parcels, "--label", "by", "--missing", 0, "--rounds", 40, "--out", "run")
+    assert "0" in {row["reward"] for row in read_rows("run/decisions.csv")}
+    assert ksieb("evaluate", "run", "run/decisions.csv", "--json").json["rows"] == 40
+
+
 def test_one_row_gives_unbounded_intervals_as_null(parcel_run):
     lines = (parcel_run[0] / "decisions.csv").read_text().splitlines()
     Path("one.csv").write_text("\n".join(lines[:2]))

@@ -85,6 +85,12 @@ def test_a_damaged_folder_keeps_its_report(parcel_run, name, old, new, cause):
     assert contents(folder) == before
 
 
+def test_values_too_large_to_learn_are_refused_before_the_run():
+    Path("far.csv").write_text("far,y\n1e200,a\n2e200,b\n4e200,a\n")
+    assert "'far'" in ksieb("run", "far.csv", "--label", "y").refusal
+    assert not Path("runs").exists()
+
+
 @pytest.mark.usefixtures("no_figures")
 def test_overwrite_removes_only_our_files_and_never_the_input(parcel_run):
     folder = shutil.copytree(parcel_run[0], Path("run"))

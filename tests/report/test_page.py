@@ -1,0 +1,96 @@
+import base64
+import shutil
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from ksieb_torch.report.page import render
+from tests.conftest import skip_unless_ci
+from tests.report.conftest import logged
+
+FEATURES = ["<b>x</b>", "=1+1", "$a_$", "a/b", "{{ 7*7 }}", "long" * 60]
+ARMS = ["<img src=x>", "$a_$", "_日本\x07"]
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        skip_unless_ci("chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Opens a page, and checks that it is whole and asks for nothing else."""
+
+    def open_page(html):
+        (path := tmp_path / "report.html").write_text(html, encoding="utf-8")
+        page, events = browser.new_page(viewport={"width": 1100, "height": 800}), []
+        page.on("request", lambda request: events.append(request.url))
+        page.on("console", lambda message: events.append(message.text))
+        page.goto(path.as_uri())
+        assert [event for event in events if not event.startswith("data:")] == [path.as_uri()]
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        for width in (400, 1100):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        return page
+
+    return open_page
+
+
+def figure_texts(page, section):
+    source = page.get_attribute(f"#{section} img", "src")
+    svg = ElementTree.fromstring(base64.b64decode(source.split(",")[1]))
+    return [element.text for element in svg.findall(".//{*}text")]
+
+
+def test_names_stay_text_and_the_marks_stand_at_their_values(opened):
+    policy, summary, history = logged(
+        lambda x: np.tanh(x[:, :3] - 0.5 * x[:, 3:]),
+        600,
+        6,
+        3,
+        feature_names=FEATURES,
+        arm_names=ARMS,
+    )
+    page = opened(render(policy, summary, history))
+
+    assert page.locator("h2").all_inner_texts()[0] == "Findings"
+    assert page.inner_text("h1") == "<i>table</i>.csv"
+    assert page.locator("b, script, h1 *, img:not([src^='data:'])").count() == 0
+    assert "higher '<b>x</b>', and with lower 'a/b'" in page.inner_text("#findings")
+    assert {"'<img src=x>'", "'$a_$'", "'_日本\\x07'"} <= set(figure_texts(page, "shares"))
+    assert "always '<img src=x>'" in figure_texts(page, "reward")
+    assert page.locator(".arm img").count() == 3
+
+    loadings = summary["standardized_index"][ARMS[0]]
+    rows = page.locator(".arm").first.locator("tbody tr").all()
+    names = [row.locator("th").inner_text() for row in rows]
+    assert names == sorted(FEATURES, key=lambda name: -abs(loadings[name]["estimate"]))
+    for name, row in zip(names[:2], rows, strict=False):
+        track, bar = (row.locator(part).bounding_box() for part in (".track", ".track i"))
+        ends = 2 * (bar["x"] + np.array([0, bar["width"]]) - track["x"]) / track["width"] - 1
+        assert ends == pytest.approx([loadings[name]["lower"], loadings[name]["upper"]], abs=0.02)
+
+
+def test_34_arms_and_100_features_stay_readable(opened):
+    def means(x):
+        return np.tanh(x[:, :34]) * (np.arange(34) < 7)
+
+    # Rewards that are all alike get no figure, which keeps this test short.
+    noise = 0.1 * (np.arange(34) < 10)
+    html = render(*logged(means, 34 * 300, 100, 34, noise))
+    page = opened(html)
+    assert len(html) < 3e6
+    assert page.locator(".arm").count() == 34
+    assert page.locator("#findings li").count() <= 10
+    assert page.locator("#warnings li").count() <= 6
+    first = page.locator(".arm").first
+    assert first.locator("tbody tr:visible").count() == 10
+    first.locator("summary").click()
+    assert first.locator("tbody tr:visible").count() == 100
