@@ -154,6 +154,7 @@ def _driver(summary: Summary, arm: str, rising: bool) -> Finding:
     else:
         claim = f"{'seems to depend' if warned else 'depends'} on {named(top)}"
     detail = f"The evidence is clear for {len(clear):,} of {plural(len(loadings), 'feature')}."
+    detail += " These weigh most." * (len(clear) > len(top))
     if warned:
         detail = "This arm carries a warning, so take it as a hint."
     return Finding(f"Arm {named([arm])} {claim}.", detail)

@@ -62,7 +62,7 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
         share_figure=figures.share_over_time(summary, history),
         shown=shown,
         cards=[card(arm) for arm in shown if arm not in folded],
-        folded_cards=[card(arm) for arm in folded],
+        folded_cards=sorted(map(card, folded), key=lambda each: each.link is None),
         features_shown=FEATURES_SHOWN,
         warnings=words.shared_warnings(diagnostics),
     )

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 _NUMBER = re.compile(r"(\d[\d,]*\d|\d)")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 class SharedWarning(NamedTuple):
@@ -15,7 +16,7 @@ class SharedWarning(NamedTuple):
 
 def literal(text: object) -> str:
     """Spell out the characters that would steer a terminal or break a figure."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
 def shortened(name: str, most: int) -> str:

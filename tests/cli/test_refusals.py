@@ -1,10 +1,12 @@
 import shutil
 import subprocess
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
+from ksieb_torch.tables import ReadOptions
 from tests.cli.conftest import contents, ksieb
 
 HELP_WITHOUT_LIBRARIES = """
@@ -21,6 +23,12 @@ def test_help_loads_no_heavy_library():
     done = subprocess.run([sys.executable, "-c", HELP_WITHOUT_LIBRARIES], capture_output=True)
     assert done.returncode == 0, done.stderr
     assert b"--keep-order" in done.stdout
+
+
+def test_every_option_of_the_reader_is_a_flag():
+    for command in ("run", "fit", "evaluate"):
+        printed = ksieb(command, "--help").out
+        assert all(f"--{field.name.replace('_', '-')}" in printed for field in fields(ReadOptions))
 
 
 @pytest.mark.parametrize(

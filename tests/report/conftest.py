@@ -5,14 +5,14 @@ from ksieb_torch.report.history import History
 from ksieb_torch.report.summary import describe, finite
 
 
-def logged(means, rows, n_features, n_arms=2, noise=0.1, **names):
-    """A policy, its summary and its history, from a uniform log with ``means(x) [rows, arms]``."""
+def logged(means, rows, n_features, n_arms=2, shares=None, **names):
+    """A policy, its summary and its history, from a random log with ``means(x) [rows, arms]``."""
     random = np.random.default_rng(0)
-    x, arm = random.normal(size=(rows, n_features)), random.integers(n_arms, size=rows)
+    x, arm = random.normal(size=(rows, n_features)), random.choice(n_arms, rows, p=shares)
     expected = means(x)
-    reward = (expected + noise * random.normal(size=(rows, 1)))[range(rows), arm]
+    reward = expected[range(rows), arm] + 0.1 * random.normal(size=rows)
     policy = KSiege(n_features, n_arms, seed=0, **names)
-    policy.update(x, arm, reward, np.full(rows, 1 / n_arms))
+    policy.update(x, arm, reward, np.full(rows, 1 / n_arms) if shares is None else shares[arm])
     facts = {
         "version": "0",
         "command": "run",

@@ -79,12 +79,8 @@ def test_names_stay_text_and_the_marks_stand_at_their_values(opened):
 
 
 def test_34_arms_and_100_features_stay_readable(opened):
-    def means(x):
-        return np.tanh(x[:, :34]) * (np.arange(34) < 7)
-
-    # Rewards that are all alike get no figure, which keeps this test short.
-    noise = 0.1 * (np.arange(34) < 10)
-    html = render(*logged(means, 34 * 300, 100, 34, noise))
+    pulls = np.array([400] * 5 + [1] * 29)
+    html = render(*logged(lambda x: np.tanh(x[:, :34]), pulls.sum(), 100, 34, pulls / pulls.sum()))
     page = opened(html)
     assert len(html) < 3e6
     assert page.locator(".arm").count() == 34
