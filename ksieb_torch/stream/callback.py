@@ -1,6 +1,7 @@
 """TensorBoard logging under a Trainer."""
 
 import os
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -63,9 +64,7 @@ class TensorBoardCallback(Callback):
         else:
             if policy.rounds and not self._state:
                 totals = _logged_totals(self._log_dir, policy.rounds)
-            # A run that is resumed hides what its last attempt logged past the checkpoint.
-            purge_step = policy.rounds + 1 if policy.rounds else None
-            writer = self._own_writer = SummaryWriter(self._log_dir, purge_step=purge_step)
+            writer = self._own_writer = _writer_from(self._log_dir, policy.rounds)
         self._monitor = Monitor(
             policy,
             writer,
@@ -114,9 +113,20 @@ def _tensorboard_logger(trainer: Trainer) -> Any:
     return next((one for one in trainer.loggers if isinstance(one, TensorBoardLogger)), None)
 
 
+def _writer_from(folder: Path, rounds: int) -> SummaryWriter:
+    """A writer whose events follow the folder's, and hide those past this round."""
+    if not rounds:
+        return SummaryWriter(folder)
+    # Files are read in the order of their names, which is that of time only to the second.
+    now = time.time()
+    if any(folder.glob(f"events.out.tfevents.{int(now)}.*")):
+        time.sleep(1 - now % 1)
+    return SummaryWriter(folder, purge_step=rounds + 1)
+
+
 def _logged_totals(folder: Path, rounds: int) -> dict[str, float]:
     """The totals at this round in the folder's events, for a policy that resumes from a file."""
-    tags, totals = {f"{name}/total": name for name in TOTALS}, {}
+    tags, totals = {f"bandit/total_{name}": name for name in TOTALS}, {}
     for path in sorted(folder.glob("events.out.tfevents.*"), reverse=True):
         for event in LegacyEventFileLoader(str(path)).Load():
             for value in event.summary.value if event.step <= rounds else ():

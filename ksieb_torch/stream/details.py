@@ -69,11 +69,16 @@ class Details:
             return [list(range(policy.n_features))] * len(policy.pulls)
         region = policy.index_interval(standardized=True)
         leaders = region.estimate.abs().topk(NEW_LEADERS).indices.tolist()
-        for arm, identified in enumerate(region.identified.tolist()):
+        for arm, (identified, pulls) in enumerate(
+            zip(region.identified, policy.pulls, strict=True)
+        ):
+            charted = self.charted[arm]
             if identified:
-                charted = self.charted[arm]
                 charted += [feature for feature in leaders[arm] if feature not in charted]
                 del charted[_charts_per_arm(policy) :]
+            elif not charted and pulls > policy.n_features:
+                # Its leaders may be noise, which must not fill the room.
+                charted.append(leaders[arm][0])
         return [self.charted[arm] for arm in range(len(leaders))]
 
     def _write_weights(self, tags: list[str]) -> None:

@@ -20,7 +20,7 @@ LONGEST_LABEL = 24
 
 def write_images(policy: Intervals, writer: SummaryWriter) -> None:
     # One figure serves every arm, with fixed margins: making ticks and layouts is most of the cost.
-    figure = Figure(figsize=(4, 3), dpi=100)
+    figure = Figure(figsize=(4, 3), dpi=88)
     axes = figure.add_axes((0.19, 0.16, 0.78, 0.74))
     for tag, plot in zip(arm_tags(policy), link_plots(policy), strict=True):
         for artist in (*axes.lines, *axes.collections, *axes.texts):
@@ -32,21 +32,26 @@ def write_images(policy: Intervals, writer: SummaryWriter) -> None:
 
 
 def _loadings_map(policy: Intervals) -> Figure:
-    """The largest loadings of the most pulled arms, blank where an arm shows no direction."""
+    """The largest loadings of the most pulled arms."""
     region = policy.index_interval(standardized=True)
-    loadings = (region.estimate * region.identified[:, None]).numpy(force=True)
+    loadings = region.estimate.numpy(force=True)
+    identified = region.identified.tolist()
+    labels = [
+        f"{name} (?)" if not known else name
+        for name, known in zip(arm_names(policy), identified, strict=True)
+    ]
     arms = np.sort(np.argsort(-policy.pulls.numpy(force=True), kind="stable")[:MOST_ARMS_MAPPED])
     features = np.argsort(-np.abs(loadings).max(0), kind="stable")[:MOST_FEATURES_MAPPED]
     size = [3 + INCHES_PER_CELL * len(cells) for cells in (features, arms)]
     figure = Figure(figsize=(size[0], size[1]), dpi=100, layout="constrained")
-    axes = figure.add_subplot(title="Largest standardised loadings")
+    axes = figure.add_subplot(title="Largest loadings\n(?): no direction is shown yet")
     cells = axes.imshow(loadings[arms][:, features], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
     for axis, names, shown, rotation in (
         (axes.xaxis, policy.feature_names, features, 90),
-        (axes.yaxis, arm_names(policy), arms, 0),
+        (axes.yaxis, labels, arms, 0),
     ):
-        labels = [shortened(names[number], LONGEST_LABEL) for number in shown]
-        axis.set_ticks(range(len(shown)), labels, rotation=rotation, parse_math=False, usetex=False)
+        ticks = [shortened(names[number], LONGEST_LABEL) for number in shown]
+        axis.set_ticks(range(len(shown)), ticks, rotation=rotation, parse_math=False, usetex=False)
     figure.colorbar(cells)
     return figure
 

@@ -88,7 +88,7 @@ class BanditModule(LightningModule):
                 f"the step does not start at round {self._position():,}, where the policy is: call "
                 "trainer.fit(module) with no loader, and do not update the policy meanwhile"
             )
-        step = Step()
+        step = Step(batch)
         try:
             with torch.no_grad():
                 self._play(batch, step)
@@ -130,7 +130,7 @@ class BanditModule(LightningModule):
                 sit_out(policy)
                 continue
             try:
-                step.add(take_turn(policy, environment, rounds))
+                step.add(take_turn(policy, environment, rounds), update.stop)
             except ValueError as error:
                 error.add_note(f"Row 0 of this batch is round {rounds.start:,}.")
                 raise

@@ -127,19 +127,23 @@ class Monitor:
                 self._write_scalars()
             elif kind == "intervals":
                 self._details.write_intervals(*self._recent.rows())
-            else:
+            elif kind == "diagnostics":
                 self._details.write_diagnostics()
+            else:
                 write_images(self._policy, self._writer)
             last[kind] = rounds
 
     def _write_scalars(self) -> None:
         policy = self._policy
-        scalars = {"exploration/epsilon": policy.epsilon}
+        scalars = {"bandit/epsilon": policy.epsilon}
         for name, window in self._window.items():
             total, count = window
             if count:
                 self._totals[name] = self._totals.get(name, 0.0) + total
-                scalars |= {f"{name}/recent": total / count, f"{name}/total": self._totals[name]}
+                scalars |= {
+                    f"bandit/{name}": total / count,
+                    f"bandit/total_{name}": self._totals[name],
+                }
                 window[:] = 0.0, 0.0
         if not isinstance(policy, KSiegeRanker):
             pulls = policy.pulls.double()
@@ -168,7 +172,7 @@ def _write_hparams(writer: SummaryWriter, policy: Intervals, own: Mapping[str, A
         nested = isinstance(value, Mapping)
         values |= {f"{name}.{k}": v for k, v in value.items()} if nested else {str(name): value}
     plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in values.items()}
-    metrics = dict.fromkeys(["reward/recent", *(f"{name}/total" for name in TOTALS)], 0.0)
+    metrics = dict.fromkeys(["bandit/reward", *(f"bandit/total_{name}" for name in TOTALS)], 0.0)
     # SummaryWriter.add_hparams would open a second run, whose metrics never move.
     for summary in hparams_summaries(plain, metrics):
         writer._get_file_writer().add_summary(summary)

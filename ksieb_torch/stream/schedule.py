@@ -1,8 +1,10 @@
 """When each kind of log comes due."""
 
+from itertools import compress
+
 from ksieb_torch.functional.inputs import check_count
 
-KINDS = ("scalars", "intervals", "figures")
+KINDS = ("scalars", "intervals", "diagnostics", "figures")
 ARMS_AT_DOUBLING = 8
 FIRST_FIGURES, SECOND_FIGURES, FIGURES_GROWTH = 1_000, 25_000, 4
 
@@ -28,4 +30,6 @@ class Schedule:
             intervals = rounds >= last["intervals"] * (1 + min(n_arms / ARMS_AT_DOUBLING, 1))
             later = max(FIGURES_GROWTH * last["figures"], SECOND_FIGURES)
             figures = rounds >= (FIRST_FIGURES if last["figures"] < FIRST_FIGURES else later)
-        return [kind for kind, due in zip(KINDS, (True, intervals, figures), strict=True) if due]
+        # Diagnostics are cheap only while the arms have few rows.
+        diagnostics = figures or (intervals and rounds < FIRST_FIGURES)
+        return list(compress(KINDS, (True, intervals, diagnostics, figures)))

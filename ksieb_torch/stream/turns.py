@@ -13,38 +13,61 @@ from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History, joined
 from ksieb_torch.stream.recent import RecentRows
 
+SAMPLED_ROUNDS = 16
+HELD_MEANS = 2**16
+
 
 class Turn(NamedTuple):
     rounds: slice
     arm: Tensor
     propensity: Tensor
     reward: Tensor
-    regret: Tensor | None
     x: Tensor
     expected: Tensor | None
     """The true means, with ``-inf`` for an arm that was not available."""
 
 
 class Step:
-    """The turns of one Lightning step. Of their contexts it holds only the last few."""
+    """The turns of one Lightning step, in little memory and at little cost for each."""
 
-    def __init__(self) -> None:
+    def __init__(self, rounds: slice) -> None:
         self.recent = RecentRows()
+        self._sample_from = rounds.stop - SAMPLED_ROUNDS
         self._rounds: list[int] = []
-        self._columns: list[tuple[Tensor | None, ...]] = []
+        self._columns: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._means: list[Tensor] = []
+        self._regrets: list[Tensor] = []
 
-    def add(self, turn: Turn) -> None:
+    def add(self, turn: Turn, update_stop: int) -> None:
+        # The copies are for an environment that writes every batch into one array.
+        if turn.expected is not None:
+            means = self._means
+            if means and (
+                means[0].shape != turn.expected.shape or len(means) * means[0].numel() > HELD_MEANS
+            ):
+                self._settle_regret()
+            means.append(turn.expected.clone())
         self._rounds += range(turn.rounds.start, turn.rounds.stop)
-        self._columns.append((turn.arm, turn.propensity, turn.reward, turn.regret))
-        self.recent.add(turn.x, turn.expected)
+        self._columns.append((turn.arm, turn.propensity, turn.reward.clone()))
+        if update_stop > self._sample_from:
+            self.recent.add(turn.x, turn.expected)
 
     def history(self) -> History:
         if not self._rounds:
             return joined([])
-        *known, regrets = zip(*self._columns, strict=True)
-        arm, propensity, reward = (torch.cat(column).cpu() for column in known)
-        regret = None if regrets[0] is None else torch.cat(regrets).cpu()
+        self._settle_regret()
+        arm, propensity, reward = (
+            torch.cat(part).cpu() for part in zip(*self._columns, strict=True)
+        )
+        regret = torch.cat(self._regrets).cpu() if self._regrets else None
         return History(torch.from_numpy(np.array(self._rounds)), arm, propensity, reward, regret)
+
+    def _settle_regret(self) -> None:
+        if self._means:
+            means = torch.cat(self._means)
+            arm = torch.cat([columns[0] for columns in self._columns[-len(self._means) :]])
+            self._regrets.append(means.amax(1) - means.gather(1, arm[:, None])[:, 0])
+            self._means.clear()
 
 
 def check_match(policy: Bandit, environment: Environment) -> None:
@@ -76,7 +99,7 @@ def take_turn(policy: Bandit, environment: Environment, rounds: slice) -> Turn:
     mask = environment.mask(rounds) if hasattr(environment, "mask") else None
     arm, propensity, probs = policy.act(x, mask)
 
-    expected = regret = None
+    expected = None
     if hasattr(environment, "expected_rewards"):
         expected = as_float64("expected_rewards", environment.expected_rewards(rounds), device)
         if expected.shape != probs.shape:
@@ -87,12 +110,10 @@ def take_turn(policy: Bandit, environment: Environment, rounds: slice) -> Turn:
         if mask is not None:
             available = as_mask(mask, (n_rows, probs.shape[1]), device)
             expected = expected.masked_fill(available == 0, -torch.inf)
-        regret = expected.amax(1).sub_(expected.gather(1, arm[:, None])[:, 0])
 
     reward = as_column("reward", environment.rewards(rounds, arm), n_rows, device)
     policy.update(x, arm, reward, propensity)
-    # The copy is for an environment that writes every batch into one array.
-    return Turn(rounds, arm, propensity, reward.clone(), regret, x, expected)
+    return Turn(rounds, arm, propensity, reward, x, expected)
 
 
 def sit_out(policy: Bandit) -> None:

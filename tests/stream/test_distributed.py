@@ -144,7 +144,7 @@ def test_a_signal_to_one_rank_stops_play_on_both(plain, folder, read_events):
     first, second = (results["played"] for results in plain)
     assert first["stopped_at"] == second["stopped_at"] == 40
     assert sorted(first["rounds"] + second["rounds"]) == list(range(103))
-    assert read_events(folder / "run").steps("reward/total") == [40, 80, 103]
+    assert read_events(folder / "run").steps("bandit/total_reward") == [40, 80, 103]
 
 
 def column(run, name):
@@ -182,7 +182,7 @@ def test_a_death_is_an_error_and_rank_0s_checkpoint_resumes_both(lightning, kind
         torch.testing.assert_close(after[kind]["parts"], before[kind]["parts"][3:], rtol=0, atol=0)
         torch.testing.assert_close(after[kind]["state"], before[kind]["state"], rtol=0, atol=0)
     assert len(list((folder / "run").iterdir())) == 1
-    assert read_events(folder / "run").steps("reward/recent") == [60, 83]
+    assert read_events(folder / "run").steps("bandit/reward") == [60, 83]
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes that a process writes")

@@ -1,4 +1,5 @@
 import csv
+import signal
 
 import pytest
 import torch
@@ -88,10 +89,20 @@ def test_tensorboard_resumes_with_the_checkpoint(trainer, tmp_path, read_events)
     fit("whole", 12)
 
     resumed, whole = read_events(tmp_path / "resumed"), read_events(tmp_path / "whole")
-    assert resumed.steps("regret/total") == [20, 40, 60, 80, 100, 120]
+    assert resumed.steps("bandit/total_regret") == [20, 40, 60, 80, 100, 120]
     # The contexts at which reward intervals are looked at are not part of a checkpoint.
     for tag in whole.scalars.keys() - {"coverage/reward"}:
         assert tag.startswith("reward_width") or resumed.scalars[tag] == whole.scalars[tag], tag
+
+
+def test_sigterm_under_a_trainer_finishes_the_logs(trainer, tmp_path, read_events):
+    def terminate(history):
+        signal.raise_signal(signal.SIGTERM)
+
+    module = BanditModule(KSiege(3, 2, seed=0), Simulation(3), 60, 10, on_rounds=terminate)
+    with pytest.raises(SystemExit):
+        trainer([TensorBoardCallback(tmp_path)], max_epochs=1).fit(module)
+    assert read_events(tmp_path).steps("bandit/reward") == [10]
 
 
 def test_the_callback_can_share_the_trainers_logger(trainer, tmp_path, read_events):
@@ -102,7 +113,7 @@ def test_the_callback_can_share_the_trainers_logger(trainer, tmp_path, read_even
     callbacks = [TensorBoardCallback(log_every=20)]
     trainer(callbacks, max_epochs=1, logger=logger, log_every_n_steps=3).fit(module)
     events = read_events(logger.log_dir)
-    assert (events.steps("reward/recent"), events.steps("reward")) == ([20, 40, 60], [2, 5])
+    assert (events.steps("bandit/reward"), events.steps("reward")) == ([20, 40, 60], [2, 5])
 
 
 @pytest.mark.parametrize(

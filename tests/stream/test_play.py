@@ -89,9 +89,10 @@ def test_a_signal_stops_between_updates_and_the_run_resumes_exactly(
     assert torch.equal(arms, bare_loop(truth, Simulation(3), 210, 5))
     assert_same_state(resumed, truth)
     events = read_events(tmp_path)
-    assert events.steps("regret/total") == [45, 100, 200, 210]
+    assert events.steps("bandit/total_regret") == [45, 100, 200, 210]
     regret = sum(part.regret.sum().item() for part in parts)
-    assert events.scalars["regret/total"][210] == pytest.approx(regret)
+    assert len({path.name.split(".")[3] for path in tmp_path.glob("events*")}) == 2  # In order.
+    assert events.scalars["bandit/total_regret"][210] == pytest.approx(regret)
 
 
 def test_a_refused_round_is_named_and_earlier_rounds_are_delivered():

@@ -28,15 +28,15 @@ def run(tmp_path_factory, read_events):
 def test_scalars_are_those_of_the_history(run):
     _, history, events = run
     steps = [*range(100, 1300, 100), 1250]
-    assert events.steps("reward/recent") == steps
+    assert events.steps("bandit/reward") == steps
     for start, step in zip([0, *steps], steps, strict=False):
         truth = {
-            "reward/recent": history.reward[start:step].mean(),
-            "reward/total": history.reward[:step].sum(),
-            "regret/recent": history.regret[start:step].mean(),
-            "regret/total": history.regret[:step].sum(),
+            "bandit/reward": history.reward[start:step].mean(),
+            "bandit/total_reward": history.reward[:step].sum(),
+            "bandit/regret": history.regret[start:step].mean(),
+            "bandit/total_regret": history.regret[:step].sum(),
             "share/1: arm1": history.arm[:step].double().mean(),
-            "exploration/epsilon": 0.15 * (step + 1) ** -0.4,
+            "bandit/epsilon": 0.15 * (step + 1) ** -0.4,
         }
         for tag, value in truth.items():
             assert events.scalars[tag][step] == pytest.approx(float(value)), tag
@@ -109,7 +109,7 @@ def test_a_loop_of_ones_own_logs_running_coverage(wrong, tmp_path, read_events):
         monitor.finish()
 
     events = read_events(tmp_path)
-    assert "regret/total" not in events.scalars
+    assert "bandit/total_regret" not in events.scalars
     for name, hits in (("index", index_hits), ("reward", reward_hits)):
         assert events.steps(f"coverage/{name}") == [150, 300]
         coverage = events.scalars[f"coverage/{name}"][300]
@@ -131,7 +131,7 @@ def test_a_monitor_takes_single_rows_new_arms_and_a_saved_state(tmp_path, read_e
             monitor.record(100.0, x=[1.0, 2.0], expected=[0.0])
         monitor.record(4.0, x=[1.0, 2.0])
     scalars = read_events(tmp_path).scalars
-    assert [scalars[tag] for tag in ("reward/recent", "reward/total", "share/2: new")] == [
+    assert [scalars[tag] for tag in ("bandit/reward", "bandit/total_reward", "share/2: new")] == [
         {4: 2.5},
         {4: 7.0},
         {4: 0.25},
@@ -181,7 +181,7 @@ def test_costly_logs_grow_rarer():
         for kind in schedule.due(rounds, n_arms=8):
             counts[kind] += 1
             schedule.last[kind] = rounds
-    assert counts == {"scalars": 10_000, "intervals": 14, "figures": 4}
+    assert counts == {"scalars": 10_000, "intervals": 14, "diagnostics": 8, "figures": 4}
 
 
 @pytest.mark.parametrize(("shape", "kept"), [((3,), 64), ((10_000, 16), 1)])
