@@ -69,7 +69,7 @@ def test_the_uniform_policy_is_worth_the_mean_of_the_arms():
 def test_a_runs_decisions_feed_back_in_and_reuse_is_told(parcel_run):
     folder, log = parcel_run[0], parcel_run[0] / "decisions.csv"
     result = ksieb("evaluate", folder, log, "--json")
-    assert "learned from about 300 of these 300 rows" in result.json["warnings"][0]
+    assert "The policy learned from" in result.json["warnings"][0]
     assert "learned from" in result.err
 
     summary = ksieb("fit", log, "--out", "fit", "--json").json

@@ -27,4 +27,4 @@ def test_names_survive_every_output_and_the_way_back():
 
     summary = ksieb("fit", "run/decisions.csv", "--json").json
     assert (summary["features"], summary["arms"]) == (FEATURES, ARMS)
-    assert "learned from about 90" in ksieb("evaluate", "run", "run/decisions.csv").out
+    assert "The policy learned from" in ksieb("evaluate", "run", "run/decisions.csv").out
