@@ -56,9 +56,3 @@ def rank_one_update_(solver: Array, column: Array) -> Array:
 def coefficients(solver: Tensor) -> Tensor:
     """The solution ``θ [..., m]``."""
     return -solver[..., -1, :-1]
-
-
-def inverse_system(solver: Tensor) -> Tensor:
-    """``A⁻¹ [..., m, m]``."""
-    inverse = solver[..., :-1, :-1]
-    return inverse.mT @ inverse

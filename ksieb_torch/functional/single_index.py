@@ -17,8 +17,6 @@ from ksieb_torch.functional.sphere import frame, unit
 N_LANDMARKS = 17
 LINK = N_LANDMARKS + 2
 """How many of the features carry the link."""
-REACH = 4.0
-"""The landmarks span this many standard deviations of the index, either way."""
 FREE = 1e-6
 """The ridge on ``1`` and ``u``: enough to keep the system definite, and no more."""
 STIFFEST = 4
@@ -33,19 +31,22 @@ GramOf = Callable[[Tensor], Tensor]
 
 
 class LinkBasis(NamedTuple):
+    """The index is measured in length scales, so ``u`` here is ``stretch`` times ``z·b``."""
+
     kernel: Kernel
+    stretch: Tensor
     landmarks: Tensor
     nystrom: Tensor
     slope_map: Tensor
     """Takes a link's coefficients to its slope's, in the same basis."""
 
     @classmethod
-    def on_grid(cls, kernel: Kernel) -> "LinkBasis":
-        landmarks = torch.linspace(-REACH, REACH, N_LANDMARKS, dtype=torch.float64)[:, None]
+    def on(cls, kernel: Kernel, points: Tensor, length_scale: float) -> "LinkBasis":
+        landmarks = points[:, None] / length_scale
         nystrom = nystrom_map(kernel, landmarks)
         slope_map = pad(derivative_map(kernel, landmarks, nystrom), (0, 2, 0, 2))
         slope_map[-2, -1] = 1.0
-        return cls(kernel, landmarks, nystrom, slope_map)
+        return cls(kernel, points.new_tensor(1 / length_scale), landmarks, nystrom, slope_map)
 
     def features(self, u: Tensor) -> Tensor:
         """``[φ(u), 1, u]`` for ``u [..., 1, n]``."""
@@ -53,7 +54,17 @@ class LinkBasis(NamedTuple):
         return torch.cat([curved, torch.ones_like(u), u], -2)
 
 
+def smooth_and_sharp(kernel: Kernel) -> tuple[LinkBasis, LinkBasis]:
+    """A basis for gentle links, and one for sharp ones whose landmarks crowd where the rows do."""
+    even = torch.linspace(-1, 1, N_LANDMARKS, dtype=torch.float64)
+    crowded = torch.sinh(1.6 * even)
+    return LinkBasis.on(kernel, 4 * even, 1.0), LinkBasis.on(
+        kernel, 3.5 * crowded / crowded[-1], 0.5
+    )
+
+
 class IndexFit(NamedTuple):
+    basis: LinkBasis
     direction: Tensor
     slope: Tensor
     """The coefficients of ``f′`` on ``[φ(u), 1, u]``."""
@@ -61,12 +72,12 @@ class IndexFit(NamedTuple):
     """The ridge on each feature, those of the turn included."""
 
     @classmethod
-    def straight(cls, z: Tensor) -> "IndexFit":
+    def straight(cls, z: Tensor, basis: LinkBasis) -> "IndexFit":
         """For rewards that are all equal: features that span a plain linear model."""
         slope = z.new_zeros(LINK)
         slope[N_LANDMARKS] = 1.0
         ridge = _ridges(z.new_tensor(10.0**STIFFEST), z.new_ones(()), len(z))
-        return cls(unit(z.new_zeros(len(z))), slope, ridge)
+        return cls(basis, unit(z.new_zeros(len(z))), slope, ridge)
 
 
 class LinkFit(NamedTuple):
@@ -77,53 +88,70 @@ class LinkFit(NamedTuple):
     coefficients: Tensor
 
 
-def fit_link(gram: Tensor, n_rows: float) -> LinkFit:
-    """Kernel ridge from Gram matrices over ``[φ, 1, u, y]``, with the ridge of best evidence."""
-    curved, free = slice(N_LANDMARKS), slice(N_LANDMARKS, LINK)
+def fit_link(gram: Tensor, slope_map: Tensor, n_rows: float, n_features: int) -> LinkFit:
+    """Kernel ridge from Gram matrices over ``[φ, 1, u, y]``, with the ridge of best evidence.
+
+    ``slope_map`` gives the slope along ``z·b``. The evidence integrates the direction out too
+    (Laplace's method): a steep link fits from few directions, and pays for that. Otherwise a
+    search over many features finds a wiggle that fits the noise.
+    """
+    curved, free, link = slice(N_LANDMARKS), slice(N_LANDMARKS, LINK), slice(LINK)
     identity = torch.eye(2, dtype=gram.dtype, device=gram.device)
     on_free = torch.linalg.solve(gram[..., free, free] + FREE * identity, gram[..., free, :])
     rest = gram - gram[..., :, free] @ on_free
     values, vectors = torch.linalg.eigh(rest[..., curved, curved])
     values, targets = values.clamp(min=0)[..., None], vectors.mT @ rest[..., curved, -1:]
 
-    grid = torch.logspace(-8, STIFFEST, 49, dtype=gram.dtype, device=gram.device)
-    solutions = targets / (values + grid)
-    losses = rest[..., -1, -1:] - (solutions * targets).sum(-2)
-    losses = losses.clamp(min=1e-10 * n_rows)
-    costs = (values / grid).log1p().sum(-2) + max(n_rows - 2, 1) * losses.log()
-    cost, best = costs.min(-1, keepdim=True)
-    bend = vectors @ solutions.take_along_dim(best[..., None], -1)
-    line = on_free[..., -1:] - on_free[..., curved] @ bend
-    link = torch.cat([bend, line], -2)[..., 0]
-    return LinkFit(-cost[..., 0] / 2, grid[best[..., 0]], losses.gather(-1, best)[..., 0], link)
+    # From here on, the last axis runs over the ridges that are tried.
+    ridges = torch.logspace(-8, STIFFEST, 49, dtype=gram.dtype, device=gram.device)
+    solutions = targets / (values + ridges)
+    losses = (rest[..., -1, -1:] - (solutions * targets).sum(-2)).clamp(min=1e-10 * n_rows)
+    bends = vectors @ solutions
+    links = torch.cat([bends, on_free[..., -1:] - on_free[..., curved] @ bends], -2)
+    slopes = slope_map @ links
+    steepness = (slopes * (gram[..., link, link] @ slopes)).sum(-2).clamp(min=0)
+    costs = (
+        max(n_rows - 2, 1) * losses.log()
+        + (values / ridges).log1p().sum(-2)
+        + (n_features - 1) * (steepness / losses * n_rows / n_features).log1p()
+    )
+    cost, best = costs.min(-1)
+    loss = losses.take_along_dim(best[..., None], -1)[..., 0]
+    coefficients = links.take_along_dim(best[..., None, None], -1)[..., 0]
+    return LinkFit(-cost / 2, ridges[best], loss, coefficients)
 
 
 def fit_single_index(
-    z: Tensor, gram_of: GramOf, n_rows: float, candidates: Tensor, basis: LinkBasis
+    z: Tensor, gram_of: GramOf, n_rows: float, candidates: Tensor, bases: list[LinkBasis]
 ) -> IndexFit:
     """Start from the candidate direction with the best evidence, then refine it with its link.
 
     ``z`` is ``[d, n]``. The reward is standardised, and the weights behind ``gram_of`` sum to
-    ``n_rows``.
+    ``n_rows``. Each candidate is tried in the first basis. The first candidate, which should be
+    the direction from the last fit, is also tried in the second.
     """
     candidates = unit(candidates)
-    links = fit_link(gram_of(basis.features((candidates @ z)[:, None])), n_rows)
+    starts = [(bases[0], candidate) for candidate in candidates] + [(bases[1], candidates[0])]
+    grams = [gram_of(basis.features(basis.stretch * start[None] @ z)) for basis, start in starts]
+    slope_maps = torch.stack([basis.stretch * basis.slope_map for basis, _ in starts])
+    links = fit_link(torch.stack(grams), slope_maps, n_rows, len(z))
     # The first of near-equals wins, so that rounding does not choose.
-    start = int((links.evidence >= links.evidence.max() - 1e-4).to(torch.int64).argmax())
-    direction, link = candidates[start], LinkFit(*(part[start] for part in links))
+    best = int((links.evidence >= links.evidence.max() - 1e-4).to(torch.int64).argmax())
+    (basis, direction), link = starts[best], LinkFit(*(part[best] for part in links))
+    z, slope_map = basis.stretch * z, slope_maps[best]
 
     for step in range(MAX_STEPS + 1):
         noise = link.loss / max(n_rows - len(z) - 1, 1)
         slope = basis.slope_map @ link.coefficients
-        fit = IndexFit(direction, slope, _ridges(link.ridge, noise, len(z)))
+        fit = IndexFit(basis, direction, slope, _ridges(link.ridge, noise, len(z)))
         if step == MAX_STEPS:
             break
-        turn, promised_loss = _gauss_newton(z, gram_of, basis, fit)
+        turn, promised_loss = _gauss_newton(z, gram_of, fit)
         if not link.loss - promised_loss > LEAST_GAIN * noise:
             break
         for halvings in range(MAX_HALVINGS):
             turned = unit(direction + turn / 2**halvings)
-            trial = fit_link(gram_of(basis.features(turned[None] @ z)), n_rows)
+            trial = fit_link(gram_of(basis.features(turned[None] @ z)), slope_map, n_rows, len(z))
             if trial.evidence > link.evidence:
                 direction, link = turned, trial
                 break
@@ -138,13 +166,11 @@ def _ridges(kernel_ridge: Tensor, noise: Tensor, n_features: int) -> Tensor:
     return torch.cat([link, (n_features * noise).expand(n_features - 1)])
 
 
-def _gauss_newton(
-    z: Tensor, gram_of: GramOf, basis: LinkBasis, fit: IndexFit
-) -> tuple[Tensor, Tensor]:
+def _gauss_newton(z: Tensor, gram_of: GramOf, fit: IndexFit) -> tuple[Tensor, Tensor]:
     """The turn that the linearised model asks for, and the loss that it promises."""
     axes = frame(fit.direction)
     rotated = axes @ z
-    link = basis.features(rotated[:1])
+    link = fit.basis.features(rotated[:1])
     gram = gram_of(torch.cat([link, (fit.slope @ link) * rotated[1:]]))
     solution = torch.linalg.solve_ex(gram[:-1, :-1] + torch.diag(fit.ridge), gram[-1, :-1]).result
     return solution[LINK:] @ axes[1:], gram[-1, -1] - solution @ gram[-1, :-1]

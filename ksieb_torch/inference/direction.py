@@ -19,7 +19,7 @@ from ksieb_torch.inference.quantiles import hotelling, student
 from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.inference.sandwich import Sandwich
 
-IDENTIFICATION_LEVEL = 0.99
+IDENTIFICATION_LEVEL = 0.995
 
 
 class Cone(NamedTuple):
@@ -79,11 +79,12 @@ def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: boo
     # The slack lets a set that is a single direction hold that direction despite rounding.
     critical = centre.new_tensor(hotelling(level, rank - 1, dof) + 1e-6)
 
-    covariance = normalised_covariance(to_units @ local, to_units @ root @ (to_units @ root).mT)
+    errors = to_units @ root / (to_units @ local).norm()
+    covariance = normalised_covariance(estimate, errors @ errors.mT)
     across = to_units - torch.outer(estimate, estimate @ to_units)
     quantile = student(level, fit.dof_each(across @ contrasts))
     axes_inside = _in_cone(whiten, centre, critical, torch.diag(torch.ones_like(estimate)))
-    lower, upper = _loading_bounds(estimate, covariance, quantile, axes_inside)
+    lower, upper = _loading_bounds(estimate, errors, covariance, quantile, axes_inside)
     unseen = (rotation == 0).all(-1)
     lower, upper = lower.masked_fill(unseen, -1.0), upper.masked_fill(unseen, 1.0)
     yes = estimate.new_ones((), dtype=torch.bool)
@@ -95,7 +96,7 @@ def _steepness_and_turn(fit: Sandwich) -> Tensor:
     link = fit.features[:, :LINK]
     slope = link @ fit.head.slope[fit.arm, 0]
     weighted = fit.sample.weight * slope
-    steepness = weighted @ link @ fit.head.slope_map / (weighted @ slope).clamp(min=1e-300)
+    steepness = weighted @ link @ fit.head.slope_map[fit.arm] / (weighted @ slope).clamp(min=1e-300)
     turn = torch.eye(len(fit.theta) - LINK, dtype=link.dtype, device=link.device)
     return torch.block_diag(steepness[None], turn)
 
@@ -105,15 +106,15 @@ def _shows_direction(fit: Sandwich, rank: int) -> bool:
     weight = fit.sample.weight / fit.sample.weight.sum()
     centred = fit.features[:, :-1] - weight @ fit.features[:, :-1]
     explained = (weight * (centred @ fit.theta)) @ centred
-    statistic = (explained @ fit.theta).square() / (explained @ fit.root).square().sum()
+    # The sandwich alone can be far too small by chance, when a few rows carry the contrast.
+    variance = torch.maximum((explained @ fit.root).square().sum(), fit.even_variance(explained))
     searched = float(fit.used_dof[:LINK].sum()) - 1 + rank - 1
-    dof = float(fit.dof_each(explained[None])) + searched - 1
-    fit.debug = (float(statistic), searched, dof)
-    return bool(statistic > hotelling(IDENTIFICATION_LEVEL, searched, dof) * 1.0)
+    critical = hotelling(IDENTIFICATION_LEVEL, searched, fit.spare_rows + searched - 1)
+    return bool((explained @ fit.theta).square() > critical * variance)
 
 
 def _loading_bounds(
-    estimate: Tensor, covariance: Tensor, quantile: Tensor, axes_inside: Tensor
+    estimate: Tensor, errors: Tensor, covariance: Tensor, quantile: Tensor, axes_inside: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Bounds on each loading, drawn on its angle to the axis so that they respect the sphere."""
     variance = covariance.diagonal().clamp(min=0)
@@ -122,7 +123,10 @@ def _loading_bounds(
     reach = quantile * (variance / (1 - size**2).clamp(min=1e-30)).sqrt()
     near = (angle + reach).clamp(max=math.pi).cos()
     # Noise in the other loadings lengthens the vector, which shrinks this one when it is scaled.
-    lengthened = (1 - (variance.sum() - variance)).clamp(min=1e-12).rsqrt()
+    # Without the noise it is still as long as its part along the axes that are well determined.
+    axes, spreads, _ = torch.linalg.svd(errors, full_matrices=False)
+    surely = ((estimate @ axes).abs() - 2 * spreads).clamp(min=0).square().sum()
+    lengthened = torch.maximum(1 - (variance.sum() - variance), surely).clamp(min=1e-12).rsqrt()
     far = ((angle - reach).clamp(min=0).cos() * lengthened).clamp(max=1.0)
     far = far.masked_fill(axes_inside, 1.0)
     near, far = torch.minimum(near, size), torch.maximum(far, size)

@@ -59,7 +59,8 @@ def off_policy_values(
             "policy, so the intervals may be too narrow."
         )
     mean_weight = _mean(weight, 0.999)
-    if weight.std(correction=0) > 0 and not mean_weight.lower <= 1 <= mean_weight.upper:
+    chance = mean_weight.upper - mean_weight.estimate
+    if abs(mean_weight.estimate - 1) > (chance if math.isfinite(chance) else 0) + 1e-3:
         warnings.append(
             f"Poor overlap: the weights average {mean_weight.estimate:.2f}, not 1. The log rarely "
             "or never tries some of this policy's choices, or its propensities are wrong."

@@ -5,16 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.cholesky import coefficients, inverse_system
+from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.single_index import LINK, N_LANDMARKS
 from ksieb_torch.inference.estimates import Estimates
 from ksieb_torch.nn.index_head import SingleIndexHead
 from ksieb_torch.nn.state import WORKSPACE
 
 LEAST_SPARE_ROWS = 5
-import os
-
-K = dict(kv.split("=") for kv in os.environ.get("K", "").split(",") if kv)
 
 
 class Sample(NamedTuple):
@@ -53,8 +50,12 @@ class Sandwich:
         root_weight = sample.weight.sqrt()[:, None]
         self.features = head.features(arm, sample.columns).mT
         weighted = self.features * root_weight
-        self.theta, self.bread = coefficients(solver), inverse_system(solver)
-        self.ridge = head.ridge[arm, :-1]
+        # The head's ridge on the turn only damps steps from an anchor that the same rows chose.
+        # As knowledge it would count those rows twice, so here it says just that no coordinate
+        # of the turn is much over one.
+        self.ridge = head.ridge[arm, :-1].clone()
+        self.ridge[LINK:] /= len(self.ridge) - LINK + 1
+        self.theta, self.bread = coefficients(solver), _inverse(gram[:-1, :-1] + self.ridge.diag())
         self.used_dof = 1 - self.bread.diagonal() * self.ridge
         self.spare_rows = sample.mass - float(self.used_dof.sum())
 
@@ -94,15 +95,20 @@ class Sandwich:
         # The error in the slope times the error in the turn: all that is left where f′ is zero.
         across = (self.head.anchor[self.arm, 2:-1] @ columns).mT / self.head.reward_scale[self.arm]
         slope_variance = (
-            (features[:, :LINK] @ self.head.slope_map @ self.root[:LINK]).square().sum(-1)
+            (features[:, :LINK] @ self.head.slope_map[self.arm] @ self.root[:LINK]).square().sum(-1)
         )
         turn_variance = (across @ self.root[LINK:]).square().sum(-1)
         return Estimates(
             value,
             features @ self.root,
-            slope_variance * turn_variance * float(K.get("so", 1)),
+            slope_variance * turn_variance,
             self.dof_each(features),
         )
+
+    def even_variance(self, contrast: Tensor) -> Tensor:
+        """The variance of ``contrast [m]``, were the noise the same in every row."""
+        from_noise = (self._influence @ contrast).square().sum() / self.sample.share
+        return from_noise + contrast @ self._steady @ contrast
 
     def dof_each(self, contrasts: Tensor) -> Tensor:
         """Satterthwaite's degrees of freedom for the variance of each of ``contrasts [G, m]``."""
@@ -131,6 +137,16 @@ class Sandwich:
 
 def _root(matrix: Tensor) -> Tensor:
     """A factor ``R`` with ``R Rᵀ = matrix``, which may be singular and badly scaled."""
-    scale = matrix.diagonal().sqrt().clamp(min=1e-300)[:, None]
-    values, vectors = torch.linalg.eigh(matrix / scale / scale.mT)
+    scale, values, vectors = _balanced_eigh(matrix)
     return scale * vectors * values.clamp(min=0).sqrt()
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    scale, values, vectors = _balanced_eigh(matrix)
+    root = vectors / scale / values.clamp(min=1e-15).sqrt()
+    return root @ root.mT
+
+
+def _balanced_eigh(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    scale = matrix.diagonal().clamp(min=1e-300).sqrt()[:, None]
+    return scale, *torch.linalg.eigh(matrix / scale / scale.mT)

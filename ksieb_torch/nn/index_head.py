@@ -10,7 +10,14 @@ from ksieb_torch.functional.arrays import Array, library
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.curves import head_values
 from ksieb_torch.functional.kernels import kernel_named
-from ksieb_torch.functional.single_index import LINK, N_LANDMARKS, LinkBasis
+from ksieb_torch.functional.single_index import (
+    LINK,
+    N_LANDMARKS,
+    IndexFit,
+    LinkBasis,
+    smooth_and_sharp,
+)
+from ksieb_torch.functional.sphere import frame
 from ksieb_torch.nn.head import NystromRidge
 from ksieb_torch.nn.state import EVERY_ARM, Arms, add_products, zeros
 
@@ -35,8 +42,8 @@ class SingleIndexHead(NystromRidge):
     slope_map: Tensor
 
     def __init__(self, n_features: int, n_arms: int, kernel: str) -> None:
-        basis = LinkBasis.on_grid(kernel_named(kernel))
-        super().__init__(n_arms, basis.landmarks, kernel, ridge=1.0, n_extra=n_features + 1)
+        bases = smooth_and_sharp(kernel_named(kernel))
+        super().__init__(n_arms, bases[0].landmarks, kernel, ridge=1.0, n_extra=n_features + 1)
         width = n_features + 2
         self.keep_per_arm("anchor", zeros(width, width), n_arms)
         self.keep_per_arm("slope", zeros(1, LINK), n_arms)
@@ -47,10 +54,14 @@ class SingleIndexHead(NystromRidge):
         selector = zeros(2, width)
         selector[0, :2] = selector[1, 2:-1] = 1.0
         self.keep("selector", selector)
-        self.keep("slope_map", basis.slope_map)
+        self.keep_per_arm("slope_map", bases[0].slope_map, n_arms)
+        for name in LinkBasis._fields[1:]:
+            self.keep(f"basis_{name}", torch.stack([getattr(basis, name) for basis in bases]))
 
-    def basis(self, arm: int) -> LinkBasis:
-        return LinkBasis(self.kernel, self.landmarks[arm], self.nystrom[arm], self.slope_map)
+    def bases(self) -> list[LinkBasis]:
+        """Those among which a refit chooses."""
+        parts = (getattr(self, f"basis_{name}") for name in LinkBasis._fields[1:])
+        return [LinkBasis(self.kernel, *basis) for basis in zip(*parts, strict=True)]
 
     def features(self, arms: Arms, columns: Array) -> Array:
         """``[j(x), y]`` for columns ``[1, x, y]``."""
@@ -73,9 +84,13 @@ class SingleIndexHead(NystromRidge):
         return residuals
 
     def move(
-        self, arm: int, mean: Tensor, rotation: Tensor, slope: Tensor, reward_scale: Tensor
+        self, arm: int, fit: IndexFit, mean: Tensor, whiten: Tensor, reward_scale: Tensor
     ) -> None:
-        """Anchor the arm where ``[u, z⊥] = rotation @ (x - mean)``. :meth:`restart` must follow."""
+        """Anchor the arm at a fit to ``z = (x - mean) @ whiten``. :meth:`restart` must follow."""
+        basis, slope = fit.basis, fit.slope
+        self.landmarks[arm], self.nystrom[arm] = basis.landmarks, basis.nystrom
+        self.slope_map[arm] = basis.slope_map
+        rotation = basis.stretch * frame(fit.direction) @ whiten.mT
         anchor = pad(rotation, (1, 1, 1, 1))
         anchor[1:-1, 0] = -rotation @ mean
         anchor[0, 0] = anchor[-1, -1] = 1.0

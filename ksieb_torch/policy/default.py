@@ -1,6 +1,7 @@
 """The default composition: a guarded single-index head over a linear fit."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -92,6 +93,8 @@ class DefaultModel(Model):
         return Curves(origin, head.lines, head.bends, head.landmarks, linear, trust, limits)
 
     def learn(self, batch: Feedback) -> None:
+        if self.featurizer.score is not None:
+            self.featurizer(batch.x)  # if it fails, let it do so before anything has changed
         n_rows, done = len(batch.arm), 0
         while done < n_rows:
             size = max(WORKSPACE // (batch.x.shape[-1] + N_LANDMARKS), 1024)
@@ -158,7 +161,9 @@ class DefaultModel(Model):
     def _refresh(self, due: list[int]) -> None:
         for arm in due:
             sample, starts = self._sample(arm), self._starts(arm)
-            refresh_arm(self.head, arm, sample, self.featurizer.sums, starts)
+            # A decomposition can fail only before the anchor moves, and the old one still serves.
+            with suppress(torch.linalg.LinAlgError):
+                refresh_arm(self.head, arm, sample, self.featurizer.sums, starts)
             self.guard.refresh(arm, self.linear.reward_scale)
             self.schedule.refreshed(arm, self.pulls.item(arm))
 

@@ -20,7 +20,9 @@ from ksieb_torch.nn.fingerprints import Fingerprints
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ksiege import KSiege
 
+LEAST_SAMPLED = 5
 LEAST_ALIGNED = 32
+UNSURE = "to tell whether the policy learned from it. If it did, its value here is too high."
 ODD = 0x2545F4914F6CDD1D
 
 
@@ -104,20 +106,19 @@ def _reuse_warning(fingerprints: Fingerprints, rounds: int, log: Feedback) -> st
     logged = _hashes(np.column_stack([to_host(log.x), log.arm, log.reward]))
     found = np.isin(learned, logged)
     if not found.any():
-        return None
+        if min(rounds, LEAST_SAMPLED * stride) <= len(logged):
+            return None
+        return f"This log is too short, beside the {rounds:,} rows that the policy has learned, {UNSURE}"
     # Where rows repeat, a fresh log matches by chance, at a rate that the learned rows reveal.
     repeats = 1 - np.count_nonzero(np.unique_counts(learned).counts == 1) / len(learned)
     chance = 1 - (1 - repeats) ** (len(logged) / len(learned))
     expected = chance * len(learned)
     if found.sum() > expected + 4 * np.sqrt(expected):
-        count = min(round((found.sum() - expected) * stride), len(logged))
+        count = min(round((found.sum() - expected) / (1 - chance) * stride), len(logged), rounds)
     elif any(_lines_up(learned, stride, logged, start) for start in (0, rounds - len(logged))):
         count = min(rounds, len(logged))
     else:
-        return (
-            "Rows repeat in this log, so it cannot be told whether the policy learned from some of "
-            "them. If it did, its value here is too high."
-        )
+        return f"This log's rows repeat too often {UNSURE}"
     return (
         f"The policy learned from about {count:,} of these {len(logged):,} rows, so its value "
         "here is too high. Evaluate it on rows that it has not seen."

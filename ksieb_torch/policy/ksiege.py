@@ -64,7 +64,7 @@ class KSiege(Intervals, Saving):
         epsilon: Epsilon = PAPER_SCHEDULE,
         kernel: str = "rbf",
         weight_power: float = 0.5,
-        min_propensity: float = 0.01,
+        min_propensity: float = 0.1,
         optimism: float = 0.5,
         half_life: float | None = None,
         held_rows: int | None = None,

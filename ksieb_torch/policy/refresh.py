@@ -6,7 +6,6 @@ from torch import Tensor
 from ksieb_torch.functional.carrier import Carrier, carried, spread_columns
 from ksieb_torch.functional.moments import Moments, Whitening, moments_from_sums, whitening
 from ksieb_torch.functional.single_index import N_LANDMARKS, GramOf, IndexFit, fit_single_index
-from ksieb_torch.functional.sphere import frame
 from ksieb_torch.functional.stein import curvature_direction
 from ksieb_torch.inference.sandwich import Sample, meat_of
 from ksieb_torch.nn.index_head import SingleIndexHead
@@ -84,10 +83,9 @@ def refresh_arm(
         curved = curvature_direction(z[:, : len(sample.weight)], sample.columns[-1], sample.weight)
         gram_of = source.standardised(reward, mean_weight)
         candidates = torch.cat([known, curved[None]])
-        fit = fit_single_index(z, gram_of, sample.mass, candidates, head.basis(arm))
+        fit = fit_single_index(z, gram_of, sample.mass, candidates, head.bases())
     else:
-        fit = IndexFit.straight(z)
+        fit = IndexFit.straight(z, head.bases()[0])
 
-    rotation = frame(fit.direction) @ white.matrix.mT
-    head.move(arm, population.mean, rotation, fit.slope, reward.scale[0])
+    head.move(arm, fit, population.mean, white.matrix, reward.scale[0])
     source.restart(head, arm, fit.ridge * mean_weight)

@@ -1,0 +1,127 @@
+"""How often the default's 95% sets hold the truth, on the paper's design and off it.
+
+python scripts/benchmark_coverage.py [paper] [other] [noise] [long]
+"""
+
+import argparse
+
+import numpy as np
+import torch
+from designs import Design, Problem, play
+from parallel import run_all
+
+from ksieb_torch import KSiege
+from ksieb_torch.functional.sphere import angle_degrees
+
+TIMES = (200, 1000)
+FRESH = 100
+"""Reward intervals are checked at this many new contexts, for every arm, pulled there or not."""
+PAPER = {f"d = {d}, σ = {noise}": Design(d, noise) for d in (2, 5) for noise in (0.05, 0.2)}
+OTHER = {
+    "correlated features": Design(features="correlated"),
+    "shifted, rescaled features": Design(features="shifted"),
+    "uniform features": Design(features="uniform"),
+    "skewed features": Design(features="skewed"),
+    "noise that varies": Design(errors="varying"),
+    "heavy-tailed noise": Design(errors="heavy"),
+    "0/1 rewards": Design(link="logistic", errors="binary"),
+    "link exp(−u²)": Design(link="even"),
+    "link u²/4": Design(link="square"),
+    "link sin(2u)/2": Design(link="wave"),
+    "link max(u, 0)/2": Design(link="kink"),
+    "link tanh(4u)/2": Design(link="steep"),
+    "4 arms": Design(link="common", n_arms=4),
+    "16 features": Design(16),
+    "batches of 50": Design(batch_size=50),
+}
+NOISE = {f"d = {d}": Design(d, link="flat") for d in (2, 5, 16)}
+COLUMNS = (
+    "index error (°)",
+    "identified",
+    "index set",
+    "loadings",
+    "rewards",
+    "difference",
+    "joint",
+)
+
+
+def measure(policy: KSiege, problem: Problem) -> list[float]:
+    """One value for each of ``COLUMNS``, averaged over the arms."""
+    region, truth = policy.index_interval(), torch.from_numpy(problem.directions)
+    signed = truth * (truth * region.estimate).sum(-1, keepdim=True).sign()
+    x, means = problem.x[-FRESH:], torch.from_numpy(problem.means[-FRESH:])
+    band, gap = policy.reward_interval(x), policy.difference_interval(x, 0, 1)
+    true_gap = means[:, 0] - means[:, 1]
+    values = (
+        angle_degrees(region.estimate, truth),
+        region.identified,
+        region.contains(truth),
+        (region.lower <= signed) & (signed <= region.upper),
+        (band.lower <= means) & (means <= band.upper),
+        (gap.lower <= true_gap) & (true_gap <= gap.upper),
+        policy.reward_region(x[:10]).contains(means[:10]),
+    )
+    return [float(value.double().mean()) for value in values]
+
+
+def adaptive_run(design: Design, seed: int) -> list[list[float]]:
+    problem = design.draw(TIMES[-1] + FRESH, seed)
+    policy, results = KSiege(design.n_features, design.n_arms, seed=seed), []
+    for time in TIMES:
+        play(policy, problem, policy.rounds, time, design.batch_size)
+        results.append(measure(policy, problem))
+    return results
+
+
+def logged_run(n_features: int, seed: int, rows_per_arm: int = 400_000) -> list[float]:
+    """Learn a uniform log of rare clicks; the first value is our squared error over a linear fit's."""
+    design = Design(n_features, link="clicks 1%", errors="binary")
+    n_rows, fresh = 2 * rows_per_arm, slice(-5000, None)
+    problem, policy = design.draw(n_rows + 5000, seed), KSiege(n_features, 2, seed=seed)
+    arm = np.random.default_rng([seed, 3]).integers(2, size=n_rows)
+    x, reward = problem.x[:n_rows], problem.rewards[np.arange(n_rows), arm]
+    for rows in np.split(np.arange(n_rows), n_rows // 2000):
+        policy.update(x[rows], arm[rows], reward[rows], np.full(len(rows), 0.5))
+    ones = np.insert(problem.x, 0, 1.0, axis=1)
+    lines = [np.linalg.lstsq(ones[:n_rows][arm == a], reward[arm == a])[0] for a in range(2)]
+    linear_error = np.square(ones[fresh] @ np.transpose(lines) - problem.means[fresh]).mean()
+    error = np.square(policy(problem.x[fresh]).numpy() - problem.means[fresh]).mean()
+    return [error / linear_error, *measure(policy, problem)]
+
+
+def print_row(*cells: object) -> None:
+    texts = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
+
+
+def main() -> None:
+    tables = {"paper": PAPER, "other": OTHER, "noise": NOISE}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=[*tables, "long"])
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--workers", type=int)
+    arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
+
+    for part in arguments.parts:
+        if part == "long":
+            print_header("Features", "squared error / linear", *COLUMNS)
+            for d in (5, 16):
+                jobs = [(d, seed) for seed in seeds[: max(len(seeds) // 4, 1)]]
+                print_row(d, *np.mean(run_all(logged_run, jobs, arguments.workers, part), axis=0))
+            continue
+        print_header(f"Design (t = {TIMES[0]} / {TIMES[1]})", *COLUMNS)
+        for name, design in tables[part].items():
+            jobs = [(design, seed) for seed in seeds]
+            early, late = np.mean(run_all(adaptive_run, jobs, arguments.workers, name), axis=0)
+            print_row(name, *(f"{a:.2f} / {b:.2f}" for a, b in zip(early, late, strict=True)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,22 @@
+"""Write the saved files of a new format version: ``python -m tests.policy.saved.make``.
+
+The files of a released version are never made again.
+"""
+
+from pathlib import Path
+
+from safetensors.torch import save_file
+
+from ksieb_torch.policy.files import FORMAT_VERSION
+from tests.kit import KINDS, play, problem, trained
+
+if __name__ == "__main__":
+    for kind in KINDS:
+        stem = Path(__file__).with_name(f"v{FORMAT_VERSION}-{kind}")
+        policy, (x, rewards) = trained(kind, 96), problem(kind, 20, seed=1)
+        policy.save(f"{stem}.safetensors")
+        after = {"expected": policy(x), "index": policy.index_interval().estimate}
+        after |= {"x": x, "rewards": rewards, "arm": play(policy, x, rewards)[0]}
+        save_file(
+            {name: value.contiguous() for name, value in after.items()}, f"{stem}-next.safetensors"
+        )

@@ -1,0 +1,152 @@
+"""What can be checked of the CUDA path without a GPU, and the comparison to run with one."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ksieb_torch import KSiege, evaluate
+from ksieb_torch.functional import arrays
+from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
+from ksieb_torch.policy.limits import check_device
+from tests.kit import KINDS, ask_everything, build, log_uniformly, normal, play, problem, trained
+
+every_kind = pytest.mark.parametrize("kind", KINDS)
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Send even small inputs through torch, not NumPy."""
+    monkeypatch.setattr(arrays, "SMALL", -1)
+
+
+class Waits(list):
+    """The calls that would make the host wait for a GPU."""
+
+    OPERATORS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "bincount", "_unique2")
+
+    def during(self, call):
+        waits = self
+
+        class Operators(TorchDispatchMode):
+            def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+                if func.overloadpacket.__name__ in waits.OPERATORS:
+                    waits.append(func)
+                return func(*args, **(kwargs or {}))
+
+        class Copies(TorchFunctionMode):
+            def __torch_function__(self, func, types, args=(), kwargs=None):
+                if func in (torch.Tensor.numpy, torch.Tensor.tolist):
+                    waits.append(func)
+                return func(*args, **(kwargs or {}))
+
+        with Copies(), Operators():
+            return call()
+
+
+@every_kind
+@pytest.mark.parametrize("batch_size", [1, 20])
+def test_tensors_and_numpy_views_give_the_same_run(kind, batch_size, monkeypatch):
+    rows, quick, plain = problem(kind, 120), build(kind), build(kind)
+    expected = play(quick, *rows, batch_size)
+    monkeypatch.setattr(arrays, "SMALL", -1)
+    assert_close(play(plain, *rows, batch_size), expected)
+    assert_close(plain(rows[0]), quick(rows[0]), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *((kind, {}) for kind in KINDS),
+        ("default", {"held_rows": 80}),
+        ("ranker", {"half_life": 40}),
+    ],
+)
+def test_no_tensor_is_made_off_the_modules_device(kind, options, as_on_a_gpu, tmp_path):
+    def exercise(policy):
+        decisions = [*play(policy, x[:20], rewards[:20]), *play(policy, x, rewards, 50)]
+        if kind != "ranker":
+            policy.add_arm()
+            policy.retire_arm(3)
+        policy.save(tmp_path / "policy")
+        probs = policy.probs(x, [True, False, True] + [True] * (kind != "ranker"))
+        value = evaluate(policy, x[:20], decisions[0], rewards[:20, 0], decisions[1]).ips.estimate
+        return [*decisions, probs, value, *ask_everything(policy, x[:4])]
+
+    x, rewards = problem(kind, 600)
+    expected, policy = exercise(build(kind, **options)), build(kind, **options)
+    with torch.device("meta"):
+        found = exercise(policy)
+    assert_close(found, expected)
+
+
+def test_no_component_makes_a_tensor_off_its_device(as_on_a_gpu):
+    featurizer, gram, head = ScoreFeaturizer(2), IPWGram(2, 2), KernelRidgeHead(2)
+    x, arm, ones = normal(9, 2), torch.arange(9) % 2, torch.ones(9)
+    with torch.device("meta"):
+        featurizer.update(x)
+        gram.update(x, arm, x[:, 0], ones)
+        head.update(x[:, 0], arm, x[:, 1])
+        results = featurizer(x), featurizer.whiten(x), gram.stein(), head(x), head.cholesky
+    assert all(result.is_cpu and result.isfinite().all() for result in results)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [("default", {}), ("ranker", {}), ("preset", {"refresh": 10**6})]
+)
+@pytest.mark.parametrize("n_rows", [1, 2, 64])
+@pytest.mark.parametrize("masked", [False, True])
+def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked, as_on_a_gpu):
+    policy = build(kind, **options)
+    log_uniformly(policy, *problem(kind, 2000))
+    (x, rewards), acting, updating = problem(kind, n_rows, seed=1), Waits(), Waits()
+    mask = torch.ones(n_rows, 3, dtype=torch.bool) if masked else None
+    arm, propensity, _ = acting.during(lambda: policy.act(x, mask))
+    updating.during(lambda: policy.update(x, arm, rewards[:, 0], propensity))
+    assert (len(acting), len(updating)) == (1, 1)
+
+
+def test_the_waits_do_not_grow_with_the_arms(as_on_a_gpu):
+    policy, x, waits = KSiege(8, 300), normal(900, 8), Waits()
+    arm = torch.arange(900) % 300
+    waits.during(lambda: policy.update(x, arm, x[:, 0], policy.act(x).propensity))
+    assert len(waits) == 2
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
+def test_a_missing_device_is_refused_and_the_policy_stays_usable():
+    policy = trained("default", 24)
+    with pytest.raises(ValueError, match="device is not available"):
+        policy.to("cuda")
+    assert policy.act([0, 0, 0]).arm.is_cpu
+
+
+def test_a_device_without_float64_is_refused():
+    class NoDoubles(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func is torch.Tensor.to and args[0].dtype == torch.float64:
+                raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+            return func(*args, **(kwargs or {}))
+
+    with NoDoubles(), pytest.raises(ValueError, match="has no float64"):
+        check_device(lambda tensor: tensor.to("meta"), normal(1))
+
+
+@pytest.mark.cuda
+@needs_cuda
+@every_kind
+@pytest.mark.parametrize("batch_size", [1, 20])
+def test_cuda_agrees_with_the_cpu_and_files_move_between_them(kind, batch_size, tmp_path):
+    (x, rewards), on_cpu, on_gpu = problem(kind, 200), build(kind), build(kind).to("cuda")
+    expected = play(on_cpu, x, rewards, batch_size)
+    assert_close(play(on_gpu, x.cuda(), rewards, batch_size), expected, check_device=False)
+    answers = ask_everything(on_gpu, x[:4].cuda())
+    assert all(answer.is_cuda for answer in answers)
+    assert_close(answers, ask_everything(on_cpu, x[:4]), check_device=False, rtol=1e-3, atol=1e-3)
+    for policy, device in ((on_gpu, "cpu"), (on_cpu, "cuda")):
+        policy.save(tmp_path / "policy")
+        moved = type(policy).load(tmp_path / "policy", device=device)
+        assert moved.device.type == device
+        assert_close(moved.act(x), policy.act(x), check_device=False)
