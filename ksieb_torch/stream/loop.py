@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.policy.intervals import Intervals
