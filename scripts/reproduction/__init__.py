@@ -1,0 +1,1 @@
+"""The parts of ``reproduce.py``: what is run, how it is measured, and how it is shown."""
