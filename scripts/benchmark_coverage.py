@@ -75,7 +75,7 @@ def adaptive_run(design: Design, seed: int) -> list[list[float]]:
 
 
 def logged_run(n_features: int, seed: int, rows_per_arm: int = 400_000) -> list[float]:
-    """Learn a uniform log of rare clicks; the first value is our squared error over a linear fit's."""
+    """Learn a uniform log of rare clicks. First comes our squared error over a linear fit's."""
     design = Design(n_features, link="clicks 1%", errors="binary")
     n_rows, fresh = 2 * rows_per_arm, slice(-5000, None)
     problem, policy = design.draw(n_rows + 5000, seed), KSiege(n_features, 2, seed=seed)

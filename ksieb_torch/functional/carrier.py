@@ -14,7 +14,7 @@ FAINT = 1e-4
 class Carrier:
     """Regressing new features on old ones, over the held rows, gives ``j_new ≈ T @ j_old``.
 
-    Every sum ``S`` over all the arm's rows, held or not, then becomes ``T S Tᵀ``. The rewards' noise
+    A sum ``S`` over rows that are no longer held then becomes ``T S Tᵀ``. The rewards' noise
     takes no part in ``T``, so a few thousand held rows can carry millions.
     """
 

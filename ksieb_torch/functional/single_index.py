@@ -27,7 +27,7 @@ LEAST_GAIN = 0.1
 """A step that promises less than this many noise variances is not worth taking."""
 
 GramOf = Callable[[Tensor], Tensor]
-"""Takes features ``[..., m, n]`` to the weighted Gram matrix over ``[features, y]``."""
+"""Takes features ``[m, n]`` to the weighted Gram matrix over ``[features, y]``."""
 
 
 class LinkBasis(NamedTuple):
@@ -70,14 +70,6 @@ class IndexFit(NamedTuple):
     """The coefficients of ``f′`` on ``[φ(u), 1, u]``."""
     ridge: Tensor
     """The ridge on each feature, those of the turn included."""
-
-    @classmethod
-    def straight(cls, z: Tensor, basis: LinkBasis) -> "IndexFit":
-        """For rewards that are all equal: features that span a plain linear model."""
-        slope = z.new_zeros(LINK)
-        slope[N_LANDMARKS] = 1.0
-        ridge = _ridges(z.new_tensor(10.0**STIFFEST), z.new_ones(()), len(z))
-        return cls(basis, unit(z.new_zeros(len(z))), slope, ridge)
 
 
 class LinkFit(NamedTuple):
@@ -158,6 +150,22 @@ def fit_single_index(
         else:
             break
     return fit
+
+
+def fit_straight(
+    z: Tensor, gram_of: GramOf | None, n_rows: float, direction: Tensor, basis: LinkBasis
+) -> IndexFit:
+    """Keep ``direction``, and take the slope as constant: the features then span a linear model.
+
+    Only the kernel's ridge is fitted, and not even that if rewards are equal and ``gram_of`` absent.
+    """
+    direction, slope = unit(direction), z.new_zeros(LINK)
+    slope[N_LANDMARKS] = 1 / basis.stretch
+    ridge = z.new_tensor(10.0**STIFFEST)
+    if gram_of is not None:
+        gram = gram_of(basis.features(basis.stretch * direction[None] @ z))
+        ridge = fit_link(gram, basis.stretch * basis.slope_map, n_rows, len(z)).ridge
+    return IndexFit(basis, direction, slope, _ridges(ridge, z.new_ones(()), len(z)))
 
 
 def _ridges(kernel_ridge: Tensor, noise: Tensor, n_features: int) -> Tensor:

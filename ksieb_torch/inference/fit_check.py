@@ -24,5 +24,10 @@ def misfit_score(z: Tensor, y: Tensor, features: Tensor) -> float:
     nearness = torch.exp(-torch.cdist(z, z).square() / (2 * z.shape[1]))
     nearness -= basis @ (basis.mT @ nearness)
     nearness -= (nearness @ basis) @ basis.mT
-    products = (residuals[:, None] * nearness * residuals).fill_diagonal_(0.0)
-    return float((products.sum() / (2 * products.square().sum()).sqrt()).nan_to_num(0.0))
+    products = residuals[:, None] * nearness * residuals
+    # Fitting makes residuals small by their leverage, and correlates them; this is the sum's mean.
+    by_chance = (products.diagonal() / (1 - basis.square().sum(1)).clamp(min=1e-6)).sum()
+    excess = products.sum() - by_chance
+    return float(
+        (excess / (2 * products.fill_diagonal_(0.0).square().sum()).sqrt()).nan_to_num(0.0)
+    )

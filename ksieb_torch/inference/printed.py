@@ -72,7 +72,7 @@ def uniform_band(
     constant: float = 1.0,
     exponent: float = 0.25,
 ) -> Interval:
-    """The band of Arya and Sriperumbudur: ``estimate ± 2√2·constant·(2·r_t / (1 - level))^exponent``.
+    """Arya and Sriperumbudur's band: ``estimate ± 2√2·constant·(2·r_t / (1 - level))^exponent``.
 
     ``r_t`` is ``Σ 1/ε_s / t²``, which with two arms is the ``r_t`` of ``diagnostics()``. The paper
     states no constants. The defaults take a kernel and a link of norm one, and the best rate that

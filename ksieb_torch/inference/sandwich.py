@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 
     @property
     def complete(self) -> bool:
-        return self.share > 0.99
+        return self.share > 0.95
 
 
 def meat_of(weighted: Tensor, solver: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Sandwich:
         squares = (solver[-1] @ gram @ solver[-1]).clamp(min=0)
         self.noise = squares / total_weight * sample.mass / max(self.spare_rows, 1.0)
         self.residuals = self.features @ solver[-1]
-        meat = meat_of(weighted.mT, solver) if sample.complete else head.meat[arm]
+        meat = meat_of(weighted.mT, solver) / sample.share if sample.complete else head.meat[arm]
         bias = self.noise * total_weight / sample.mass * torch.diag(self.ridge)
         self.root = self.bread @ _root(meat[:-1, :-1] + bias)
 

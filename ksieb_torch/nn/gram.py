@@ -67,7 +67,7 @@ class IPWGram(Stateful):
     def stein(
         self, mean: Values | None = None, precision: Values | None = None, ridge: float = 0.0
     ) -> Tensor:
-        """``β = (Γ + ridge·I)⁻¹m`` for each arm ``[L, d]``, from the score ``precision @ (x - mean)``.
+        """``β = (Γ + ridge·I)⁻¹m``, ``[L, d]``, from the score ``precision @ (x - mean)``.
 
         By default the rows are taken to be scores already. Where ``Γ`` is singular, the estimate
         is the solution of least norm.

@@ -37,6 +37,7 @@ from ksieb_torch.policy.refresh import refresh_arm
 
 TICKS_PER_HALF_LIFE = 8
 RESTANDARDISE_GROWTH = 1.125
+TRUSTED = 0.5
 TIE = 1e-9
 """Scores closer than this many reward deviations are equal but for rounding."""
 
@@ -50,12 +51,12 @@ class DefaultModel(Model):
         n_features: int,
         n_arms: int,
         *,
-        kernel: str,
-        weight_power: float,
-        min_propensity: float,
-        optimism: float,
         held_rows: int,
-        half_life: float | None,
+        kernel: str = "rbf",
+        weight_power: float = 0.0,
+        min_propensity: float = 0.0,
+        optimism: float = 0.0,
+        half_life: float | None = None,
         score: Score | None = None,
     ) -> None:
         super().__init__()
@@ -161,9 +162,13 @@ class DefaultModel(Model):
     def _refresh(self, due: list[int]) -> None:
         for arm in due:
             sample, starts = self._sample(arm), self._starts(arm)
+            # Once rows are let go, the head's sums are all that is left of them, and a slope that
+            # is only noise would blind those sums. So a head must first have beaten the linear fit.
+            letting_go = sample.mass >= self.held.capacity or not sample.complete
+            straight = letting_go and bool(self.guard.trust()[arm] < TRUSTED)
             # A decomposition can fail only before the anchor moves, and the old one still serves.
             with suppress(torch.linalg.LinAlgError):
-                refresh_arm(self.head, arm, sample, self.featurizer.sums, starts)
+                refresh_arm(self.head, arm, sample, self.featurizer.sums, starts, straight)
             self.guard.refresh(arm, self.linear.reward_scale)
             self.schedule.refreshed(arm, self.pulls.item(arm))
 

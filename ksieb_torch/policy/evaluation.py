@@ -84,8 +84,8 @@ def _checked_probs(
     wrong = (probs < 0).any(1) | ((probs.sum(1) - 1).abs() > 1e-4)
     if wrong.any():
         raise ValueError(
-            f"policy's probabilities must be at least 0 and sum to 1; row {int(wrong.nonzero()[0])} "
-            "does not"
+            "policy's probabilities must be at least 0 and sum to 1; "
+            f"row {int(wrong.nonzero()[0])} does not"
         )
     return probs, as_feedback(rows, arm, reward, propensity, probs.shape[1])
 
@@ -108,7 +108,7 @@ def _reuse_warning(fingerprints: Fingerprints, rounds: int, log: Feedback) -> st
     if not found.any():
         if min(rounds, LEAST_SAMPLED * stride) <= len(logged):
             return None
-        return f"This log is too short, beside the {rounds:,} rows that the policy has learned, {UNSURE}"
+        return f"This log is too short, beside the {rounds:,} rows learned, {UNSURE}"
     # Where rows repeat, a fresh log matches by chance, at a rate that the learned rows reveal.
     repeats = 1 - np.count_nonzero(np.unique_counts(learned).counts == 1) / len(learned)
     chance = 1 - (1 - repeats) ** (len(logged) / len(learned))

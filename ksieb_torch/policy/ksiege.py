@@ -36,7 +36,7 @@ class KSiege(Intervals, Saving):
         weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
         min_propensity: See ``weight_power``.
         optimism: The greedy choice adds this many standard errors of the linear fit.
-        half_life: The number of rounds after which a row counts half. By default, none is forgotten.
+        half_life: The number of rounds after which a row counts half. By default, never.
         held_rows: How many rows each arm holds for refits: 4,096, or ``8 * n_features`` if more.
         score: ``-∇ log p(x)``, if you know it. It adds a starting point to each refit.
         arm_names: Names that are saved with the policy, and shown in its reports.
@@ -146,7 +146,7 @@ class KSiege(Intervals, Saving):
         return number
 
     def retire_arm(self, arm: int | str) -> None:
-        """Never choose this arm again. It keeps its number and its state, and takes late rewards."""
+        """Never choose this arm again. It keeps its number and state, and takes late rewards."""
         with self._lock:
             number = self._arm_number("arm", arm)
             if self.active.sum() == self.active[number]:

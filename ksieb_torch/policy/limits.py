@@ -15,9 +15,9 @@ def check_fits(n_features: int, n_arms: int) -> None:
     needed = 2 * 8 * size**2 * (6 * n_arms + 8)
     if needed > (memory := _memory_limit()):
         raise ValueError(
-            f"n_features={n_features:,} with {n_arms:,} arms needs about {needed / 2**30:,.1f} GiB, "
-            f"and this process can have {memory / 2**30:,.1f} GiB. Reduce the features, or use "
-            "KSiegeRanker, which shares one model between all candidates"
+            f"n_features={n_features:,} with {n_arms:,} arms needs about "
+            f"{needed / 2**30:,.1f} GiB, and this process can have {memory / 2**30:,.1f} GiB. "
+            "Use fewer features, or KSiegeRanker, which shares one model between all candidates"
         )
 
 

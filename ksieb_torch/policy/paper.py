@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import Array, as_tensor, from_host, library, like
+from ksieb_torch.functional.arrays import Array, as_tensor, from_host, library, like, to_host
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.curves import Curves, expected_rewards
 from ksieb_torch.functional.inputs import LARGEST, Feedback
@@ -19,12 +19,11 @@ from ksieb_torch.functional.kernels import (
     nystrom_map,
     spread_landmarks,
 )
-from ksieb_torch.functional.moments import whitening
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.functional.stein import solve_symmetric
 from ksieb_torch.inference.diagnostics import FitReport
 from ksieb_torch.inference.estimates import Estimates, ellipsoid
-from ksieb_torch.inference.fit_check import misfit_score
+from ksieb_torch.inference.fit_check import MAX_ROWS
 from ksieb_torch.inference.printed import direction_ellipsoid, influence_covariance, link_estimates
 from ksieb_torch.inference.results import IndexRegion, Region
 from ksieb_torch.nn import IPWGram, ScoreFeaturizer
@@ -34,6 +33,7 @@ from ksieb_torch.nn.head import NystromRidge
 from ksieb_torch.nn.held import RowLog
 from ksieb_torch.nn.ledger import Ledger
 from ksieb_torch.nn.state import zeros
+from ksieb_torch.policy.default import DefaultModel
 from ksieb_torch.policy.model import Model
 
 N_LANDMARKS = 32
@@ -180,9 +180,13 @@ class PaperModel(Model):
     def report(self, arm: int) -> FitReport:
         if not self.counts[arm]:
             return FitReport(ridge=0.0, misfit=0.0)
+        # Whether one direction can fit is a question about the rows, so the better fit answers it.
         x, reward, _ = self.history(arm)
-        z = (x - self.featurizer.mean) @ whitening(self.featurizer._moments()).matrix
-        misfit = misfit_score(z, reward, self._features(self._link(arm, self._beta(arm)), x))
+        with x.device:
+            judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS)
+        zero = np.zeros(min(len(x), MAX_ROWS), np.int64)
+        judge.learn(Feedback(x[-MAX_ROWS:], zero, to_host(reward[-MAX_ROWS:]), zero + 1.0))
+        misfit = judge.report(0).misfit
         return FitReport(self._link_ridge() / self.rounds, misfit, (AS_PRINTED,))
 
     def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:

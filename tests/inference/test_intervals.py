@@ -180,3 +180,10 @@ def test_a_reward_with_two_directions_is_warned_of():
     wrong, right = logged(x, means, noise=0.3).diagnostics()
     assert "fits its reward badly" in wrong.warnings[0]
     assert right.warnings == ()
+
+
+@pytest.mark.parametrize("build", [KSiege, KSiege.paper])
+def test_many_features_alone_raise_no_alarm_of_misfit(build):
+    x, policy = normal(1000, 80), build(80, 2)
+    log_uniformly(policy, x, x[:, :2].tanh() + 0.1 * normal(1000, 1, seed=1))
+    assert max(arm.misfit for arm in policy.diagnostics()) < 4

@@ -234,3 +234,17 @@ def test_the_policy_loads_no_heavy_library():
     heavy = {"lightning", "matplotlib", "pandas", "pyarrow", "scipy", "tensorboard"}
     assert "torch" in loaded.stdout.split()
     assert not heavy & set(loaded.stdout.split())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_clicks_beat_a_linear_fit_though_the_held_rows_show_little(seed):
+    x, direction = normal(250_000, 8, seed=seed), unit(normal(8, seed=seed + 10))
+    rates = (0.7 * x @ direction - 4.85).sigmoid()
+    clicks = rates.bernoulli(generator=torch.Generator().manual_seed(seed + 20))
+    policy, ones = KSiege(8, 2), torch.ones(250_000)
+    policy.update(x, 0 * ones, clicks, ones)
+    design = torch.cat([ones[:, None], x], 1)
+    line = design @ torch.linalg.lstsq(design, clicks).solution
+    error = (policy(x[:9000])[:, 0] - rates[:9000]).square().mean()
+    assert error < 0.6 * (line - rates).square().mean()
+    assert angle_degrees(policy.index_interval().estimate[0], direction) < 12
