@@ -39,6 +39,15 @@ def like(reference: Array, array: NDArray[Any]) -> Array:
     return array if type(reference) is np.ndarray else from_host(array, reference.device)
 
 
+def view_like(reference: Array, tensor: Tensor) -> Array:
+    """``tensor``, which is on the device of ``reference``, in its library too."""
+    return tensor.numpy() if type(reference) is np.ndarray else tensor
+
+
+def identity_like(matrices: Array) -> Array:
+    return library(matrices).eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
 def as_tensor(array: Array) -> Any:
     return torch.from_numpy(array) if type(array) is np.ndarray else array
 

@@ -13,22 +13,23 @@ residual ``y - θ·j``. So nothing is solved from one round to the next.
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import Array, library
+from ksieb_torch.functional.arrays import Array, as_tensor, identity_like, library, view_like
 
 
-def factorize_(system: Tensor) -> tuple[Tensor, Tensor]:
+def factorize_(system: Array) -> tuple[Array, Array]:
     """The solver of each ridged Gram matrix ``[..., m+1, m+1]``, and where that worked.
 
     Failure is returned, not raised, so that a GPU never waits for the host. The last entry of
     ``system`` is overwritten: it has no part in the solver, and a perfect fit would fail on it.
     """
-    system[..., -1, -1].mul_(2).add_(1)
-    factor, info = torch.linalg.cholesky_ex(system)
-    identity = torch.eye(factor.shape[-1], dtype=system.dtype, device=system.device)
-    solver = torch.linalg.solve_triangular(factor, identity, upper=False)
-    last_row = solver.select(-2, -1)
-    last_row.div_(last_row[..., -1:].clone())
-    return solver, info == 0
+    system[..., -1, -1] = 2 * system[..., -1, -1] + 1
+    factor, info = torch.linalg.cholesky_ex(as_tensor(system))
+    identity = as_tensor(identity_like(system))
+    inverse = view_like(system, torch.linalg.solve_triangular(factor, identity, upper=False))
+    worked = view_like(system, info) == 0
+    pivot = library(system).where(worked, inverse[..., -1, -1], 1.0)
+    inverse[..., -1, :] /= pivot[..., None]
+    return inverse, worked
 
 
 def rank_one_update_(solver: Array, column: Array) -> Array:

@@ -1,6 +1,5 @@
 """Users' inputs as checked float64 tensors. Every refusal names the argument, and the row."""
 
-import math
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -95,22 +94,24 @@ def as_feedback(
     """Check a batch for learning, in one trip to the host. ``x`` has its final shape."""
     x = x.detach() if x.requires_grad else x
     rows, n_rows = for_speed(x), x.shape[0]
-    xp, flat = library(rows), rows.reshape(n_rows, math.prod(rows.shape[1:]))
-    columns = {"arm": arm, "reward": reward, "propensity": propensity}
-    table = [
-        _one_for_each_row(name, _float64_like(rows, name, values), n_rows)
-        for name, values in columns.items()
+    xp, flat = library(rows), rows.reshape(-1)
+    packed = [
+        _one_for_each_row("arm", _float64_like(rows, "arm", arm), n_rows),
+        _one_for_each_row("reward", _float64_like(rows, "reward", reward), n_rows),
+        _one_for_each_row("propensity", _float64_like(rows, "propensity", propensity), n_rows),
+        xp.vdot(flat, flat)[None],
     ]
-    host = to_host(xp.concatenate([*table, xp.einsum("ij,ij->i", flat, flat)])).reshape(4, n_rows)
+    fetched = to_host(xp.concatenate(packed))
+    host, squared_size = fetched[:-1].reshape(3, n_rows), fetched.item(-1)
 
     if n_rows == 1:
-        least = most = host[:, 0].tolist()
+        least = most = fetched.tolist()
         whole = least[0].is_integer()
     else:
         least, most = host.min(1, initial=1).tolist(), host.max(1, initial=0).tolist()
         whole = (host[0] == np.floor(host[0])).all()
     # Each test is written so that NaN fails it.
-    if not most[3] <= LARGEST**2:
+    if not squared_size <= LARGEST**2:
         _check_finite("x", x)
     arms, rewards, chances = host[0], host[1], host[2]
     if not (whole and least[0] >= 0 and most[0] < n_arms):

@@ -10,11 +10,17 @@ from ksieb_torch.functional.arrays import Array, library
 
 Kernel = Callable[[Array], Array]
 
+RBF_EXPONENT = -0.5 / math.log(2)
+
 
 def rbf(gap: Array) -> Array:
-    exponent = gap * gap
-    exponent *= -0.5 / math.log(2)
-    return library(gap).exp2(exponent)  # exp2 is vectorised on more processors than exp is
+    # This is the largest array of a round, so it is reused unless autograd needs it.
+    # exp2 is vectorised on more processors than exp is.
+    if getattr(gap, "requires_grad", False):
+        return torch.exp2(RBF_EXPONENT * gap * gap)
+    gap *= gap
+    gap *= RBF_EXPONENT
+    return library(gap).exp2(gap, out=gap)
 
 
 def matern32(gap: Array) -> Array:
@@ -27,7 +33,7 @@ def matern52(gap: Array) -> Array:
     return (1 + r + r * r / 3) * library(r).exp(-r)
 
 
-# Each takes the gap between two points in units of the length scale.
+# Each takes the gap between two points in units of the length scale, and may overwrite it.
 KERNELS: dict[str, Kernel] = {"rbf": rbf, "matern32": matern32, "matern52": matern52}
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.functional.kernels import Kernel, derivative_map, nystrom_features, nystrom_map
-from ksieb_torch.functional.sphere import frame, unit
+from ksieb_torch.functional.sphere import angle_degrees, frame, unit
 
 N_LANDMARKS = 17
 LINK = N_LANDMARKS + 2
@@ -21,6 +21,8 @@ FREE = 1e-6
 """The ridge on ``1`` and ``u``: enough to keep the system definite, and no more."""
 STIFFEST = 4
 """The kernel's ridge is sought from 10⁻⁸, nearly interpolating, to this power of ten."""
+SAME_START_DEGREES = 10.0
+"""A candidate this close to the first would only lead to the same fit."""
 MAX_STEPS = 5
 MAX_HALVINGS = 4
 LEAST_GAIN = 0.1
@@ -119,11 +121,12 @@ def fit_single_index(
     """Start from the candidate direction with the best evidence, then refine it with its link.
 
     ``z`` is ``[d, n]``. The reward is standardised, and the weights behind ``gram_of`` sum to
-    ``n_rows``. Each candidate is tried in the first basis. The first candidate, which should be
-    the direction from the last fit, is also tried in the second.
+    ``n_rows``. The first candidate, which should be the direction from the last fit, is tried in
+    every basis, and the others in the first.
     """
     candidates = unit(candidates)
-    starts = [(bases[0], candidate) for candidate in candidates] + [(bases[1], candidates[0])]
+    rivals = candidates[1:][angle_degrees(candidates[1:], candidates[0]) > SAME_START_DEGREES]
+    starts = [(basis, candidates[0]) for basis in bases] + [(bases[0], rival) for rival in rivals]
     grams = [gram_of(basis.features(basis.stretch * start[None] @ z)) for basis, start in starts]
     slope_maps = torch.stack([basis.stretch * basis.slope_map for basis, _ in starts])
     links = fit_link(torch.stack(grams), slope_maps, n_rows, len(z))
@@ -157,7 +160,7 @@ def fit_straight(
 ) -> IndexFit:
     """Keep ``direction``, and take the slope as constant: the features then span a linear model.
 
-    Only the kernel's ridge is fitted, and not even that if rewards are equal and ``gram_of`` absent.
+    Only the kernel's ridge is fitted. For rewards that are all equal, ``gram_of`` is ``None``.
     """
     direction, slope = unit(direction), z.new_zeros(LINK)
     slope[N_LANDMARKS] = 1 / basis.stretch

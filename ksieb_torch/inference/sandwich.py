@@ -149,4 +149,5 @@ def _inverse(matrix: Tensor) -> Tensor:
 
 def _balanced_eigh(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     scale = matrix.diagonal().clamp(min=1e-300).sqrt()[:, None]
-    return scale, *torch.linalg.eigh(matrix / scale / scale.mT)
+    values, vectors = torch.linalg.eigh(matrix / scale / scale.mT)
+    return scale, values, vectors

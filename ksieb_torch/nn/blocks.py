@@ -37,7 +37,7 @@ def blocks_by_arm(
     rank = rank_within_arm(arm) if rank is None else rank
     xp, counts = library(rows), np.bincount(arm)
     waiting = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    padded = xp.concatenate([rows, xp.zeros_like(rows[:1])])
+    padded = xp.concatenate([rows, 0 * rows[:1]])
     while len(waiting):
         height = counts[waiting[0]]
         dense = 2 * counts[waiting].cumsum() >= height * np.arange(1, len(waiting) + 1)

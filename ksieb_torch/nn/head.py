@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import Array, from_host
+from ksieb_torch.functional.arrays import Array, from_host, identity_like
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.inputs import (
     Values,
@@ -70,8 +70,9 @@ class NystromRidge(Stateful):
         self.ridge[arm, :-1].clamp_(min=LEAST_RIDGE)
         self.solver.restart(arm, self._system(arm))
 
-    def _system(self, arms: Arms) -> Tensor:
-        return self.gram[arms] + torch.diag_embed(self.ridge[arms])
+    def _system(self, arms: Arms, like: Array = None) -> Array:
+        state = self.buffers_like(like)
+        return state.gram[arms] + state.ridge[arms][..., None] * identity_like(state.gram)
 
 
 class KernelRidgeHead(NystromRidge):

@@ -73,13 +73,17 @@ class SingleIndexHead(NystromRidge):
         across *= state.slope[arms] @ features[..., :LINK, :]
         return features
 
-    def learn(self, arms: Arms, columns: Array, root_weight: Array) -> Array:
-        """Learn columns ``[1, x, y]``; return ``sqrt(weight)`` times their earlier residuals."""
+    def learn(self, arms: Arms, columns: Array, root_weight: Array, *, all_held: bool) -> Array:
+        """Learn columns ``[1, x, y]``; return ``sqrt(weight)`` times their earlier residuals.
+
+        While ``all_held``, the meat is computed from the held rows, and need not be kept running.
+        """
         weighted = self.features(arms, columns)
         weighted *= root_weight
         residuals = self._learn(arms, weighted)
-        weighted *= residuals
-        add_products(self.buffers_like(columns).meat, arms, weighted)
+        if not all_held:
+            weighted *= residuals
+            add_products(self.buffers_like(columns).meat, arms, weighted)
         self._fold(arms if isinstance(arms, int) else EVERY_ARM, like=columns)
         return residuals
 

@@ -7,14 +7,16 @@ from ksieb_torch.nn.state import Stateful
 
 GROWTH = 0.25
 LEAST_GAP = 2
+LEAST_SETTLED_ROWS = 400
+SETTLED_PATIENCE = 4.0
 
 
 class RefreshSchedule(Stateful):
     """An arm is due at ``first`` rows, then as its rows grow by a quarter.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
-    on it is due when they double. Under forgetting, old rows count for less, and so an arm keeps
-    coming due at a steady pace.
+    on it is due when they double. An arm whose anchor has settled waits four times as long. Under
+    forgetting, old rows count for less, and so an arm keeps coming due at a steady pace.
     """
 
     mass: NDArray[np.float64]
@@ -51,9 +53,12 @@ class RefreshSchedule(Stateful):
         room = np.ceil(np.maximum(np.maximum(self.wait, self.mass), 1)).astype(np.int64)
         return np.where(pulls < self.capacity, np.minimum(room, self.capacity - pulls), room)
 
-    def refreshed(self, arm: int, pulls: int) -> None:
+    def refreshed(self, arm: int, pulls: int, settled: bool) -> None:
         mass = self.mass.item(arm)
-        wait = max(mass if mass >= self.capacity else GROWTH * mass, LEAST_GAP)
+        growth = 1.0 if mass >= self.capacity else GROWTH
+        if settled and mass >= LEAST_SETTLED_ROWS:
+            growth *= SETTLED_PATIENCE
+        wait = max(growth * mass, LEAST_GAP)
         self.wait[arm] = min(wait, self.capacity - pulls) if pulls < self.capacity else wait
         self.fitted[arm] = 1
 

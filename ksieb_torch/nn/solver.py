@@ -5,9 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import Array, as_tensor
+from ksieb_torch.functional.arrays import Array, library
 from ksieb_torch.functional.cholesky import factorize_, rank_one_update_
 from ksieb_torch.nn.state import WORKSPACE, Arms, Stateful, zeros
+
+Systems = Callable[[Arms, Array], Array]
+"""Gives some arms' ridged Gram matrices, as the same kind of array as its second argument."""
 
 LEAST_JITTER = 1e-14
 JITTER_GROWTH = 100.0
@@ -31,7 +34,7 @@ class RidgeSolver(Stateful):
         self.keep_per_arm("matrix", blank, n_arms)
         self.keep_per_arm("jitter", zeros(1), n_arms)
 
-    def learn(self, arms: Arms, columns: Array, system: Callable[[Arms], Tensor]) -> Array:
+    def learn(self, arms: Arms, columns: Array, system: Systems) -> Array:
         """Catch up with ``columns [..., m+1, n]``; return their earlier residuals ``[..., 1, n]``.
 
         ``system`` gives the ridged Gram matrices, which already hold the columns.
@@ -46,24 +49,26 @@ class RidgeSolver(Stateful):
                 rank_one_update_(solver, columns[..., at : at + 1])
             matrix[arms] = solver
         else:
-            self.refactor(as_tensor(arms), system(as_tensor(arms)))
+            self.refactor(arms, system(arms, columns))
         return residuals
 
-    def refactor(self, arms: Arms, system: Tensor) -> Tensor:
+    def refactor(self, arms: Arms, system: Array) -> Array:
         """Factorise ``system``, which is overwritten, without waiting to hear if that worked."""
-        jitter, diagonal = self.jitter[arms], system.diagonal(dim1=-2, dim2=-1)
-        diagonal.addcmul_(diagonal, jitter)
+        xp, state = library(system), self.buffers_like(system)
+        jitter = state.jitter[arms]
+        diagonal = xp.einsum("...ii->...i", system)
+        diagonal *= 1 + jitter
         solver, worked = factorize_(system)
-        worked = worked.unsqueeze(-1)
-        self.matrix[arms] = torch.where(worked.unsqueeze(-1), solver, self.matrix[arms])
-        more = (jitter * JITTER_GROWTH).clamp_(LEAST_JITTER, 1.0)
-        self.jitter[arms] = torch.where(worked, jitter, more)
+        worked = worked[..., None]
+        state.matrix[arms] = xp.where(worked[..., None], solver, state.matrix[arms])
+        more = (jitter * JITTER_GROWTH).clip(LEAST_JITTER, 1.0)
+        state.jitter[arms] = xp.where(worked, jitter, more)
         return worked
 
-    def refactor_all(self, system: Callable[[Arms], Tensor]) -> None:
+    def refactor_all(self, system: Systems) -> None:
         every_arm = torch.arange(len(self.matrix), device=self.matrix.device)
         for arms in every_arm.split(max(1, WORKSPACE // self.matrix[0].numel())):
-            self.refactor(arms, system(arms))
+            self.refactor(arms, system(arms, None))
 
     def restart(self, arm: int, system: Tensor) -> None:
         """Factorise a system in new features, for which the last solver is no fallback."""

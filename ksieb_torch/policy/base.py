@@ -10,7 +10,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from ksieb_torch.functional.arrays import Array, as_tensor, for_speed, from_host, library, like
+from ksieb_torch.functional.arrays import (
+    Array,
+    as_tensor,
+    for_speed,
+    from_host,
+    library,
+    like,
+    view_like,
+)
 from ksieb_torch.functional.curves import Curves, expected_rewards
 from ksieb_torch.functional.exploration import draw, epsilon_greedy
 from ksieb_torch.functional.inputs import (
@@ -102,14 +110,16 @@ class Bandit(Stateful, ABC):
             probs, single = self._law(x, mask)
             uniforms = self._stream.uniforms(probs.shape[0], rank_and_world()[0])
         arm = draw(probs, like(probs, uniforms))
-        decision = arm, probs[like(probs, np.arange(len(uniforms))), arm], probs
-        return Decision(*[as_tensor(field[0, ...] if single else field) for field in decision])
+        propensity = probs[like(probs, np.arange(len(uniforms))), arm]
+        if single:
+            arm, propensity, probs = arm[0, ...], propensity[0, ...], probs[0]
+        return Decision(as_tensor(arm), as_tensor(propensity), as_tensor(probs).contiguous())
 
     def probs(self, x: Values, mask: Values | None = None) -> Tensor:
         """The law from which :meth:`act` would draw, without drawing."""
         with self._lock:
             probs, single = self._law(x, mask)
-        return as_tensor(probs[0] if single else probs)
+        return as_tensor(probs[0] if single else probs).contiguous()
 
     def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
         """Learn from decisions, whenever and by whichever policy they were made.
@@ -174,17 +184,16 @@ class Bandit(Stateful, ABC):
         n_choices = contexts.shape[1] if self._shares_model else len(self.active)
         allowed = self._allowed(mask, (contexts.shape[0], n_choices))
         contexts = for_speed(contexts)
-        if allowed is not None and not isinstance(contexts, Tensor):
-            allowed = allowed.numpy()
+        allowed = None if allowed is None else view_like(contexts, allowed)
         check_context(contexts, allowed)
 
         parts = [self._model.scores(rows) for rows in self._pieces(contexts)]
-        scores = (
-            parts[0][0] if len(parts) == 1 else library(contexts).concatenate([s for s, _ in parts])
-        )
+        scores, tolerance = parts[0]
+        if len(parts) > 1:
+            scores = library(contexts).concatenate([part for part, _ in parts])
         scores = self._by_choice(scores, contexts)
         allowed = self._model.forced(scores, allowed)
-        return epsilon_greedy(scores, allowed, self.epsilon, parts[0][1]), single
+        return epsilon_greedy(scores, allowed, self.epsilon, tolerance), single
 
     def _allowed(self, mask: Values | None, shape: tuple[int, int]) -> Tensor | None:
         """The user's mask, less the retired arms."""

@@ -38,6 +38,7 @@ from ksieb_torch.policy.refresh import refresh_arm
 TICKS_PER_HALF_LIFE = 8
 RESTANDARDISE_GROWTH = 1.125
 TRUSTED = 0.5
+SETTLED_DEGREES = 3.0
 TIE = 1e-9
 """Scores closer than this many reward deviations are equal but for rounding."""
 
@@ -152,8 +153,10 @@ class DefaultModel(Model):
             table[..., -2:-1, :],
         )
         add_products(self.gram.buffers_like(table).sums, arms, columns)
-        linear_error = self.linear.learn(arms, columns, self.gram.sums)
-        weighted_error = self.head.learn(arms, columns, root_weight)
+        linear_error = self.linear.learn(arms, columns, self.gram)
+        most_pulls = self.pulls.item(arms) if isinstance(arms, int) else self.pulls.max()
+        all_held = bool(most_pulls <= self.held.capacity)
+        weighted_error = self.head.learn(arms, columns, root_weight, all_held=all_held)
         if not isinstance(arms, int):
             root_weight = root_weight.clip(min=1.0)  # only the padding weighs less
         head = (reward - weighted_error / root_weight).clip(*self.rewards.limits())
@@ -161,16 +164,17 @@ class DefaultModel(Model):
 
     def _refresh(self, due: list[int]) -> None:
         for arm in due:
-            sample, starts = self._sample(arm), self._starts(arm)
+            sample, starts, moved = self._sample(arm), self._starts(arm), math.inf
             # Once rows are let go, the head's sums are all that is left of them, and a slope that
             # is only noise would blind those sums. So a head must first have beaten the linear fit.
             letting_go = sample.mass >= self.held.capacity or not sample.complete
             straight = letting_go and bool(self.guard.trust()[arm] < TRUSTED)
             # A decomposition can fail only before the anchor moves, and the old one still serves.
             with suppress(torch.linalg.LinAlgError):
-                refresh_arm(self.head, arm, sample, self.featurizer.sums, starts, straight)
+                moved = refresh_arm(self.head, arm, sample, self.featurizer.sums, starts, straight)
             self.guard.refresh(arm, self.linear.reward_scale)
-            self.schedule.refreshed(arm, self.pulls.item(arm))
+            settled = moved < SETTLED_DEGREES and not (straight or self.tick)
+            self.schedule.refreshed(arm, self.pulls.item(arm), settled)
 
     def _linear_direction(self, arm: int) -> Tensor:
         slopes = coefficients(self.linear.solver.matrix[arm])[1:]
@@ -186,7 +190,7 @@ class DefaultModel(Model):
 
     def _restandardise(self) -> None:
         reward = self.rewards.moments(self.gram.sums.device)
-        self.linear.restandardise(self.featurizer._moments(), reward, self.gram.sums)
+        self.linear.restandardise(self.featurizer._moments(), reward, self.gram)
         self.next_restandardise[()] = math.ceil(self.rounds * RESTANDARDISE_GROWTH)
 
     def _forget(self) -> None:

@@ -12,11 +12,12 @@ from torch import Tensor
 from ksieb_torch.functional.arrays import from_host
 from ksieb_torch.functional.inputs import Feedback
 
+AVAILABLE = dist.is_available()
 REFUSED = -1
 
 
 def rank_and_world() -> tuple[int, int]:
-    if dist.is_available() and dist.is_initialized():
+    if AVAILABLE and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
     return 0, 1
 

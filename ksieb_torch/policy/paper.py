@@ -185,7 +185,7 @@ class PaperModel(Model):
         with x.device:
             judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS)
         zero = np.zeros(min(len(x), MAX_ROWS), np.int64)
-        judge.learn(Feedback(x[-MAX_ROWS:], zero, to_host(reward[-MAX_ROWS:]), zero + 1.0))
+        judge.learn(Feedback(x[-MAX_ROWS:], zero, to_host(reward[-MAX_ROWS:]), np.ones(len(zero))))
         misfit = judge.report(0).misfit
         return FitReport(self._link_ridge() / self.rounds, misfit, (AS_PRINTED,))
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from ksieb_torch.functional.carrier import Carrier, carried, spread_columns
 from ksieb_torch.functional.moments import Whitening, moments_from_sums, whitening
 from ksieb_torch.functional.single_index import N_LANDMARKS, fit_single_index, fit_straight
+from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.functional.stein import curvature_direction
 from ksieb_torch.inference.sandwich import Sample, meat_of
 from ksieb_torch.nn.index_head import SingleIndexHead
@@ -67,10 +68,11 @@ def refresh_arm(
     feature_sums: Tensor,
     starts: list[Tensor],
     straight: bool,
-) -> None:
+) -> float:
     """Move the arm's anchor to the best direction found from ``starts``, which are in x's units.
 
     If ``straight``, there is no search: the anchor is the first start, with a constant slope.
+    Returns the angle, in degrees, by which the anchor moved.
     """
     population = moments_from_sums(feature_sums)
     white = whitening(population, SHRINKAGE_ROWS / float(feature_sums[0, 0]))
@@ -91,7 +93,8 @@ def refresh_arm(
         return gram
 
     if not reward.scale > 0:
-        fit = fit_straight(z, None, sample.mass, known[1], head.bases()[0])
+        # Any direction will do, but not one made of rounding errors.
+        fit = fit_straight(z, None, sample.mass, torch.zeros_like(known[1]), head.bases()[0])
     elif straight:
         fit = fit_straight(z, standardised_gram, sample.mass, known[1], head.bases()[0])
     else:
@@ -99,5 +102,7 @@ def refresh_arm(
         candidates = torch.cat([known, curved[None]])
         fit = fit_single_index(z, standardised_gram, sample.mass, candidates, head.bases())
 
+    old_anchor = white.inverse @ head.rotation(arm)[:, 0]
     head.move(arm, fit, population.mean, white.matrix, reward.scale[0])
     sums.restart(head, arm, fit.ridge * mean_weight)
+    return float(angle_degrees(fit.direction, old_anchor))
