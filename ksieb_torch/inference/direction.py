@@ -128,7 +128,8 @@ def _loading_bounds(
     surely = ((estimate @ axes).abs() - 2 * spreads).clamp(min=0).square().sum()
     lengthened = torch.maximum(1 - (variance.sum() - variance), surely).clamp(min=1e-12).rsqrt()
     far = ((angle - reach).clamp(min=0).cos() * lengthened).clamp(max=1.0)
-    far = far.masked_fill(axes_inside, 1.0)
+    # Noise always turns the estimate away from an axis, so the nearest is tested as a whole.
+    far = far.masked_fill(axes_inside & (size == size.max()), 1.0)
     near, far = torch.minimum(near, size), torch.maximum(far, size)
     return torch.where(estimate < 0, -far, near), torch.where(estimate < 0, -near, far)
 
