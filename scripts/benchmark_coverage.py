@@ -4,6 +4,7 @@ python scripts/benchmark_coverage.py [paper] [other] [noise] [long]
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,24 +18,25 @@ TIMES = (200, 1000)
 FRESH = 100
 """Reward intervals are checked at this many new contexts, for every arm, pulled there or not."""
 PAPER = {f"d = {d}, σ = {noise}": Design(d, noise) for d in (2, 5) for noise in (0.05, 0.2)}
+in_tens = partial(Design, batch_size=10)
 OTHER = {
-    "correlated features": Design(features="correlated"),
-    "shifted, rescaled features": Design(features="shifted"),
-    "uniform features": Design(features="uniform"),
-    "skewed features": Design(features="skewed"),
-    "noise that varies": Design(errors="varying"),
-    "heavy-tailed noise": Design(errors="heavy"),
-    "0/1 rewards": Design(link="logistic", errors="binary"),
-    "link exp(−u²)": Design(link="even"),
-    "link u²/4": Design(link="square"),
-    "link sin(2u)/2": Design(link="wave"),
-    "link max(u, 0)/2": Design(link="kink"),
-    "link tanh(4u)/2": Design(link="steep"),
-    "4 arms": Design(link="common", n_arms=4),
-    "16 features": Design(16),
-    "batches of 50": Design(batch_size=50),
+    "correlated features": in_tens(features="correlated"),
+    "shifted, rescaled features": in_tens(features="shifted"),
+    "uniform features": in_tens(features="uniform"),
+    "skewed features": in_tens(features="skewed"),
+    "noise that varies": in_tens(errors="varying"),
+    "heavy-tailed noise": in_tens(errors="heavy"),
+    "0/1 rewards": in_tens(link="logistic", errors="binary"),
+    "link exp(−u²)": in_tens(link="even"),
+    "link u²/4": in_tens(link="square"),
+    "link sin(2u)/2": in_tens(link="wave"),
+    "link max(u, 0)/2": in_tens(link="kink"),
+    "link tanh(4u)/2": in_tens(link="steep"),
+    "4 arms": in_tens(link="common", n_arms=4),
+    "16 features": in_tens(16),
+    "batches of 50": in_tens(batch_size=50),
 }
-NOISE = {f"d = {d}": Design(d, link="flat") for d in (2, 5, 16)}
+NOISE = {f"d = {d}": in_tens(d, link="flat") for d in (2, 5, 16)}
 COLUMNS = (
     "index error (°)",
     "identified",
