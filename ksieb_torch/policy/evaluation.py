@@ -94,7 +94,8 @@ def _cross_fitted(log: Feedback, n_arms: int) -> Tensor:
     """Expected rewards for the even rows from the odd ones, and the other way round."""
     expected = log.x.new_zeros(len(log.x), n_arms)
     for half in (0, 1):
-        model = KSiege(log.x.shape[1], n_arms, seed=0, distributed=False).to(log.x.device)
+        with log.x.device:
+            model = KSiege(log.x.shape[1], n_arms, seed=0, distributed=False)
         model.update(*log.part(slice(1 - half, None, 2)))
         expected[half::2] = model(log.x[half::2])
     return expected

@@ -40,7 +40,8 @@ class Saving(Bandit):
         """
         state = read_state(path)
         settings = Settings.from_tensor(state.get(SETTINGS))
-        policy = cls._blank(settings, settings.options_with(functions) | {"seed": 0})
+        with torch.device("cpu"):
+            policy = cls._blank(settings, settings.options_with(functions) | {"seed": 0})
         policy.distributed = distributed
         policy.load_state_dict(state)
         return policy.to(device)

@@ -71,6 +71,7 @@ def test_no_tensor_is_made_off_the_modules_device(kind, options, as_on_a_gpu, tm
             policy.add_arm()
             policy.retire_arm(3)
         policy.save(tmp_path / "policy")
+        policy = type(policy).load(tmp_path / "policy")
         probs = policy.probs(x, [True, False, True] + [True] * (kind != "ranker"))
         value = evaluate(policy, x[:20], decisions[0], rewards[:20, 0], decisions[1]).ips.estimate
         return [*decisions, probs, value, *ask_everything(policy, x[:4])]
