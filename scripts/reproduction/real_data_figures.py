@@ -40,7 +40,8 @@ def _errors(by_estimator: dict[str, Runs], name: str) -> np.ndarray:
         mean_with_band(error, results.running_mean(runs["regret"]), estimator)
         mean_with_band(excess, results.excess_error(runs), estimator)
     error.set(xlabel="round", ylabel="error", ylim=(0, 0.6))
-    excess.set(xlabel="round", ylabel="excess over the logistic model", ylim=(0, 0.5))
+    excess.set(xlabel="round", ylabel="excess over the logistic model", ylim=(-0.05, 0.4))
+    excess.axhline(0, color=GREY, linewidth=0.6)
     return grid
 
 
@@ -67,7 +68,7 @@ def _loadings(by_estimator: dict[str, Runs], name: str, dataset: Dataset) -> np.
 
 
 def _widths(by_estimator: dict[str, Runs], name: str, dataset: Dataset) -> np.ndarray:
-    grid = panels(f"{name}: widths of the 95% intervals over runs", 2, 3, height=2.9)
+    grid = panels(f"{name}: widths of the 95% intervals over runs", 2, 3, height=2.9, sharey="row")
     for place, (estimator, runs) in enumerate(by_estimator.items()):
         widths, times = results.loading_widths(runs), runs.job.times
         each_arm(grid[0, 0], times, widths.mean((0, 3)), estimator)
@@ -83,7 +84,7 @@ def _widths(by_estimator: dict[str, Runs], name: str, dataset: Dataset) -> np.nd
         mean.set(xlabel="round", ylabel=f"width for the {subject}")
     grid[0, 0].set_title("mean", fontsize=10)
     for axes in grid.flat:
-        axes.set_ylim(bottom=0)
+        axes.set_yscale("log")
     return grid
 
 
