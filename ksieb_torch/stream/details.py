@@ -9,7 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.nn import IPWGram
 from ksieb_torch.policy.intervals import Intervals
-from ksieb_torch.stream.tags import arm_tags, numbered
+from ksieb_torch.stream.tags import arm_tags, numbered, write_scalars
 
 LOADING_CHARTS = 160
 """Past this many loadings in all, each arm charts only its leading features."""
@@ -33,6 +33,7 @@ class Details:
         self._policy, self._writer, self._directions = policy, writer, directions
         self.covered: dict[str, list[int]] = {"index": [0, 0], "reward": [0, 0]}
         self.charted: dict[int, list[int]] = defaultdict(list)
+        self._scalars: dict[str, float] = {}
 
     def write_intervals(self, x: Tensor | None, expected: Tensor | None) -> None:
         """``x`` holds recent contexts, and ``expected`` their true means if they are known."""
@@ -44,15 +45,21 @@ class Details:
             self._write_angles(tags, region, self._directions.to(region.estimate.device))
         if x is not None:
             self._write_reward_intervals(tags, x, expected)
+        self._flush()
 
     def write_diagnostics(self) -> None:
         for tag, found in zip(arm_tags(self._policy), self._policy.diagnostics(), strict=True):
             self._scalar(f"effective_sample_size/{tag}", found.effective_sample_size)
             self._scalar(f"misfit/{tag}", found.misfit)
             self._scalar(f"warnings/{tag}", len(found.warnings))
+        self._flush()
 
     def _scalar(self, tag: str, value: float) -> None:
-        self._writer.add_scalar(tag, value, self._policy.rounds)
+        self._scalars[tag] = value
+
+    def _flush(self) -> None:
+        write_scalars(self._writer, self._scalars, self._policy.rounds)
+        self._scalars.clear()
 
     def _write_loadings(self, tags: list[str], region: IndexRegion) -> None:
         features = numbered(self._policy.feature_names)

@@ -14,7 +14,7 @@ from ksieb_torch.stream.details import Details
 from ksieb_torch.stream.images import write_images
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import KINDS, Schedule
-from ksieb_torch.stream.tags import arm_tags
+from ksieb_torch.stream.tags import arm_tags, write_scalars
 
 TOTALS = ("reward", "regret")
 
@@ -149,8 +149,7 @@ class Monitor:
             pulls = policy.pulls.double()
             shares = zip(arm_tags(policy), (pulls / pulls.sum()).tolist(), strict=True)
             scalars |= {f"share/{tag}": share for tag, share in shares}
-        for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value, policy.rounds)
+        write_scalars(self._writer, scalars, policy.rounds)
 
 
 def checked_directions(policy: Intervals, directions: Values | None) -> Tensor | None:

@@ -6,6 +6,8 @@ from ksieb_torch.functional.inputs import check_count
 
 KINDS = ("scalars", "intervals", "diagnostics", "figures")
 ARMS_AT_DOUBLING = 8
+FEW_ARMS = 4
+"""An arm's figure costs as much as 200 rounds, so only this many get one early."""
 FIRST_FIGURES, SECOND_FIGURES, FIGURES_GROWTH = 1_000, 25_000, 4
 
 
@@ -29,7 +31,8 @@ class Schedule:
             # Intervals cost in proportion to the arms, so fewer arms can have them more often.
             intervals = rounds >= last["intervals"] * (1 + min(n_arms / ARMS_AT_DOUBLING, 1))
             later = max(FIGURES_GROWTH * last["figures"], SECOND_FIGURES)
-            figures = rounds >= (FIRST_FIGURES if last["figures"] < FIRST_FIGURES else later)
+            early = last["figures"] < FIRST_FIGURES and n_arms <= FEW_ARMS
+            figures = rounds >= (FIRST_FIGURES if early else later)
         # Diagnostics are cheap only while the arms have few rows.
         diagnostics = figures or (intervals and rounds < FIRST_FIGURES)
         return list(compress(KINDS, (True, intervals, diagnostics, figures)))

@@ -1,4 +1,7 @@
-"""TensorBoard's tags for arms and features."""
+"""TensorBoard's tags for arms and features, and writing scalars under them."""
+
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.figures import arm_names
@@ -11,3 +14,9 @@ def numbered(names: list[str]) -> list[str]:
 
 def arm_tags(policy: Intervals) -> list[str]:
     return numbered(arm_names(policy))
+
+
+def write_scalars(writer: SummaryWriter, scalars: dict[str, float], step: int) -> None:
+    """All in one event. ``add_scalar`` makes an event of each, and each event opens the file."""
+    values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+    writer._get_file_writer().add_summary(Summary(value=values), step)

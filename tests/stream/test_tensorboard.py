@@ -181,7 +181,7 @@ def test_costly_logs_grow_rarer():
         for kind in schedule.due(rounds, n_arms=8):
             counts[kind] += 1
             schedule.last[kind] = rounds
-    assert counts == {"scalars": 10_000, "intervals": 14, "diagnostics": 8, "figures": 4}
+    assert counts == {"scalars": 10_000, "intervals": 14, "diagnostics": 7, "figures": 3}
 
 
 @pytest.mark.parametrize(("shape", "kept"), [((3,), 64), ((10_000, 16), 1)])
