@@ -71,13 +71,14 @@ def mabwiser() -> Player:
     return play
 
 
-def vowpal_wabbit() -> Player:
+def vowpal_wabbit(given_text: bool) -> Player:
     from vowpalwabbit import Workspace
 
     bandit, generator = Workspace(f"--cb_explore {ARMS} --quiet"), np.random.default_rng(0)
 
     def play(x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
-        """It has no batches. Writing the features as text is not counted against it."""
+        """It has no batches, and takes features as text."""
+        begin = clock()
         texts = ["| " + " ".join(f"{i}:{v:.6g}" for i, v in enumerate(row)) for row in x.tolist()]
         stream, start = zip(texts, rewards.tolist(), generator.random(len(x)), strict=True), clock()
         for text, paid, uniform in stream:
@@ -85,7 +86,7 @@ def vowpal_wabbit() -> Player:
                 if (uniform := uniform - chance) < 0:
                     break
             bandit.learn(f"{arm + 1}:{-paid[arm]}:{chance} {text}")
-        return clock() - start
+        return clock() - (start if given_text else begin)
 
     return play
 
@@ -102,18 +103,18 @@ def race(players: dict[str, Player], x, rewards, batch_size: int) -> dict[str, f
 def peers(device: str) -> None:
     if not (find_spec("mabwiser") and find_spec("vowpalwabbit")):
         sys.exit('the peers are not installed: pip install ".[peers]"')
-    print(
-        "| Work | KSiege | MABWiser | VW | time / MABWiser's | time / VW's |\n" + "|---" * 6 + "|"
-    )
+    print("| Work | KSiege | MABWiser | VW | VW, given text |\n" + "|---" * 5 + "|")
     for batch_size, n_rows in ((1, 20_000), (1024, 1_024_000)):
         x, _, rewards, _ = DESIGN.draw(n_rows, seed=0)
-        policy = KSiege(FEATURES, ARMS, seed=0).to(device)
-        players = {"ours": ours(policy), "mab": mabwiser(), "vw": vowpal_wabbit()}
-        own, mab, vw = race(players, x, rewards, batch_size).values()
-        print(
-            f"| {n_rows:,} rows in batches of {batch_size:,} | {own:.1f} µs | {mab:.1f} µs "
-            f"| {vw:.1f} µs | {own / mab:.2f} | {own / vw:.3f} |"
-        )
+        players = {
+            "ours": ours(KSiege(FEATURES, ARMS, seed=0).to(device)),
+            "mab": mabwiser(),
+            "vw": vowpal_wabbit(given_text=False),
+            "vw, given text": vowpal_wabbit(given_text=True),
+        }
+        own, *others = race(players, x, rewards, batch_size).values()
+        cells = " | ".join(f"{other:.1f} µs ({own / other:.3g})" for other in others)
+        print(f"| {n_rows:,} rows in batches of {batch_size:,} | {own:.1f} µs | {cells} |")
 
 
 def flat(device: str) -> None:
