@@ -20,6 +20,7 @@ from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.inference.sandwich import Sandwich
 
 IDENTIFICATION_LEVEL = 0.995
+HEAVY_TAILED = 2.0
 
 
 class Cone(NamedTuple):
@@ -109,6 +110,12 @@ def _shows_direction(fit: Sandwich, rank: int) -> bool:
     # The sandwich alone can be far too small by chance, when a few rows carry the contrast.
     variance = torch.maximum((explained @ fit.root).square().sum(), fit.even_variance(explained))
     searched = float(fit.used_dof[:LINK].sum()) - 1 + rank - 1
+    if fit.excess > HEAVY_TAILED and fit.sample.complete:
+        # A search can single out as many rare rewards as it has freedoms, whatever the truth.
+        reward = fit.features[:, -1] - weight @ fit.features[:, -1]
+        support = (weight * reward * (centred @ fit.theta)).clamp(min=0)
+        if support.sum().square() <= searched * support.square().sum():
+            return False
     critical = hotelling(IDENTIFICATION_LEVEL, searched, fit.spare_rows + searched - 1)
     return bool((explained @ fit.theta).square() > critical * variance)
 

@@ -72,7 +72,8 @@ class Sandwich:
         self._steady = self.bread @ bias @ self.bread
         power = sample.weight @ self.residuals**2 / sample.weight.sum()
         kurtosis = sample.weight @ self.residuals**4 / sample.weight.sum() / power**2
-        self._excess = float(((kurtosis - 1) / 2).nan_to_num(1.0).clamp(min=1.0))
+        # How many times noisier a squared residual is than a Gaussian one.
+        self.excess = float(((kurtosis - 1) / 2).nan_to_num(1.0).clamp(min=1.0))
 
     @property
     def usable(self) -> bool:
@@ -117,7 +118,7 @@ class Sandwich:
             shares = (part @ self._influence.mT).square_()
             variance = shares.sum(-1) / self.sample.share + ((part @ self._steady) * part).sum(-1)
             dofs.append(variance**2 / shares.square_().sum(-1))
-        dof = torch.cat(dofs).nan_to_num(torch.inf) * self.sample.share / self._excess
+        dof = torch.cat(dofs).nan_to_num(torch.inf) * self.sample.share / self.excess
         return dof.clamp(max=self.spare_rows)
 
     def dof_joint(self, contrasts: Tensor) -> float:
@@ -131,7 +132,7 @@ class Sandwich:
             shares.mT @ shares / self.sample.share + contrasts @ self._steady @ contrasts.mT
         )
         lengths = ((shares @ torch.linalg.pinv(covariance, hermitian=True)) * shares).sum(-1)
-        spread = 2 * self._excess * float(lengths.square().sum()) / self.sample.share
+        spread = 2 * self.excess * float(lengths.square().sum()) / self.sample.share
         return min(size * (size + 1) / max(spread, 1e-300), self.spare_rows)
 
 

@@ -122,6 +122,12 @@ def test_pure_noise_is_not_identified_and_signal_is(n_features):
     assert signal == 1
 
 
+def test_a_few_random_clicks_among_many_features_show_no_direction():
+    policy, x = KSiege(57, 16), normal(24_000, 57)
+    log_uniformly(policy, x, (normal(24_000, 16, seed=1) > 2.33).double())
+    assert not policy.index_interval().identified.any()
+
+
 def test_a_handful_of_clicks_gives_no_narrow_guess():
     x, reward = normal(3000, 4), torch.zeros(3000, 2)
     reward[[10, 700, 1500, 2100, 2500], 0] = 1
