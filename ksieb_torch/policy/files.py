@@ -52,7 +52,8 @@ def read_state(path: FilePath) -> dict[str, Tensor]:
             if header.get("format") != FORMAT:
                 raise ValueError(f"{path} is a safetensors file, but not a ksieb_torch policy")
             check_version(header.get("format_version"), str(path))
-            state = file.get_tensors()
+            names = file.keys()
+            state = {name: file.get_tensor(name) for name in names}
     except SafetensorError as error:
         raise ValueError(f"{path} is truncated, or is not a ksieb_torch policy ({error})") from None
     if header.get("crc32") != _checksum(state):
