@@ -17,7 +17,8 @@ Array = Any
 """A tensor or a NumPy array."""
 
 SMALL = 2**15
-"""Up to this many elements torch would use one thread too."""
+TINY = 2**9
+"""NumPy takes inputs of up to this many elements, or up to ``SMALL`` if torch has one thread."""
 
 
 def library(array: Array) -> Any:
@@ -26,7 +27,10 @@ def library(array: Array) -> Any:
 
 def for_speed(tensor: Tensor) -> Array:
     """``tensor``, which needs no gradient, as whichever kind of array is quicker to work on."""
-    return tensor.numpy() if tensor.is_cpu and tensor.numel() <= SMALL else tensor
+    size = tensor.numel()
+    # Larger products would wake NumPy's own threads, which then fight torch's for the cores.
+    quicker = size <= SMALL and (size <= TINY or torch.get_num_threads() == 1)
+    return tensor.numpy() if quicker and tensor.is_cpu else tensor
 
 
 def from_host(array: NDArray[Any], device: torch.device) -> Tensor:

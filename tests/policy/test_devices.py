@@ -83,6 +83,13 @@ def test_no_tensor_is_made_off_the_modules_device(kind, options, as_on_a_gpu, tm
     assert_close(found, expected)
 
 
+def test_batches_stay_in_torch_when_it_has_several_threads(monkeypatch):
+    assert not torch.is_tensor(arrays.for_speed(normal(1024, 16)))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert torch.is_tensor(arrays.for_speed(normal(1024, 16)))
+    assert not torch.is_tensor(arrays.for_speed(normal(1, 16)))
+
+
 def test_no_component_makes_a_tensor_off_its_device(as_on_a_gpu):
     featurizer, gram, head = ScoreFeaturizer(2), IPWGram(2, 2), KernelRidgeHead(2)
     x, arm, ones = normal(9, 2), torch.arange(9) % 2, torch.ones(9)
