@@ -62,6 +62,14 @@ def as_column(name: str, values: Values, n_rows: int, device: torch.device) -> T
     return _one_for_each_row(name, as_float64(name, values, device), n_rows)
 
 
+def as_points(u: Values, n_arms: int, device: torch.device) -> Tensor:
+    """Points on each arm's index ``[G, L]``, from ``u [G]`` or ``u [G, L]``."""
+    points = torch.atleast_1d(as_float64("u", u, device))
+    if points.shape[1:] not in ((), (n_arms,)):
+        raise ValueError(f"u must have shape [G] or [G, {n_arms}]; got {list(points.shape)}")
+    return points[:, None].expand(-1, n_arms) if points.ndim == 1 else points
+
+
 def as_mask(values: Values, shape: tuple[int, int], device: torch.device) -> Tensor:
     """A float mask ``[B, L]`` whose values :func:`check_context` has yet to see."""
     mask = as_float64("mask", values, device).detach()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import identity_like
 from ksieb_torch.functional.moments import reciprocal_or_zero
 
 
@@ -16,7 +17,7 @@ def unit(vectors: Tensor) -> Tensor:
 
 def frame(direction: Tensor) -> Tensor:
     """A symmetric orthogonal matrix whose first row is the unit vector ``direction``."""
-    identity = torch.eye(len(direction), dtype=direction.dtype, device=direction.device)
+    identity = identity_like(direction)
     sign = torch.where(direction[0] < 0, -1.0, 1.0)
     mirror = direction + sign * identity[0]
     return sign * (torch.outer(mirror, mirror) / mirror[0].abs() - identity)
@@ -25,7 +26,7 @@ def frame(direction: Tensor) -> Tensor:
 def normalised_covariance(vectors: Tensor, covariance: Tensor) -> Tensor:
     """The delta method's covariance of ``unit(vectors)``, which lies in the tangent space."""
     direction = unit(vectors)
-    identity = torch.eye(vectors.shape[-1], dtype=vectors.dtype, device=vectors.device)
+    identity = identity_like(vectors)
     across = identity - direction[..., :, None] * direction[..., None, :]
     jacobian = across * reciprocal_or_zero(vectors.norm(dim=-1))[..., None, None]
     return jacobian @ covariance @ jacobian.mT

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import identity_like
+
 
 def stein_system(sums: Tensor, score_map: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
     """``Σ w·SSᵀ + ridge·I`` and ``Σ w·S·y``, for the affine score ``S = [1, x] @ score_map``.
@@ -11,7 +13,7 @@ def stein_system(sums: Tensor, score_map: Tensor, ridge: float) -> tuple[Tensor,
     that changes every round is exact for every past row.
     """
     mapped = score_map.mT @ sums[..., :-1, :]
-    identity = torch.eye(score_map.shape[-1], dtype=sums.dtype, device=sums.device)
+    identity = identity_like(score_map)
     return mapped[..., :-1] @ score_map + ridge * identity, mapped[..., -1]
 
 

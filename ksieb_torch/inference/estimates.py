@@ -33,9 +33,6 @@ class Estimates(NamedTuple):
     def covariance(self) -> Tensor:
         return self.loadings @ self.loadings.mT + torch.diag(self.own_variance)
 
-    def at(self, points: slice) -> "Estimates":
-        return Estimates(*(part[points] for part in self))
-
     def half_width(self, level: float) -> Tensor:
         return student(level, self.dof) * self.variance.sqrt()
 

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.arrays import identity_like
 from ksieb_torch.functional.inputs import check_level, check_number
 from ksieb_torch.functional.sphere import normalised_covariance, unit
 from ksieb_torch.inference.estimates import Estimates
@@ -51,7 +52,7 @@ def link_estimates(
 
     ``spread`` is each row's weight in the middle of the sandwich.
     """
-    identity = torch.eye(features.shape[-1], dtype=features.dtype, device=features.device)
+    identity = identity_like(features)
     system = features.mT @ (weight[:, None] * features) + ridge * identity
     bread = torch.linalg.pinv(system, hermitian=True, rtol=1e-14)
     theta = bread @ (features.mT @ (weight * reward))

@@ -139,5 +139,5 @@ class KernelRidgeHead(NystromRidge):
     def cholesky(self) -> Tensor:
         """The lower factor ``[L, m, m]`` of each arm's ridged Gram matrix of Nyström features."""
         inverse = self.solver.matrix[:, :-1, :-1]
-        identity = torch.eye(inverse.shape[-1], dtype=inverse.dtype, device=inverse.device)
+        identity = identity_like(inverse)
         return torch.linalg.solve_triangular(inverse, identity, upper=False)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ksieb_torch.functional.inputs import (
     Values,
-    as_float64,
+    as_points,
     as_rows,
     check_context,
     check_level,
@@ -125,13 +125,8 @@ class Intervals(Bandit):
     def _along_index(self, u: Values, standardized: bool) -> list[Estimates]:
         with self._lock:
             model, n_arms = self._model, len(self.active)
-            points = torch.atleast_1d(as_float64("u", u, self.device).detach())
-            if points.shape[1:] not in ((), (n_arms,)):
-                raise ValueError(
-                    f"u must have shape [G] or [G, {n_arms}]; got {list(points.shape)}"
-                )
+            points = as_points(u, n_arms, self.device).detach()
             check_context(points, name="u")
-            points = points[:, None].expand(-1, n_arms) if points.ndim == 1 else points
             mean, moments = model.featurizer.mean, model.featurizer._moments()
             arms = []
             for arm in range(n_arms):

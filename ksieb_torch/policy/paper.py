@@ -9,7 +9,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import Array, as_tensor, from_host, library, like, to_host
+from ksieb_torch.functional.arrays import (
+    Array,
+    as_tensor,
+    from_host,
+    library,
+    like,
+    to_host,
+    view_like,
+)
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.curves import Curves, expected_rewards
 from ksieb_torch.functional.inputs import LARGEST, Feedback
@@ -94,7 +102,7 @@ class PaperModel(Model):
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         expected = expected_rewards(self.head.kernel, self.curves(), as_tensor(x))
-        return expected if isinstance(x, Tensor) else expected.numpy(), 0.0
+        return view_like(x, expected), 0.0
 
     def forced(self, scores: Array, mask: Array | None) -> Array | None:
         """The warm start takes the arms in turn. An arm that it missed is pulled after it."""

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 
-import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.nn import IPWGram
 from ksieb_torch.policy.intervals import Intervals
@@ -101,8 +101,8 @@ class Details:
                 )
 
     def _write_angles(self, tags: list[str], region: IndexRegion, directions: Tensor) -> None:
-        cosines = torch.cosine_similarity(region.estimate, directions).abs().clamp(max=1)
-        for tag, angle in zip(tags, cosines.acos().rad2deg().tolist(), strict=True):
+        angles = angle_degrees(region.estimate, directions)
+        for tag, angle in zip(tags, angles.tolist(), strict=True):
             self._scalar(f"index_angle/{tag}", angle)
         self._tally("index", region.contains(directions))
 

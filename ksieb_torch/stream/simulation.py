@@ -10,6 +10,7 @@ from torch import Tensor
 from ksieb_torch.functional.inputs import (
     Values,
     as_float64,
+    as_points,
     as_rows,
     check_context,
     check_count,
@@ -83,12 +84,7 @@ class Simulation:
 
     def links(self, u: Values) -> Tensor:
         """Each arm's true link ``[G, L]`` at ``u [G]`` or ``u [G, L]``."""
-        points = torch.atleast_1d(as_float64("u", u, CPU))
-        if points.shape[1:] not in ((), (self.n_arms,)):
-            raise ValueError(
-                f"u must have shape [G] or [G, {self.n_arms}]; got {list(points.shape)}"
-            )
-        points = points[:, None].expand(-1, self.n_arms) if points.ndim == 1 else points
+        points = as_points(u, self.n_arms, CPU)
         means = as_float64("the link's result", self._link(points), CPU)
         if means.shape != points.shape:
             raise ValueError(
