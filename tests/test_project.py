@@ -11,10 +11,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"functional"},
     {"nn"},
+    {"exploration"},
     {"inference"},
+    {"models"},
+    {"storage"},
     {"policy"},
-    {"stream"},
-    {"report", "tables"},
+    {"plots"},
+    {"stream", "report", "tables"},
     {"cli"},
 ]
 

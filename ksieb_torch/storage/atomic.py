@@ -1,0 +1,42 @@
+"""Writing a file so that a reader, or a crash, finds either the old one or the new one."""
+
+import os
+import secrets
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+FilePath = str | os.PathLike[str]
+
+
+@contextmanager
+def replacing(path: FilePath) -> Iterator[Path]:
+    """An empty file to write, which takes the place of ``path`` once it is whole and on disk.
+
+    A file that is replaced keeps its permissions, and a link keeps pointing to it.
+    """
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
+    old = target.stat() if target.exists() else None
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        # The old file may be private, so its successor is too until it is whole.
+        partial.touch(0o600 if old else 0o666, exist_ok=False)
+        yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        if old:
+            _inherit(partial, old)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _inherit(path: Path, old: os.stat_result) -> None:
+    # Any user may keep a group of their own; only root may keep another's ownership.
+    for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(AttributeError, OSError):
+            os.chown(path, *owner)
+    path.chmod(stat.S_IMODE(old.st_mode))
