@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ksieb_torch.exploration.schedule import EpsilonSchedule
     from ksieb_torch.policy.base import Decision
-    from ksieb_torch.policy.epsilon import EpsilonSchedule
     from ksieb_torch.policy.evaluation import evaluate
     from ksieb_torch.policy.ksiege import KSiege
     from ksieb_torch.policy.ranker import KSiegeRanker
@@ -17,11 +17,11 @@ __version__ = "0.1.0"
 __all__ = ["Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "evaluate"]
 
 _HOMES = {
-    "Decision": "base",
-    "EpsilonSchedule": "epsilon",
-    "KSiege": "ksiege",
-    "KSiegeRanker": "ranker",
-    "evaluate": "evaluation",
+    "Decision": "policy.base",
+    "EpsilonSchedule": "exploration.schedule",
+    "KSiege": "policy.ksiege",
+    "KSiegeRanker": "policy.ranker",
+    "evaluate": "policy.evaluation",
 }
 
 
@@ -30,7 +30,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.policy.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from benchmark_speed import clock, ours, run_parts
 from designs import Design
+from ksieb_torch.functional.arrays import for_speed, view_like
 from tqdm import trange
 
 from ksieb_torch import KSiege, KSiegeRanker
-from ksieb_torch.functional.arrays import for_speed, view_like
 from ksieb_torch.functional.cholesky import factorize_, rank_one_update_
 from ksieb_torch.functional.curves import as_columns
 from ksieb_torch.functional.sphere import angle_degrees

@@ -6,6 +6,7 @@ from ksieb_torch import KSiege, KSiegeRanker
 
 D, L = 3, 3
 KINDS = ("default", "preset", "ranker")
+_STATES = {}
 
 
 def build(kind, seed=0, n_features=D, **options):
@@ -43,8 +44,13 @@ def play(policy, x, rewards, batch_size=1):
 
 
 def trained(kind, n_rows=240, seed=0, **options):
-    policy = build(kind, seed, **options)
-    play(policy, *problem(kind, n_rows, seed), batch_size=12)
+    """A policy that has played ``problem``. Each is played once, and then loaded from its state."""
+    policy, key = build(kind, seed, **options), repr((kind, n_rows, seed, options))
+    if key in _STATES and "function" not in key:
+        policy.load_state_dict(_STATES[key])
+    else:
+        play(policy, *problem(kind, n_rows, seed), batch_size=12)
+        _STATES[key] = policy.state_dict()
     return policy
 
 

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import from_host
+from ksieb_torch.functional.layout import Y, as_row
+from ksieb_torch.functional.tensors import from_host
 
 FAINT = 1e-4
 """The weight of the made-up columns, as a share of the held ones'."""
@@ -34,7 +35,7 @@ class Carrier:
         """``T``, with a last row and column that leave ``y`` as it is."""
         moved = torch.cholesky_solve((features @ self.weighted.mT).mT, self.factor).mT
         transfer = pad(moved, (0, 1, 0, 1))
-        transfer[..., -1, -1] = 1.0
+        transfer[..., Y, Y] = 1.0
         return transfer
 
 
@@ -48,4 +49,4 @@ def spread_columns(mean: Tensor, unwhiten: Tensor, count: int) -> Tensor:
     They settle ``T`` where the held rows do not reach but older rows did.
     """
     normal = from_host(np.random.default_rng(0).standard_normal((count, len(mean))), mean.device)
-    return pad(pad(mean + 2 * normal @ unwhiten, (1, 0), value=1.0), (0, 1)).mT
+    return as_row(mean + 2 * normal @ unwhiten).mT

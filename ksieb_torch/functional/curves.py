@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import Array, library
 from ksieb_torch.functional.kernels import Kernel
+from ksieb_torch.functional.layout import X, Y, as_row
 
 
 class Curves(NamedTuple):
@@ -31,27 +31,24 @@ class Curves(NamedTuple):
     """``[2]``: the range to which the head is clipped."""
 
 
-def as_columns(x: Array, origin: Array) -> Array:
+def as_columns(x: Tensor, origin: Tensor) -> Tensor:
     """``[1, x - origin, 0]`` for each row of ``x [B, d]``, as columns."""
-    rows = library(x).zeros((x.shape[0], x.shape[1] + 2), dtype=x.dtype, device=x.device)
-    rows[:, 0] = 1.0
-    rows[:, 1:-1] = x - origin[1:-1]
-    return rows.mT
+    return as_row(x - origin[X]).mT
 
 
-def each_arm_times(matrices: Array, columns: Array) -> Array:
+def each_arm_times(matrices: Tensor, columns: Tensor) -> Tensor:
     """``matrices [L, k, d+2] @ columns``, as one product."""
     n_arms, height, width = matrices.shape
     return (matrices.reshape(-1, width) @ columns).reshape(n_arms, height, columns.shape[1])
 
 
 def head_values(
-    kernel: Kernel, columns: Array, lines: Array, bends: Array, landmarks: Array
-) -> Array:
+    kernel: Kernel, columns: Tensor, lines: Tensor, bends: Tensor, landmarks: Tensor
+) -> Tensor:
     """``f(u) + f′(u)·(z⊥·δ)`` for each arm, ``[L, B]``."""
-    along = each_arm_times(lines, columns)
-    link_and_slope = along[:, 1:3] + bends @ kernel(along[:, :1] - landmarks)
-    return link_and_slope[:, 0] + link_and_slope[:, 1] * along[:, 3]
+    index, link, slope, turn = each_arm_times(lines, columns).unbind(1)
+    link_bend, slope_bend = (bends @ kernel(index[:, None] - landmarks)).unbind(1)
+    return torch.addcmul(link + link_bend, slope + slope_bend, turn)
 
 
 def expected_rewards(kernel: Kernel, curves: Curves, x: Tensor) -> Tensor:
@@ -59,4 +56,4 @@ def expected_rewards(kernel: Kernel, curves: Curves, x: Tensor) -> Tensor:
     columns = as_columns(x, curves.origin)
     head = head_values(kernel, columns, curves.lines, curves.bends, curves.landmarks)
     head = head.clamp(curves.limits[0], curves.limits[1])
-    return (torch.lerp(curves.linear @ columns, head, curves.trust) + curves.origin[-1]).mT
+    return (torch.lerp(curves.linear @ columns, head, curves.trust) + curves.origin[Y]).mT

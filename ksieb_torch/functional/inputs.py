@@ -1,5 +1,6 @@
 """Users' inputs as checked float64 tensors. Every refusal names the argument, and the row."""
 
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -8,19 +9,11 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import (
-    Array,
-    as_tensor,
-    for_speed,
-    from_host,
-    library,
-    like,
-    to_host,
-)
+from ksieb_torch.functional.tensors import from_host, to_host
 
 Values = Tensor | ArrayLike
+Score = Callable[[Tensor], Tensor]
 
-SHARED_WITH_NUMPY = (torch.float64, torch.float32, torch.int64)
 LARGEST = 1e100
 """Beyond this, sums of squares could overflow."""
 
@@ -36,6 +29,17 @@ class Feedback(NamedTuple):
     def part(self, rows: slice) -> "Feedback":
         return Feedback(self.x[rows], self.arm[rows], self.reward[rows], self.propensity[rows])
 
+    def packed(self) -> Tensor:
+        """One table on the device of ``x``, with the fields side by side."""
+        others = np.stack([self.arm, self.reward, self.propensity], 1)
+        return torch.cat([self.x, from_host(others, self.x.device)], 1)
+
+    @classmethod
+    def unpacked(cls, table: Tensor) -> "Feedback":
+        x, others = table.tensor_split([1 - len(cls._fields)], 1)
+        arm, reward, propensity = to_host(others.mT.contiguous())
+        return cls(x, arm.astype(np.int64), reward, propensity)
+
 
 def as_float64(name: str, values: Values, device: torch.device) -> Tensor:
     """``values`` on ``device``; a tensor keeps its place in the autograd graph."""
@@ -44,7 +48,8 @@ def as_float64(name: str, values: Values, device: torch.device) -> Tensor:
             return values
         if values.is_complex():
             raise ValueError(f"{name} must hold real numbers; got {values.dtype}")
-        return values.to(device, torch.float64)
+        # In two steps, because the device that it comes from may lack float64.
+        return values.to(device).to(torch.float64)
     return from_host(_host_float64(name, values), device)
 
 
@@ -80,15 +85,13 @@ def as_mask(values: Values, shape: tuple[int, int], device: torch.device) -> Ten
     return mask.expand(shape)
 
 
-def check_context(x: Array, mask: Array | None = None, name: str = "x") -> None:
+def check_context(x: Tensor, mask: Tensor | None = None, name: str = "x") -> None:
     """Refuse a value that is not finite, or a row with no arm, in one trip to the host."""
-    flat = x.reshape(-1)
-    fine = library(x).vdot(flat, flat) <= LARGEST**2
+    fine = _squared_size(x) <= LARGEST**2
     if mask is not None:
         fine = fine & ((mask == 0) | (mask == 1)).all() & mask.any(-1).all()
     if fine:
         return
-    x, mask = as_tensor(x), None if mask is None else as_tensor(mask)
     _check_finite(name, x)
     if mask is not None:
         _refuse_first("mask", mask, mask * (1 - mask) != 0, "True or False")
@@ -100,36 +103,28 @@ def as_feedback(
     x: Tensor, arm: Values, reward: Values, propensity: Values, n_arms: int
 ) -> Feedback:
     """Check a batch for learning, in one trip to the host. ``x`` has its final shape."""
-    x = x.detach() if x.requires_grad else x
-    rows, n_rows = for_speed(x), x.shape[0]
-    xp, flat = library(rows), rows.reshape(-1)
-    packed = [
-        _one_for_each_row("arm", _float64_like(rows, "arm", arm), n_rows),
-        _one_for_each_row("reward", _float64_like(rows, "reward", reward), n_rows),
-        _one_for_each_row("propensity", _float64_like(rows, "propensity", propensity), n_rows),
-        xp.vdot(flat, flat)[None],
-    ]
-    fetched = to_host(xp.concatenate(packed))
-    host, squared_size = fetched[:-1].reshape(3, n_rows), fetched.item(-1)
+    x, given = x.detach(), {"arm": arm, "reward": reward, "propensity": propensity}
+    columns = [as_column(name, values, len(x), x.device) for name, values in given.items()]
+    fetched = to_host(torch.cat([_squared_size(x)[None], *columns]))
+    squared_size, (arms, rewards, chances) = fetched[0], fetched[1:].reshape(len(given), len(x))
 
-    if n_rows == 1:
-        least = most = fetched.tolist()
-        whole = least[0].is_integer()
-    else:
-        least, most = host.min(1, initial=1).tolist(), host.max(1, initial=0).tolist()
-        whole = (host[0] == np.floor(host[0])).all()
     # Each test is written so that NaN fails it.
     if not squared_size <= LARGEST**2:
         _check_finite("x", x)
-    arms, rewards, chances = host[0], host[1], host[2]
-    if not (whole and least[0] >= 0 and most[0] < n_arms):
-        valid = (arms == np.floor(arms)) & (arms >= 0) & (arms < n_arms)
-        _refuse_first("arm", arms, ~valid, f"a whole number from 0 to {n_arms - 1}")
-    if not (least[1] >= -LARGEST and most[1] <= LARGEST):
-        _check_finite("reward", rewards)
-    if not (least[2] > 0 and most[2] <= 1):
-        _refuse_first("propensity", chances, ~((chances > 0) & (chances <= 1)), "in (0, 1]")
+    is_arm = (arms == np.floor(arms)) & (arms >= 0) & (arms < n_arms)
+    _refuse_first("arm", arms, ~is_arm, f"a whole number from 0 to {n_arms - 1}")
+    _check_finite("reward", rewards)
+    _refuse_first("propensity", chances, ~((chances > 0) & (chances <= 1)), "in (0, 1]")
     return Feedback(x, arms.astype(np.int64), rewards, chances)
+
+
+def checked_score(score: Score, x: Tensor) -> Tensor:
+    """What a user's score function gives for ``x [B, d]``."""
+    result = as_float64("score(x)", score(x), x.device)
+    if result.shape != x.shape:
+        raise ValueError(f"score(x) must have x's shape {list(x.shape)}; got {list(result.shape)}")
+    check_context(result, name="score(x)")
+    return result
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -172,18 +167,12 @@ def _host_float64(name: str, values: ArrayLike) -> NDArray[np.float64]:
     return array.astype(np.float64, order="C")
 
 
-def _float64_like(reference: Array, name: str, values: Values) -> Array:
-    if not isinstance(values, Tensor):
-        return like(reference, _host_float64(name, values))
-    values = values.detach() if values.requires_grad else values
-    if isinstance(reference, Tensor):
-        return as_float64(name, values, reference.device)
-    if not (values.is_cpu and values.dtype in SHARED_WITH_NUMPY):
-        values = as_float64(name, values, torch.device("cpu"))
-    return values.numpy()  # widened when it is joined to float64 columns
+def _squared_size(x: Tensor) -> Tensor:
+    flat = x.reshape(-1)
+    return flat.dot(flat)
 
 
-def _one_for_each_row(name: str, column: Array, n_rows: int) -> Array:
+def _one_for_each_row(name: str, column: Tensor, n_rows: int) -> Tensor:
     if column.ndim == 0 and n_rows == 1:
         return column[None]
     if column.shape != (n_rows,):
@@ -193,16 +182,16 @@ def _one_for_each_row(name: str, column: Array, n_rows: int) -> Array:
     return column
 
 
-def _check_finite(name: str, values: Array) -> None:
-    wrong = ~(abs(values) <= LARGEST)
+def _check_finite(name: str, values: Tensor | NDArray[Any]) -> None:
+    wrong = ~((values >= -LARGEST) & (values <= LARGEST))
     _refuse_first(
         name, values, wrong, f"finite (no NaN or infinity) and at most {LARGEST:g} in size"
     )
 
 
-def _refuse_first(name: str, values: Array, wrong: Array, requirement: str) -> None:
+def _refuse_first(name: str, values: Tensor | NDArray[Any], wrong: Any, requirement: str) -> None:
     if wrong.any():
-        place = as_tensor(wrong).nonzero()[0].tolist()
+        place = np.argwhere(to_host(wrong) if isinstance(wrong, Tensor) else wrong)[0].tolist()
         axes = ("row", "candidate", "column") if len(place) == 3 else ("row", "column")
         where = ", ".join(f"{axis} {at}" for axis, at in zip(axes, place, strict=False))
         raise ValueError(f"{name} must be {requirement}; {where} is {values[*place].item():g}")

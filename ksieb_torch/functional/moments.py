@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.tensors import reciprocal_or_zero
+
 # A variance this small beside the column's second moment, or an eigenvalue this small in a
 # correlation matrix, is rounding error.
 NEGLIGIBLE = 1e-11
@@ -21,6 +23,10 @@ class Moments(NamedTuple):
     def covariance(self) -> Tensor:
         return self.scale[..., :, None] * self.correlation * self.scale[..., None, :]
 
+    def least_eigenvalue(self) -> Tensor:
+        """Of the correlation matrix: 1 for unrelated columns, 0 for collinear ones."""
+        return torch.linalg.eigvalsh(self.correlation)[..., 0].clamp(min=0)
+
 
 class Whitening(NamedTuple):
     """``z = (x - mean) @ matrix``. A direction ``b`` among the ``z`` is ``matrix @ b`` in ``x``."""
@@ -29,10 +35,6 @@ class Whitening(NamedTuple):
     inverse: Tensor
     """Takes a direction in ``x`` back, dropping its part along which ``x`` never varies."""
     rank: Tensor
-
-
-def reciprocal_or_zero(values: Tensor) -> Tensor:
-    return torch.where(values > 0, values.reciprocal(), 0.0)
 
 
 def moments_from_sums(sums: Tensor) -> Moments:

@@ -11,12 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.kernels import Kernel, derivative_map, nystrom_features, nystrom_map
+from ksieb_torch.functional.kernels import Kernel
+from ksieb_torch.functional.layout import JUST_Y, REGRESSORS, Y
+from ksieb_torch.functional.nystrom import derivative_map, nystrom_features, nystrom_map
 from ksieb_torch.functional.sphere import angle_degrees, frame, unit
 
 N_LANDMARKS = 17
 LINK = N_LANDMARKS + 2
 """How many of the features carry the link."""
+CURVED, LEVEL, INDEX = slice(N_LANDMARKS), N_LANDMARKS, N_LANDMARKS + 1
+STRAIGHT = slice(LEVEL, LINK)
 FREE = 1e-6
 """The ridge on ``1`` and ``u``: enough to keep the system definite, and no more."""
 STIFFEST = 4
@@ -47,8 +51,11 @@ class LinkBasis(NamedTuple):
         landmarks = points[:, None] / length_scale
         nystrom = nystrom_map(kernel, landmarks)
         slope_map = pad(derivative_map(kernel, landmarks, nystrom), (0, 2, 0, 2))
-        slope_map[-2, -1] = 1.0
+        slope_map[LEVEL, INDEX] = 1.0
         return cls(kernel, points.new_tensor(1 / length_scale), landmarks, nystrom, slope_map)
+
+    def to(self, device: torch.device) -> "LinkBasis":
+        return LinkBasis(self.kernel, *(part.to(device) for part in self[1:]))
 
     def features(self, u: Tensor) -> Tensor:
         """``[φ(u), 1, u]`` for ``u [..., 1, n]``."""
@@ -58,7 +65,7 @@ class LinkBasis(NamedTuple):
 
 def smooth_and_sharp(kernel: Kernel) -> tuple[LinkBasis, LinkBasis]:
     """A basis for gentle links, and one for sharp ones whose landmarks crowd where the rows do."""
-    even = torch.linspace(-1, 1, N_LANDMARKS, dtype=torch.float64)
+    even = torch.linspace(-1, 1, N_LANDMARKS, dtype=torch.float64, device="cpu")
     crowded = torch.sinh(1.6 * even)
     return LinkBasis.on(kernel, 4 * even, 1.0), LinkBasis.on(
         kernel, 3.5 * crowded / crowded[-1], 0.5
@@ -89,19 +96,19 @@ def fit_link(gram: Tensor, slope_map: Tensor, n_rows: float, n_features: int) ->
     (Laplace's method): a steep link fits from few directions, and pays for that. Otherwise a
     search over many features finds a wiggle that fits the noise.
     """
-    curved, free, link = slice(N_LANDMARKS), slice(N_LANDMARKS, LINK), slice(LINK)
+    curved, free, link = CURVED, STRAIGHT, slice(LINK)
     identity = torch.eye(2, dtype=gram.dtype, device=gram.device)
     on_free = torch.linalg.solve(gram[..., free, free] + FREE * identity, gram[..., free, :])
     rest = gram - gram[..., :, free] @ on_free
     values, vectors = torch.linalg.eigh(rest[..., curved, curved])
-    values, targets = values.clamp(min=0)[..., None], vectors.mT @ rest[..., curved, -1:]
+    values, targets = values.clamp(min=0)[..., None], vectors.mT @ rest[..., curved, JUST_Y]
 
     # From here on, the last axis runs over the ridges that are tried.
     ridges = torch.logspace(-8, STIFFEST, 49, dtype=gram.dtype, device=gram.device)
     solutions = targets / (values + ridges)
-    losses = (rest[..., -1, -1:] - (solutions * targets).sum(-2)).clamp(min=1e-10 * n_rows)
+    losses = (rest[..., Y, JUST_Y] - (solutions * targets).sum(-2)).clamp(min=1e-10 * n_rows)
     bends = vectors @ solutions
-    links = torch.cat([bends, on_free[..., -1:] - on_free[..., curved] @ bends], -2)
+    links = torch.cat([bends, on_free[..., JUST_Y] - on_free[..., curved] @ bends], -2)
     slopes = slope_map @ links
     steepness = (slopes * (gram[..., link, link] @ slopes)).sum(-2).clamp(min=0)
     costs = (
@@ -163,7 +170,7 @@ def fit_straight(
     Only the kernel's ridge is fitted. For rewards that are all equal, ``gram_of`` is ``None``.
     """
     direction, slope = unit(direction), z.new_zeros(LINK)
-    slope[N_LANDMARKS] = 1 / basis.stretch
+    slope[LEVEL] = 1 / basis.stretch
     ridge = z.new_tensor(10.0**STIFFEST)
     if gram_of is not None:
         gram = gram_of(basis.features(basis.stretch * direction[None] @ z))
@@ -183,5 +190,6 @@ def _gauss_newton(z: Tensor, gram_of: GramOf, fit: IndexFit) -> tuple[Tensor, Te
     rotated = axes @ z
     link = fit.basis.features(rotated[:1])
     gram = gram_of(torch.cat([link, (fit.slope @ link) * rotated[1:]]))
-    solution = torch.linalg.solve_ex(gram[:-1, :-1] + torch.diag(fit.ridge), gram[-1, :-1]).result
-    return solution[LINK:] @ axes[1:], gram[-1, -1] - solution @ gram[-1, :-1]
+    system, target = gram[REGRESSORS, REGRESSORS] + torch.diag(fit.ridge), gram[Y, REGRESSORS]
+    solution = torch.linalg.solve_ex(system, target).result
+    return solution[LINK:] @ axes[1:], gram[Y, Y] - solution @ target

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import identity_like
-from ksieb_torch.functional.moments import reciprocal_or_zero
+from ksieb_torch.functional.tensors import identity_like, reciprocal_or_zero
 
 
 def unit(vectors: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import identity_like
+from ksieb_torch.functional.layout import REGRESSORS, Y
+from ksieb_torch.functional.tensors import identity_like
 
 
 def stein_system(sums: Tensor, score_map: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
@@ -12,9 +13,9 @@ def stein_system(sums: Tensor, score_map: Tensor, ridge: float) -> tuple[Tensor,
     ``sums [..., d+2, d+2]`` is over rows ``[1, x, y]``. The map is applied to the sums, so a score
     that changes every round is exact for every past row.
     """
-    mapped = score_map.mT @ sums[..., :-1, :]
+    mapped = score_map.mT @ sums[..., REGRESSORS, :]
     identity = identity_like(score_map)
-    return mapped[..., :-1] @ score_map + ridge * identity, mapped[..., -1]
+    return mapped[..., REGRESSORS] @ score_map + ridge * identity, mapped[..., Y]
 
 
 def solve_symmetric(matrix: Tensor, target: Tensor) -> Tensor:

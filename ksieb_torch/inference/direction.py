@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.layout import REGRESSORS, Y
 from ksieb_torch.functional.single_index import LINK
 from ksieb_torch.functional.sphere import normalised_covariance, unit
 from ksieb_torch.inference.quantiles import hotelling, student
@@ -53,14 +54,14 @@ def index_region(cones: list[Cone]) -> IndexRegion:
 
 
 def point_estimate(fit: Sandwich) -> Tensor:
-    rotation = fit.head.rotation(fit.arm) * fit.orientation
+    rotation = fit.anchor.rotation * fit.orientation
     return unit(rotation @ (_steepness_and_turn(fit) @ fit.theta))
 
 
 def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: bool) -> Cone:
     """``scale`` holds the features' standard deviations."""
     units = scale if standardized else torch.ones_like(scale)
-    rotation = fit.head.rotation(fit.arm)
+    rotation = fit.anchor.rotation
     contrasts = _steepness_and_turn(fit)
     local, root = contrasts @ fit.theta, contrasts @ fit.root
     to_units = units[:, None] * rotation * fit.orientation
@@ -95,9 +96,9 @@ def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: boo
 def _steepness_and_turn(fit: Sandwich) -> Tensor:
     """The contrasts ``[d, m]`` that take the head's coefficients to ``(a, a·δ)``."""
     link = fit.features[:, :LINK]
-    slope = link @ fit.head.slope[fit.arm, 0]
+    slope = link @ fit.anchor.slope[0]
     weighted = fit.sample.weight * slope
-    steepness = weighted @ link @ fit.head.slope_map[fit.arm] / (weighted @ slope).clamp(min=1e-300)
+    steepness = weighted @ link @ fit.anchor.slope_map / (weighted @ slope).clamp(min=1e-300)
     turn = torch.eye(len(fit.theta) - LINK, dtype=link.dtype, device=link.device)
     return torch.block_diag(steepness[None], turn)
 
@@ -105,14 +106,14 @@ def _steepness_and_turn(fit: Sandwich) -> Tensor:
 def _shows_direction(fit: Sandwich, rank: int) -> bool:
     """Whether the link is further from flat than a search over directions gets from noise."""
     weight = fit.sample.weight / fit.sample.weight.sum()
-    centred = fit.features[:, :-1] - weight @ fit.features[:, :-1]
+    centred = fit.features[:, REGRESSORS] - weight @ fit.features[:, REGRESSORS]
     explained = (weight * (centred @ fit.theta)) @ centred
     # The sandwich alone can be far too small by chance, when a few rows carry the contrast.
     variance = torch.maximum((explained @ fit.root).square().sum(), fit.even_variance(explained))
     searched = float(fit.used_dof[:LINK].sum()) - 1 + rank - 1
     if fit.excess > HEAVY_TAILED and fit.sample.complete:
         # A search can single out as many rare rewards as it has freedoms, whatever the truth.
-        reward = fit.features[:, -1] - weight @ fit.features[:, -1]
+        reward = fit.features[:, Y] - weight @ fit.features[:, Y]
         support = (weight * reward * (centred @ fit.theta)).clamp(min=0)
         if support.sum().square() <= searched * support.square().sum():
             return False

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import from_host
+from ksieb_torch.functional.tensors import from_host
 
 
 def student(level: float, dof: Tensor) -> Tensor:

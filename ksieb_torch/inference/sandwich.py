@@ -1,41 +1,17 @@
 """The default's sandwich covariance, which covers an arm's link and direction together."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.anchor import ACROSS, CurveFit
 from ksieb_torch.functional.cholesky import coefficients
-from ksieb_torch.functional.single_index import LINK, N_LANDMARKS
+from ksieb_torch.functional.layout import REGRESSORS, Y
+from ksieb_torch.functional.sample import Sample, meat_of
+from ksieb_torch.functional.single_index import INDEX, LEVEL, LINK
+from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.inference.estimates import Estimates
-from ksieb_torch.nn.index_head import SingleIndexHead
-from ksieb_torch.nn.state import WORKSPACE
 
 LEAST_SPARE_ROWS = 5
-
-
-class Sample(NamedTuple):
-    """The rows that an arm holds."""
-
-    columns: Tensor
-    """``[d+2, n]``: ``[1, x, y]``."""
-    weight: Tensor
-    mass: float
-    """The number of rows that the arm has learned, held or not, each discounted by its age."""
-    share: float
-    """The part of ``mass`` that is held."""
-
-    @property
-    def complete(self) -> bool:
-        return self.share > 0.95
-
-
-def meat_of(weighted: Tensor, solver: Tensor) -> Tensor:
-    """``Σ w²r²/(1-h)²·jjᵀ`` over columns ``sqrt(w)·[j, y]`` that the solver has learned."""
-    projected = solver @ weighted
-    leverage = projected[:-1].square().sum(0).clamp(max=1 - 1e-6)
-    scores = weighted * (projected[-1] / (1 - leverage))
-    return scores @ scores.mT
 
 
 class Sandwich:
@@ -44,31 +20,34 @@ class Sandwich:
     The ``σ²P`` term is the ridge's bias, averaged over links as smooth as the ridge expects.
     """
 
-    def __init__(self, head: SingleIndexHead, arm: int, sample: Sample) -> None:
-        self.head, self.arm, self.sample = head, arm, sample
-        solver, gram = head.solver.matrix[arm], head.gram[arm]
+    def __init__(self, curve: CurveFit, sample: Sample) -> None:
+        self.anchor, self.sample = curve.anchor, sample
+        solver, gram = curve.solver, curve.gram
         root_weight = sample.weight.sqrt()[:, None]
-        self.features = head.features(arm, sample.columns).mT
+        self.features = curve.anchor.features(sample.columns).mT
         weighted = self.features * root_weight
         # The head's ridge on the turn only damps steps from an anchor that the same rows chose.
         # As knowledge it would count those rows twice, so here it says just that no coordinate
         # of the turn is much over one.
-        self.ridge = head.ridge[arm, :-1].clone()
+        self.ridge = curve.ridge.clone()
         self.ridge[LINK:] /= len(self.ridge) - LINK + 1
-        self.theta, self.bread = coefficients(solver), _inverse(gram[:-1, :-1] + self.ridge.diag())
+        self.theta, self.bread = (
+            coefficients(solver),
+            _inverse(gram[REGRESSORS, REGRESSORS] + self.ridge.diag()),
+        )
         self.used_dof = 1 - self.bread.diagonal() * self.ridge
         self.spare_rows = sample.mass - float(self.used_dof.sum())
 
-        total_weight = gram[N_LANDMARKS, N_LANDMARKS]
-        squares = (solver[-1] @ gram @ solver[-1]).clamp(min=0)
+        total_weight = gram[LEVEL, LEVEL]
+        squares = (solver[Y] @ gram @ solver[Y]).clamp(min=0)
         self.noise = squares / total_weight * sample.mass / max(self.spare_rows, 1.0)
-        self.residuals = self.features @ solver[-1]
-        meat = meat_of(weighted.mT, solver) / sample.share if sample.complete else head.meat[arm]
+        self.residuals = self.features @ solver[Y]
+        meat = meat_of(weighted.mT, solver) / sample.share if sample.complete else curve.meat
         bias = self.noise * total_weight / sample.mass * torch.diag(self.ridge)
-        self.root = self.bread @ _root(meat[:-1, :-1] + bias)
+        self.root = self.bread @ _root(meat[REGRESSORS, REGRESSORS] + bias)
 
         # What each row adds to the error, were the noise the same in all.
-        self._influence = (weighted * root_weight)[:, :-1] @ self.bread * self.noise.sqrt()
+        self._influence = (weighted * root_weight)[:, REGRESSORS] @ self.bread * self.noise.sqrt()
         self._steady = self.bread @ bias @ self.bread
         power = sample.weight @ self.residuals**2 / sample.weight.sum()
         kurtosis = sample.weight @ self.residuals**4 / sample.weight.sum() / power**2
@@ -82,21 +61,21 @@ class Sandwich:
     @property
     def orientation(self) -> Tensor:
         """1 if the reward rises along the anchor's direction, else -1."""
-        weight, u = self.sample.weight, self.features[:, LINK - 1]
+        weight, u = self.sample.weight, self.features[:, INDEX]
         link = self.features[:, :LINK] @ self.theta[:LINK]
         rise = (weight * (u - weight @ u / weight.sum())) @ link
         return torch.where(rise < 0, -1.0, 1.0)
 
     def at(self, columns: Tensor) -> Estimates:
         """The head's values at columns ``[1, x, 0]``."""
-        features = self.head.features(self.arm, columns)[:-1].mT
+        features = self.anchor.regressors(columns).mT
         value = features @ self.theta
         if not self.usable:
             return Estimates.unknown(value)
         # The error in the slope times the error in the turn: all that is left where f′ is zero.
-        across = (self.head.anchor[self.arm, 2:-1] @ columns).mT / self.head.reward_scale[self.arm]
+        across = (self.anchor.matrix[ACROSS] @ columns).mT / self.anchor.reward_scale
         slope_variance = (
-            (features[:, :LINK] @ self.head.slope_map[self.arm] @ self.root[:LINK]).square().sum(-1)
+            (features[:, :LINK] @ self.anchor.slope_map @ self.root[:LINK]).square().sum(-1)
         )
         turn_variance = (across @ self.root[LINK:]).square().sum(-1)
         return Estimates(

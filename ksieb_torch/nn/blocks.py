@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import Array, library, like
-from ksieb_torch.nn.state import EVERY_ARM, Arms
+from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.nn.component import EVERY_ARM, Arms
 
 
 class Block(NamedTuple):
     """Rows as columns: ``[k, n]`` for one arm, or ``[A, k, n]`` padded with zeros."""
 
     arms: Arms
-    columns: Array
+    columns: Tensor
 
 
 def rank_within_arm(arm: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -26,18 +28,14 @@ def rank_within_arm(arm: NDArray[np.int64]) -> NDArray[np.int64]:
     return rank
 
 
-def blocks_by_arm(
-    rows: Array, arm: NDArray[np.int64], n_arms: int, rank: NDArray[np.int64] | None = None
-) -> Iterator[Block]:
+def blocks_by_arm(rows: Tensor, arm: NDArray[np.int64], n_arms: int) -> Iterator[Block]:
     """Split ``rows [B, k]`` into blocks that hold each arm once and are at most half padding."""
     if len(arm) <= 1:
         if len(arm):
             yield Block(int(arm[0]), rows.mT)
         return
-    rank = rank_within_arm(arm) if rank is None else rank
-    xp, counts = library(rows), np.bincount(arm)
+    rank, counts, padded = rank_within_arm(arm), np.bincount(arm), pad(rows, (0, 0, 0, 1))
     waiting = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    padded = xp.concatenate([rows, 0 * rows[:1]])
     while len(waiting):
         height = counts[waiting[0]]
         dense = 2 * counts[waiting].cumsum() >= height * np.arange(1, len(waiting) + 1)
@@ -47,5 +45,5 @@ def blocks_by_arm(
         place[arms] = np.arange(len(arms))
         source = np.full((size + 1, height), len(arm))  # the last line takes the other arms' rows
         source[place[arm], np.minimum(rank, height - 1)] = np.arange(len(arm))
-        index = EVERY_ARM if size == n_arms else like(rows, arms)
-        yield Block(index, padded[like(rows, source[:-1])].mT)
+        index = EVERY_ARM if size == n_arms else from_host(arms, rows.device)
+        yield Block(index, padded[from_host(source[:-1], rows.device)].mT)

@@ -1,40 +1,49 @@
 """A fixed-size sample of the rows that were learned, so that evaluation can recognise them."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import for_speed, like
 from ksieb_torch.functional.inputs import Feedback
-from ksieb_torch.nn.state import Stateful, zeros
+from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.journal import write
 
 SLOTS = 1024
 FIRST_STRIDE = 8
 
 
-class Fingerprints(Stateful):
-    """Every ``stride``-th row ``[x, arm, reward]``. When the slots fill, the stride doubles."""
+def fingerprint(batch: Feedback) -> Tensor:
+    """What tells one row from another: its features, arm and reward."""
+    return torch.cat(
+        [batch.x, from_host(np.stack([batch.arm, batch.reward], 1), batch.x.device)], 1
+    )
 
-    rows: Tensor
-    stride: NDArray[np.int64]
+
+class Fingerprints(Component):
+    """The fingerprint of every ``stride``-th row. When the slots fill, the stride doubles."""
+
+    _rows: Tensor
+    _stride: NDArray[np.int64]
 
     def __init__(self, n_features: int) -> None:
         super().__init__()
-        self.keep("rows", zeros(SLOTS, n_features + 2))
-        self.keep("stride", np.array(FIRST_STRIDE, np.int64))
+        self._keep("rows", zeros(1, n_features + 2).expand(SLOTS, -1), holds_rows=True)
+        self._keep("stride", np.array(FIRST_STRIDE, np.int64))
 
     def record(self, batch: Feedback, first_round: int) -> None:
-        stride = self.stride.item()
+        stride = self._stride.item()
         while first_round + len(batch.arm) > SLOTS * stride:
-            self.rows[: SLOTS // 2] = self.rows[::2].clone()
-            self.stride[()] = stride = 2 * stride
+            write(self._rows, self._rows[::2].clone(), slice(SLOTS // 2))
+            write(self._stride, stride := 2 * stride)
         skip = -first_round % stride
         if skip < len(batch.arm):
-            x, start = for_speed(batch.x)[skip::stride], (first_round + skip) // stride
-            slots = self.buffers_like(x).rows[start : start + x.shape[0]]
-            slots[:, :-2] = x
-            slots[:, -2] = like(x, batch.arm[skip::stride])
-            slots[:, -1] = like(x, batch.reward[skip::stride])
+            rows = fingerprint(batch.part(slice(skip, None, stride)))
+            start = (first_round + skip) // stride
+            write(self._rows, rows, slice(start, start + len(rows)))
 
-    def taken(self, rounds: int) -> Tensor:
-        return self.rows[: -(-rounds // self.stride.item())]
+    def taken(self, rounds: int) -> tuple[Tensor, int]:
+        """The fingerprints after so many rounds, and their stride."""
+        stride = self._stride.item()
+        return self._rows[: -(-rounds // stride)].clone(), stride

@@ -5,7 +5,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import Array, from_host, library, like
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -15,14 +14,17 @@ from ksieb_torch.functional.inputs import (
     check_count,
     check_number,
 )
-from ksieb_torch.functional.moments import moments_from_sums
+from ksieb_torch.functional.layout import ONE, REGRESSORS, X, Y, as_row, row_width
+from ksieb_torch.functional.moments import Moments, moments_from_sums
 from ksieb_torch.functional.stein import solve_symmetric, stein_system
+from ksieb_torch.functional.tensors import from_host, products
 from ksieb_torch.nn.blocks import blocks_by_arm
+from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
+from ksieb_torch.nn.journal import add, all_or_nothing, write
 from ksieb_torch.nn.ledger import propensity_weights
-from ksieb_torch.nn.state import Stateful, add_products, zeros
 
 
-class IPWGram(Stateful):
+class IPWGram(Component):
     """Each arm's weighted sums over ``[1, x, reward]``, and the Stein estimate of its index.
 
     A row weighs ``max(propensity, min_propensity) ** -weight_power``.
@@ -34,9 +36,9 @@ class IPWGram(Stateful):
     [[0.6, 0.0]]
     """
 
-    origin: Tensor
-    sums: Tensor
-    rounds: NDArray[np.int64]
+    _origin: Tensor
+    _sums: Tensor
+    _rounds: NDArray[np.int64]
 
     def __init__(
         self,
@@ -50,19 +52,42 @@ class IPWGram(Stateful):
         self.n_features = check_count("n_features", n_features, 1)
         self.weight_power = check_number("weight_power", weight_power, 0, 1)
         self.min_propensity = check_number("min_propensity", min_propensity, 0, 1)
-        width = n_features + 2
-        self.keep("origin", zeros(width))
-        self.keep("rounds", np.zeros((), np.int64))
-        self.keep_per_arm("sums", zeros(width, width), check_count("n_arms", n_arms, 1))
+        width = row_width(n_features)
+        self._keep("origin", zeros(width))
+        self._keep("rounds", np.zeros((), np.int64))
+        self._keep_per_arm("sums", zeros(width, width), check_count("n_arms", n_arms, 1))
 
-    @torch.no_grad()
     def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
         """Add each row to its arm's sums."""
-        rows = as_rows("x", x, self.n_features, self.sums.device)[0]
-        batch = as_feedback(rows, arm, reward, propensity, len(self.sums))
-        self._add(
-            batch, propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
-        )
+        rows = as_rows("x", x, self.n_features, self.device)[0]
+        batch = as_feedback(rows, arm, reward, propensity, len(self._sums))
+        all_or_nothing(lambda: self.learn(batch))
+
+    def learn(self, batch: Feedback) -> None:
+        """:meth:`update`, for a batch that has been checked."""
+        weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
+        weighted = self.admit(batch) * from_host(np.sqrt(weight)[:, None], self.device)
+        for block in blocks_by_arm(weighted, batch.arm, len(self._sums)):
+            self.add_columns(*block)
+
+    def admit(self, batch: Feedback) -> Tensor:
+        """Count the rows, and return them as ``[1, x, reward]`` about the first row ever seen.
+
+        Centring guards the sums against cancellation under large offsets.
+        """
+        rows = as_row(batch.x, from_host(batch.reward, self.device))
+        if len(rows) and not self._rounds:
+            write(self._origin, rows[0, ONE + 1 :], slice(ONE + 1, None))
+        add(self._rounds, len(rows))
+        return rows.sub_(self._origin)
+
+    def add_columns(self, arms: Arms, columns: Tensor) -> None:
+        """Add rows that have been admitted, each times the root of its weight."""
+        add(self._sums, products(columns), arms)
+
+    def forget(self, factor: float) -> None:
+        """Scale the weight of every row so far."""
+        write(self._sums, factor * self._sums)
 
     def stein(
         self, mean: Values | None = None, precision: Values | None = None, ridge: float = 0.0
@@ -72,42 +97,14 @@ class IPWGram(Stateful):
         By default the rows are taken to be scores already. Where ``Γ`` is singular, the estimate
         is the solution of least norm.
         """
-        return solve_symmetric(*self._stein_system(mean, precision, ridge))
+        return solve_symmetric(*self.stein_system(mean, precision, ridge))
 
-    def least_eigenvalue(self) -> Tensor:
-        """The least eigenvalue ``[L]`` of each arm's weighted correlation matrix of ``x``."""
-        correlation = moments_from_sums(self.sums[:, :-1, :-1]).correlation
-        return torch.linalg.eigvalsh(correlation)[:, 0].clamp(min=0)
-
-    def extra_repr(self) -> str:
-        return f"n_features={self.n_features}, weight_power={self.weight_power:g}"
-
-    def _add(self, batch: Feedback, weight: NDArray[np.float64]) -> None:
-        weighted = self._admit(batch.x, batch.reward) * from_host(
-            np.sqrt(weight)[:, None], batch.x.device
-        )
-        for block in blocks_by_arm(weighted, batch.arm, len(self.sums)):
-            add_products(self.sums, *block)
-
-    def _admit(self, x: Array, reward: NDArray[np.float64]) -> Array:
-        """Count the rows, and return them as ``[1, x, reward]`` about the first row ever seen.
-
-        Centring guards the sums against cancellation under large offsets.
-        """
-        xp, origin, column = library(x), self.buffers_like(x).origin, like(x, reward[:, None])
-        rows = xp.concatenate([column, x, column], 1)
-        rows[:, 0] = 1.0
-        if len(reward) and not self.rounds:
-            origin[1:] = rows[0, 1:]
-        self.rounds[()] = self.rounds.item() + len(reward)
-        rows -= origin
-        return rows
-
-    def _stein_system(
+    def stein_system(
         self, mean: Values | None, precision: Values | None, ridge: float
     ) -> tuple[Tensor, Tensor]:
-        d, device = self.n_features, self.sums.device
-        offset = self.origin[1:-1]
+        """``Γ + ridge·I`` and ``m``, which :meth:`stein` solves."""
+        d, device = self.n_features, self.device
+        offset = self._origin[X]
         if mean is not None:
             offset = offset - as_rows("mean", mean, d, device)[0][0]
         score_map = torch.cat([offset[None], torch.eye(d, dtype=offset.dtype, device=device)])
@@ -116,7 +113,33 @@ class IPWGram(Stateful):
             if matrix.shape != (d, d):
                 raise ValueError(f"precision must have shape [{d}, {d}]; got {list(matrix.shape)}")
             score_map = score_map @ matrix.mT
-        averages = self.sums / max(int(self.rounds), 1)
+        averages = self._sums / max(self.n_rows, 1)
         # The regression has no intercept, so the reward must be back in its own units.
-        averages[..., -1] += self.origin[-1] * averages[..., 0]
+        averages[..., Y] += self._origin[Y] * averages[..., ONE]
         return stein_system(averages, score_map, check_number("ridge", ridge, 0))
+
+    def least_eigenvalue(self) -> Tensor:
+        """The least eigenvalue ``[L]`` of each arm's weighted correlation matrix of ``x``."""
+        return self.moments().least_eigenvalue()
+
+    def moments(self) -> Moments:
+        """Each arm's weighted moments of ``x``, about the origin."""
+        return moments_from_sums(self._sums[:, REGRESSORS, REGRESSORS])
+
+    def sums_of(self, arms: Arms = EVERY_ARM) -> Tensor:
+        return self._sums[arms].clone()
+
+    def first_row(self) -> Tensor:
+        """``[0, x, reward]``: the origin, about which the sums are taken."""
+        return self._origin.clone()
+
+    @property
+    def n_rows(self) -> int:
+        return self._rounds.item()
+
+    @property
+    def device(self) -> torch.device:
+        return self._sums.device
+
+    def extra_repr(self) -> str:
+        return f"n_features={self.n_features}, weight_power={self.weight_power:g}"

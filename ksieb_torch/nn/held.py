@@ -1,101 +1,96 @@
-"""The rows that each arm holds for its next refit."""
+"""The records that are held for refits."""
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import Array, from_host, like
-from ksieb_torch.nn.state import Stateful, zeros
+from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.nn.blocks import rank_within_arm
+from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.journal import add, replace, write
 
 PAGE = 32
 
 
-class HeldRows(Stateful):
-    """Each arm's latest ``capacity`` rows.
+class HeldRows(Component):
+    """Each arm's latest ``capacity`` records.
 
     Arms take pages from one shared pool as they fill, so an arm with few rows costs little.
     """
 
-    pool: Tensor
-    pages: NDArray[np.int64]
-    pages_taken: NDArray[np.int64]
-    seen: NDArray[np.int64]
+    _pool: Tensor
+    _pages: NDArray[np.int64]
+    _pages_taken: NDArray[np.int64]
+    _seen: NDArray[np.int64]
 
     def __init__(self, n_arms: int, width: int, capacity: int) -> None:
         super().__init__()
         self.capacity = capacity
-        self.keep("pool", zeros(0, width), grows=True)
-        self.keep("pages_taken", np.zeros((), np.int64))
-        self.keep_per_arm("pages", np.zeros(-(-capacity // PAGE), np.int64), n_arms)
-        self.keep_per_arm("seen", np.zeros((), np.int64), n_arms)
+        self._keep("pool", zeros(0, width), holds_rows=True)
+        self._keep("pages_taken", np.zeros((), np.int64))
+        self._keep_per_arm("pages", np.zeros(-(-capacity // PAGE), np.int64), n_arms)
+        self._keep_per_arm("seen", np.zeros((), np.int64), n_arms)
 
-    def append(self, rows: Array, arm: NDArray[np.int64], rank: NDArray[np.int64]) -> None:
-        """Hold ``rows``; ``rank`` counts the earlier rows of each one's arm in this batch."""
-        position = self.seen[arm] + rank
-        self.seen[:] += np.bincount(arm, minlength=len(self.seen))
-        if position.min() < self.capacity:
-            opens = (position % PAGE == 0) & (position < self.capacity)
-            self.pages[arm[opens], position[opens] // PAGE] = self._take_pages(opens.sum())
-        survives = position >= self.seen[arm] - self.capacity
+    def append(self, records: Tensor, arm: NDArray[np.int64]) -> None:
+        position = self._seen[arm] + rank_within_arm(arm)
+        add(self._seen, np.bincount(arm, minlength=len(self._seen)))
+        opens = (position % PAGE == 0) & (position < self.capacity)
+        if opens.any():
+            write(self._pages, self._take_pages(opens.sum()), (arm[opens], position[opens] // PAGE))
+        survives = position >= self._seen[arm] - self.capacity
         if not survives.all():
-            rows = rows[like(rows, np.flatnonzero(survives))]
+            records = records[from_host(np.flatnonzero(survives), records.device)]
             arm, position = arm[survives], position[survives]
-        self.buffers_like(rows).pool[like(rows, self._slots(arm, position))] = rows
-
-    def append_one(self, row: Array, arm: int) -> None:
-        position = self.seen.item(arm)
-        self.seen[arm] = position + 1
-        page, offset = divmod(position % self.capacity, PAGE)
-        if offset == 0 and position < self.capacity:
-            self.pages[arm, page] = self._take_pages(1)[0]
-        self.buffers_like(row).pool[self.pages.item(arm, page) * PAGE + offset] = row[0]
+        write(self._pool, records, self._slots(arm, position))
 
     def of(self, arm: int) -> Tensor:
-        """A copy of the arm's rows, oldest first."""
-        position = np.arange(max(self.seen[arm] - self.capacity, 0), self.seen[arm])
-        return self.pool.index_select(0, from_host(self._slots(arm, position), self.pool.device))
+        """A copy of the arm's records, oldest first."""
+        position = np.arange(max(self._seen[arm] - self.capacity, 0), self._seen[arm])
+        return self._pool.index_select(0, self._slots(arm, position))
+
+    def counts(self) -> NDArray[np.int64]:
+        """How many records each arm has been given."""
+        return self._seen.copy()
 
     def extra_repr(self) -> str:
         return f"capacity={self.capacity}"
 
-    def _slots(
-        self, arm: NDArray[np.int64] | int, position: NDArray[np.int64]
-    ) -> NDArray[np.int64]:
+    def _slots(self, arm: NDArray[np.int64] | int, position: NDArray[np.int64]) -> Tensor:
         page, offset = np.divmod(position % self.capacity, PAGE)
-        return self.pages[arm, page] * PAGE + offset
+        return from_host(self._pages[arm, page] * PAGE + offset, self._pool.device)
 
     def _take_pages(self, count: int) -> NDArray[np.int64]:
-        first, needed = int(self.pages_taken), int(self.pages_taken + count)
-        size = len(self.pool) // PAGE
+        first, needed = int(self._pages_taken), int(self._pages_taken + count)
+        size = len(self._pool) // PAGE
         if needed > size:
             while size < needed:
                 size += size // 2 + 1
-            self.pool = _lengthened(self.pool, min(size, self.pages.size) * PAGE)
-        self.pages_taken[()] = needed
+            replace(self, "_pool", _lengthened(self._pool, min(size, self._pages.size) * PAGE))
+        write(self._pages_taken, needed)
         return np.arange(first, needed)
 
 
-class RowLog(Stateful):
-    """Every row, in order, for an estimator that refits on its whole history."""
+class RowLog(Component):
+    """Every record, in order, for an estimator that refits on its whole history."""
 
-    pool: Tensor
-    length: NDArray[np.int64]
+    _pool: Tensor
+    _length: NDArray[np.int64]
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.keep("pool", zeros(0, width), grows=True)
-        self.keep("length", np.zeros((), np.int64))
+        self._keep("pool", zeros(0, width), holds_rows=True)
+        self._keep("length", np.zeros((), np.int64))
 
-    def append(self, rows: Tensor) -> None:
-        end = int(self.length) + len(rows)
-        if end > len(self.pool):
-            self.pool = _lengthened(self.pool, end + end // 2)
-        self.pool[int(self.length) : end] = rows
-        self.length[()] = end
+    def append(self, records: Tensor) -> None:
+        start, end = int(self._length), int(self._length) + len(records)
+        if end > len(self._pool):
+            replace(self, "_pool", _lengthened(self._pool, end + end // 2))
+        write(self._pool, records, slice(start, end))
+        write(self._length, end)
 
-    def rows(self) -> Tensor:
-        return self.pool[: int(self.length)]
+    def records(self) -> Tensor:
+        return self._pool[: int(self._length)].clone()
 
 
 def _lengthened(pool: Tensor, length: int) -> Tensor:

@@ -1,136 +1,99 @@
 """A kernel ridge head that learns the direction together with the link."""
 
-from types import EllipsisType
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import Array, library
-from ksieb_torch.functional.cholesky import coefficients
-from ksieb_torch.functional.curves import head_values
+from ksieb_torch.functional.anchor import ACROSS, ALONG, ONE_AND_ALONG, Anchor, CurveFit
 from ksieb_torch.functional.kernels import kernel_named
+from ksieb_torch.functional.layout import REGRESSORS, row_width
 from ksieb_torch.functional.single_index import (
+    CURVED,
     LINK,
-    N_LANDMARKS,
-    IndexFit,
+    STRAIGHT,
     LinkBasis,
     smooth_and_sharp,
 )
-from ksieb_torch.functional.sphere import frame
-from ksieb_torch.nn.head import NystromRidge
-from ksieb_torch.nn.state import EVERY_ARM, Arms, add_products, zeros
+from ksieb_torch.functional.tensors import products
+from ksieb_torch.nn.component import Arms, zeros
+from ksieb_torch.nn.journal import add, write
+from ksieb_torch.nn.nystrom_ridge import NystromRidge
 
 
 class SingleIndexHead(NystromRidge):
-    """Ridge regression on ``j(x) = [φ(u), 1, u, f′(u)·z⊥]`` about each arm's *anchor*.
+    """Each arm's ridge regression on the features of its own :class:`Anchor`."""
 
-    The anchor fixes the direction behind ``u`` and the slope ``f′``. The last coefficients are a
-    small turn of that direction, so one rank-one update improves link and index alike.
-    """
-
-    anchor: Tensor
-    """``[L, d+2, d+2]``: takes a column ``[1, x, y]`` to ``[1, u, z⊥, y]``."""
-    slope: Tensor
-    """``[L, 1, M+2]``: ``f′`` on ``[φ(u), 1, u]``, for a standardised reward."""
-    reward_scale: Tensor
-    meat: Tensor
-    """``Σ w²r²·jjᵀ``, the middle of the sandwich."""
-    lines: Tensor
-    bends: Tensor
-    selector: Tensor
-    slope_map: Tensor
+    _anchor: Tensor
+    _slope: Tensor
+    _slope_map: Tensor
+    _reward_scale: Tensor
+    _meat: Tensor
 
     def __init__(self, n_features: int, n_arms: int, kernel: str) -> None:
         bases = smooth_and_sharp(kernel_named(kernel))
         super().__init__(n_arms, bases[0].landmarks, kernel, ridge=1.0, n_extra=n_features + 1)
-        width = n_features + 2
-        self.keep_per_arm("anchor", zeros(width, width), n_arms)
-        self.keep_per_arm("slope", zeros(1, LINK), n_arms)
-        self.keep_per_arm("reward_scale", zeros(), n_arms)
-        self.keep_per_arm("meat", torch.zeros_like(self.gram[0]), n_arms)
-        self.keep_per_arm("lines", zeros(4, width), n_arms)
-        self.keep_per_arm("bends", zeros(2, N_LANDMARKS), n_arms)
-        selector = zeros(2, width)
-        selector[0, :2] = selector[1, 2:-1] = 1.0
-        self.keep("selector", selector)
-        self.keep_per_arm("slope_map", bases[0].slope_map, n_arms)
-        for name in LinkBasis._fields[1:]:
-            self.keep(f"basis_{name}", torch.stack([getattr(basis, name) for basis in bases]))
+        self._bases, width, size = bases, row_width(n_features), LINK + n_features
+        self._keep_per_arm("anchor", zeros(width, width), n_arms)
+        self._keep_per_arm("slope", zeros(1, LINK), n_arms)
+        self._keep_per_arm("slope_map", bases[0].slope_map, n_arms)
+        self._keep_per_arm("reward_scale", zeros(), n_arms)
+        self._keep_per_arm("meat", zeros(size, size), n_arms)
 
     def bases(self) -> list[LinkBasis]:
         """Those among which a refit chooses."""
-        parts = (getattr(self, f"basis_{name}") for name in LinkBasis._fields[1:])
-        return [LinkBasis(self.kernel, *basis) for basis in zip(*parts, strict=True)]
+        return [basis.to(self._gram.device) for basis in self._bases]
 
-    def features(self, arms: Arms, columns: Array) -> Array:
-        """``[j(x), y]`` for columns ``[1, x, y]``."""
-        state = self.buffers_like(columns)
-        rotated = state.anchor[arms] @ columns
-        curved = self._curved(arms, rotated[..., 1:2, :])
-        features = library(columns).concatenate([curved, rotated], -2)
-        across = features[..., LINK:-1, :]
-        across *= state.slope[arms] @ features[..., :LINK, :]
-        return features
-
-    def learn(self, arms: Arms, columns: Array, root_weight: Array, *, all_held: bool) -> Array:
+    def learn(self, arms: Arms, columns: Tensor, root_weight: Tensor, *, all_held: bool) -> Tensor:
         """Learn columns ``[1, x, y]``; return ``sqrt(weight)`` times their earlier residuals.
 
         While ``all_held``, the meat is computed from the held rows, and need not be kept running.
         """
-        weighted = self.features(arms, columns)
-        weighted *= root_weight
+        anchor = Anchor(self.kernel, *(part[arms] for part in self._anchor_parts()))
+        weighted = anchor.features(columns).mul_(root_weight)
         residuals = self._learn(arms, weighted)
         if not all_held:
-            weighted *= residuals
-            add_products(self.buffers_like(columns).meat, arms, weighted)
-        self._fold(arms if isinstance(arms, int) else EVERY_ARM, like=columns)
+            add(self._meat, products(weighted * residuals), arms)
         return residuals
 
-    def move(
-        self, arm: int, fit: IndexFit, mean: Tensor, whiten: Tensor, reward_scale: Tensor
+    def restart(
+        self,
+        arm: int,
+        anchor: Anchor,
+        gram: Tensor,
+        ridge: Tensor,
+        meat: Callable[[Tensor], Tensor],
     ) -> None:
-        """Anchor the arm at a fit to ``z = (x - mean) @ whiten``. :meth:`restart` must follow."""
-        basis, slope = fit.basis, fit.slope
-        self.landmarks[arm], self.nystrom[arm] = basis.landmarks, basis.nystrom
-        self.slope_map[arm] = basis.slope_map
-        rotation = basis.stretch * frame(fit.direction) @ whiten.mT
-        anchor = pad(rotation, (1, 1, 1, 1))
-        anchor[1:-1, 0] = -rotation @ mean
-        anchor[0, 0] = anchor[-1, -1] = 1.0
-        self.anchor[arm], self.slope[arm], self.reward_scale[arm] = anchor, slope, reward_scale
-        self.lines[arm, 0] = anchor[1]
-        self.lines[arm, 2] = slope[N_LANDMARKS:] @ anchor[:2]
-        self.bends[arm, 1] = slope[:N_LANDMARKS] @ self.nystrom[arm]
-
-    def restart(self, arm: int, gram: Tensor, ridge: Tensor) -> None:
-        self._restart(arm, gram, ridge)
-        self._fold(arm)
+        """Move the arm to a new anchor. ``meat`` is given the new solver."""
+        write(self._anchor, anchor.matrix, arm)
+        write(self._slope, anchor.slope, arm)
+        write(self._slope_map, anchor.slope_map, arm)
+        write(self._reward_scale, anchor.reward_scale, arm)
+        self._restart(arm, anchor.landmarks, anchor.nystrom, gram, ridge)
+        write(self._meat, meat(self.solver.matrices(arm)), arm)
 
     def forget(self, factor: float) -> None:
         """Scale the weight of every row so far; the ridge stays."""
-        self.gram.mul_(factor)
-        self.meat.mul_(factor**2)
+        write(self._gram, factor * self._gram)
+        write(self._meat, factor**2 * self._meat)
         self.solver.refactor_all(self._system)
-        self._fold(EVERY_ARM)
 
-    def predict(self, columns: Array) -> Array:
-        state = self.buffers_like(columns)
-        return head_values(self.kernel, columns, state.lines, state.bends, state.landmarks)
+    def fit_of(self, arm: int) -> CurveFit:
+        """A copy of all that one arm has learned."""
+        anchor = Anchor(self.kernel, *(part[arm].clone() for part in self._anchor_parts()))
+        gram, ridge, meat = self._gram[arm], self._ridge[arm, REGRESSORS], self._meat[arm]
+        return CurveFit(
+            anchor, gram.clone(), ridge.clone(), self.solver.matrices(arm), meat.clone()
+        )
 
-    def rotation(self, arm: int) -> Tensor:
-        """The matrix that takes a direction among ``[u, z⊥]`` to ``x``'s units."""
-        return self.anchor[arm, 1:-1, 1:-1].mT
+    def folded(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``lines``, ``bends`` and ``landmarks`` of :class:`Curves`."""
+        theta, anchor = self.solver.coefficients()[:, None], self._anchor
+        link_and_slope = torch.cat([theta[..., :LINK], self._slope], 1)
+        straight = link_and_slope[..., STRAIGHT] @ anchor[:, ONE_AND_ALONG]
+        lines = torch.cat([anchor[:, ALONG], straight, theta[..., LINK:] @ anchor[:, ACROSS]], 1)
+        return lines, link_and_slope[..., CURVED] @ self._nystrom, self._landmarks.clone()
 
-    def direction(self, arm: int) -> Tensor:
-        """The index in ``x``'s units: the anchor's, turned. Zero before the arm has a signal."""
-        turn = coefficients(self.solver.matrix[arm])[LINK:]
-        return self.rotation(arm) @ torch.cat([self.reward_scale[arm, None], turn])
-
-    def _fold(self, arms: int | EllipsisType, like: Array = None) -> None:
-        """Fold the coefficients and the anchor into the ``lines`` and ``bends`` that predict."""
-        state = self.buffers_like(like)
-        theta = -self.solver.buffers_like(like).matrix[arms][..., -1:, :]
-        curved, straight = theta[..., :N_LANDMARKS], theta[..., N_LANDMARKS:] * state.selector
-        state.bends[arms][..., :1, :] = curved @ state.nystrom[arms]
-        state.lines[arms][..., 1::2, :] = straight @ state.anchor[arms]
+    def _anchor_parts(self) -> tuple[Tensor, ...]:
+        basis = self._landmarks, self._nystrom, self._slope_map
+        return self._anchor, self._slope, *basis, self._reward_scale

@@ -1,58 +1,60 @@
 """The linear fit that an arm relies on until its head has proved itself."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import Array, library
-from ksieb_torch.functional.curves import each_arm_times
+from ksieb_torch.functional.layout import X, as_row, row_width
 from ksieb_torch.functional.moments import Moments
-from ksieb_torch.nn.gram import IPWGram
-from ksieb_torch.nn.solver import RidgeSolver
-from ksieb_torch.nn.state import Arms, Stateful, zeros
+from ksieb_torch.nn.component import Arms, Component, zeros
+from ksieb_torch.nn.journal import write
+from ksieb_torch.nn.solver import RidgeSolver, Systems
 
 IGNORED = 1e250
 """The ridge on a constant column."""
 
 
-class LinearFit(Stateful):
+class LinearFit(Component):
     """Each arm's ridge regression on ``[1, x]``, from sums that a Gram accumulator owns.
 
     The ridge is 1 in standardised units, and shrinks the fit to the mean reward of all arms.
     """
 
-    prior: Tensor
-    reward_scale: Tensor
+    _prior: Tensor
+    _reward_scale: Tensor
 
     def __init__(self, n_features: int, n_arms: int) -> None:
         super().__init__()
-        identity = torch.eye(n_features + 2, dtype=torch.float64)
-        self.keep("prior", identity)
-        self.keep("reward_scale", zeros())
+        identity = torch.diag(zeros(row_width(n_features)) + 1)
+        self._keep("prior", identity)
+        self._keep("reward_scale", zeros())
         self.solver = RidgeSolver(n_arms, identity)
 
-    def learn(self, arms: Arms, columns: Array, gram: IPWGram) -> Array:
-        """Catch up with ``columns``, which ``gram`` holds; return their earlier residuals."""
-        return self.solver.learn(arms, columns, partial(self._system, gram))
+    def learn(self, arms: Arms, columns: Tensor, sums: Systems) -> Tensor:
+        """Catch up with ``columns``, which ``sums`` hold; return their earlier residuals."""
+        return self.solver.learn(arms, columns, lambda arms: sums(arms) + self._prior)
 
-    def restandardise(self, x: Moments, reward: Moments, gram: IPWGram) -> None:
+    def restandardise(self, x: Moments, reward: Moments, sums: Systems) -> None:
         """Set the ridge from the moments of all arms' rows, and solve every arm again."""
-        average_row = pad(torch.cat([x.mean, reward.mean]), (1, 0), value=1.0)
+        average_row = as_row(x.mean, reward.mean[0])
         variance = torch.where(x.scale > 0, x.scale.square(), IGNORED)
-        self.prior.copy_(torch.diag(pad(variance, (1, 1)))).addr_(average_row, average_row)
-        self.reward_scale.copy_(reward.scale[0])
-        self.solver.refactor_all(partial(self._system, gram))
+        write(self._prior, torch.diag(pad(variance, (1, 1))).addr_(average_row, average_row))
+        write(self._reward_scale, reward.scale[0])
+        self.solver.refactor_all(lambda arms: sums(arms) + self._prior)
 
-    def predict(self, columns: Array) -> tuple[Array, Array]:
+    def predict(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The fit, and its width ``sd(y)·sqrt(xᵀA⁻¹x)``, each ``[L, B]``."""
-        projected = each_arm_times(self.solver.buffers_like(columns).matrix, columns)
-        white = projected[:, :-1]
-        white *= white
-        return -projected[:, -1], library(white).sqrt(white.sum(1)) * self.buffers_like(
-            columns
-        ).reward_scale
+        value, leverage = self.solver.predict(columns)
+        return value, leverage.sqrt_() * self._reward_scale
 
-    def _system(self, gram: IPWGram, arms: Arms, like: Array) -> Array:
-        return gram.buffers_like(like).sums[arms] + self.buffers_like(like).prior
+    def lines(self) -> Tensor:
+        """``[L, d+2]``: each arm's fit, as weights on a column ``[1, x, 0]``."""
+        return pad(self.solver.coefficients(), (0, 1))
+
+    def directions(self) -> Tensor:
+        """``[L, d]``: the slopes, which are exactly zero for a constant column."""
+        return self.lines()[:, X] * (self._prior.diagonal()[X] < IGNORED)
+
+    def spread(self) -> Tensor:
+        """The standard deviation of all arms' rewards, when they were last standardised."""
+        return self._reward_scale.clone()

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ksieb_torch.nn.state import Stateful
+from ksieb_torch.nn.component import Component
+from ksieb_torch.nn.journal import add, write
 
 GROWTH = 0.25
 LEAST_GAP = 2
@@ -11,7 +12,7 @@ LEAST_SETTLED_ROWS = 400
 SETTLED_PATIENCE = 4.0
 
 
-class RefreshSchedule(Stateful):
+class RefreshSchedule(Component):
     """An arm is due at ``first`` rows, then as its rows grow by a quarter.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
@@ -19,30 +20,25 @@ class RefreshSchedule(Stateful):
     forgetting, old rows count for less, and so an arm keeps coming due at a steady pace.
     """
 
-    mass: NDArray[np.float64]
+    _mass: NDArray[np.float64]
     """The arm's rows, each discounted by its age."""
-    wait: NDArray[np.float64]
+    _wait: NDArray[np.float64]
     """The rows still to come before the arm is due."""
-    fitted: NDArray[np.int64]
+    _fitted: NDArray[np.int64]
 
     def __init__(self, n_arms: int, first: int, capacity: int) -> None:
         super().__init__()
         self.capacity = capacity
-        self.keep_per_arm("mass", np.zeros(()), n_arms)
-        self.keep_per_arm("wait", np.array(float(first)), n_arms)
-        self.keep_per_arm("fitted", np.zeros((), np.int64), n_arms)
+        self._keep_per_arm("mass", np.zeros(()), n_arms)
+        self._keep_per_arm("wait", np.array(float(first)), n_arms)
+        self._keep_per_arm("fitted", np.zeros((), np.int64), n_arms)
 
     def count(self, arm: NDArray[np.int64]) -> list[int]:
         """Count the rows, and return the arms that are now due."""
-        if len(arm) == 1:
-            a = arm.item()
-            self.mass[a] += 1
-            self.wait[a] -= 1
-            return [a] if self.wait[a] <= 0 else []
-        counts = np.bincount(arm, minlength=len(self.mass))
-        self.mass[:] += counts
-        self.wait[:] -= counts
-        return np.flatnonzero((self.wait <= 0) & (counts > 0)).tolist()
+        counts = np.bincount(arm, minlength=len(self._mass))
+        add(self._mass, counts)
+        add(self._wait, -counts)
+        return np.flatnonzero((self._wait <= 0) & (counts > 0)).tolist()
 
     def room(self, pulls: NDArray[np.int64]) -> NDArray[np.int64]:
         """How many rows each arm may take at once.
@@ -50,18 +46,21 @@ class RefreshSchedule(Stateful):
         A large batch is learned in passes that at most double an arm, so that the guard sees each
         head predict, and so that no row leaves the held rows before a refit has used it.
         """
-        room = np.ceil(np.maximum(np.maximum(self.wait, self.mass), 1)).astype(np.int64)
+        room = np.ceil(np.maximum(np.maximum(self._wait, self._mass), 1)).astype(np.int64)
         return np.where(pulls < self.capacity, np.minimum(room, self.capacity - pulls), room)
 
     def refreshed(self, arm: int, pulls: int, settled: bool) -> None:
-        mass = self.mass.item(arm)
+        mass = self._mass.item(arm)
         growth = 1.0 if mass >= self.capacity else GROWTH
         if settled and mass >= LEAST_SETTLED_ROWS:
             growth *= SETTLED_PATIENCE
         wait = max(growth * mass, LEAST_GAP)
-        self.wait[arm] = min(wait, self.capacity - pulls) if pulls < self.capacity else wait
-        self.fitted[arm] = 1
+        write(self._wait, min(wait, self.capacity - pulls) if pulls < self.capacity else wait, arm)
+        write(self._fitted, 1, arm)
 
     def forget(self, factor: float) -> None:
-        self.mass *= factor
-        self.wait *= np.where(self.fitted, factor, 1.0)
+        write(self._mass, factor * self._mass)
+        write(self._wait, self._wait * np.where(self._fitted, factor, 1.0))
+
+    def mass_of(self, arm: int) -> float:
+        return self._mass.item(arm)

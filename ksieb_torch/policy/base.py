@@ -1,41 +1,37 @@
 """Acting and learning, as every policy does them."""
 
-import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from ksieb_torch.functional.arrays import (
-    Array,
-    as_tensor,
-    for_speed,
-    from_host,
-    library,
-    like,
-    view_like,
-)
-from ksieb_torch.functional.curves import Curves, expected_rewards
-from ksieb_torch.functional.exploration import draw, epsilon_greedy
+from ksieb_torch.exploration import explorer_named
+from ksieb_torch.exploration.base import draw
+from ksieb_torch.functional.curves import expected_rewards
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
+    as_feedback,
     as_mask,
     check_context,
     check_number,
 )
+from ksieb_torch.functional.tensors import WORKSPACE, from_host
+from ksieb_torch.inference.fit import Fit
+from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.fingerprints import Fingerprints
-from ksieb_torch.nn.state import WORKSPACE, Stateful
+from ksieb_torch.nn.journal import State, add, all_or_nothing
 from ksieb_torch.policy.distributed import gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
 from ksieb_torch.policy.limits import check_device
-from ksieb_torch.policy.model import Model
+from ksieb_torch.policy.lock import fork_safe_lock
+from ksieb_torch.policy.options import compose
 from ksieb_torch.policy.scorer import Scorer
 from ksieb_torch.policy.settings import Settings
+from ksieb_torch.policy.spaces import ActionSpace
 
 
 class Decision(NamedTuple):
@@ -49,25 +45,39 @@ class Decision(NamedTuple):
     """``[B, L]``: the exact law of the draw."""
 
 
-class Bandit(Stateful, ABC):
-    """ε-greedy play over a reward model. One lock makes each public method atomic."""
+class Replay(NamedTuple):
+    """A log as a policy sees it at one moment, for off-policy evaluation."""
 
-    active: NDArray[np.int64]
-    inverse_floors: NDArray[np.float64]
+    log: Feedback
+    probs: Tensor
+    expected: Tensor
+    rows: Feedback
+    """What the policy would learn from the log."""
+    fingerprints: Tensor
+    stride: int
+    rounds: int
+
+
+class Bandit(Component):
+    """A reward model, an explorer and an action space. One lock makes each method atomic."""
+
+    _space: ClassVar[ActionSpace]
+    _active: NDArray[np.int64]
+    _inverse_floors: NDArray[np.float64]
     """``Σ 1/p*`` over rounds, where ``p*`` is the least probability that ε-greedy gives."""
 
-    def __init__(
-        self, model: Model, settings: Settings, seed: int | None, distributed: bool
-    ) -> None:
+    def __init__(self, settings: Settings, seed: int | None, distributed: bool) -> None:
         super().__init__()
         self.distributed = distributed
         self._settings = settings
-        self._lock = threading.RLock()
-        self._model = model
+        self._explorer = explorer_named(settings.options.get("explorer", "epsilon_greedy"))
+        self._lock = fork_safe_lock()
+        self._snapshot: tuple[list[State], Fit] | None = None
+        self._model = compose(settings)
         self._stream = RandomStream(seed)
         self._fingerprints = Fingerprints(len(settings.feature_names))
-        self.keep_per_arm("active", np.ones((), np.int64), len(model.pulls))
-        self.keep("inverse_floors", np.zeros(()))
+        self._keep_per_arm("active", np.ones((), np.int64), len(settings.arm_names))
+        self._keep("inverse_floors", np.zeros(()))
 
     @property
     def n_features(self) -> int:
@@ -84,17 +94,24 @@ class Bandit(Stateful, ABC):
 
     @property
     def device(self) -> torch.device:
-        return self._model.gram.origin.device
+        return self._model.device
 
     @property
     def rounds(self) -> int:
         """How many rows have been learned."""
-        return self._model.rounds
+        with self._lock:
+            return self._model.rounds
 
     @property
     def pulls(self) -> Tensor:
         """How many rows each arm has learned."""
-        return from_host(self._model.pulls.copy(), self.device)
+        with self._lock:
+            return from_host(self._model.pulls, self.device)
+
+    @property
+    def active(self) -> NDArray[np.int64]:
+        """1 for each arm that is in use, and 0 for each that is retired."""
+        return self._active.copy()
 
     @property
     def epsilon(self) -> float:
@@ -108,110 +125,106 @@ class Bandit(Stateful, ABC):
         """Draw an arm for each row, among those where ``mask`` is true. Nothing is learned."""
         with self._lock:
             probs, single = self._law(x, mask)
-            uniforms = self._stream.uniforms(probs.shape[0], rank_and_world()[0])
-        arm = draw(probs, like(probs, uniforms))
-        propensity = probs[like(probs, np.arange(len(uniforms))), arm]
-        if single:
-            arm, propensity, probs = arm[0, ...], propensity[0, ...], probs[0]
-        return Decision(as_tensor(arm), as_tensor(propensity), as_tensor(probs).contiguous())
+            uniforms = self._stream.uniforms(len(probs), rank_and_world()[0])
+        arm = draw(probs, from_host(uniforms, probs.device))
+        decision = Decision(arm, probs.gather(1, arm[:, None])[:, 0], probs)
+        return Decision(*(field[0] for field in decision)) if single else decision
 
     def probs(self, x: Values, mask: Values | None = None) -> Tensor:
         """The law from which :meth:`act` would draw, without drawing."""
         with self._lock:
             probs, single = self._law(x, mask)
-        return as_tensor(probs[0] if single else probs).contiguous()
+        return probs[0] if single else probs
 
     def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
         """Learn from decisions, whenever and by whichever policy they were made.
 
-        In a process group, every rank must call this, and each learns the rows of all.
+        It learns all the rows or, if an exception or Ctrl-C cuts it short, none. In a process
+        group, every rank must call this, and each learns the rows of all.
         """
         if self.distributed and rank_and_world()[1] > 1:
             batch, n_choices = self._feedback_of_all_ranks(x, arm, reward, propensity)
         else:
             batch, n_choices = self._feedback(x, arm, reward, propensity)
-        if not len(batch.arm):
-            return
-        with self._lock:
-            first_round, floor = self.rounds, self.epsilon / max(n_choices - 1, 1)
-            self._model.learn(batch)
-            self._fingerprints.record(batch, first_round)
-            added = len(batch.arm) / floor if floor else np.inf
-            self.inverse_floors[()] = self.inverse_floors.item() + added
+        if len(batch.arm):
+            with self._lock:
+                self._snapshot = None
+                all_or_nothing(lambda: self._learn(batch, n_choices))
 
     def forward(self, x: Values) -> Tensor:
         """The expected reward of each choice, differentiable in ``x``."""
         contexts, single = self._contexts(x)
         check_context(contexts.detach())
         with self._lock:
-            curves = self._model.curves()
-            if contexts.requires_grad:
-                # An update may come before the backward pass, and would overwrite these.
-                curves = Curves(*(tensor.clone() for tensor in curves))
-            parts = [
-                expected_rewards(self._kernel, curves, rows) for rows in self._pieces(contexts)
-            ]
-        expected = self._by_choice(torch.cat(parts), contexts)
+            kernel, curves = self._model.kernel, self._model.curves()
+        parts = [expected_rewards(kernel, curves, rows) for rows in self._pieces(contexts)]
+        expected = self._space.by_choice(torch.cat(parts), contexts)
         return expected[0] if single else expected
 
     def scorer(self) -> nn.Module:
         """A frozen module that gives today's expected rewards, and passes ``torch.export``."""
         with self._lock:
-            return Scorer(self._kernel, self._model.curves(), self._shares_model)
+            return Scorer(self._model.kernel, self._model.curves(), self._space)
 
-    _shares_model: bool
-    """Whether all choices are scored by one model, from features of their own."""
+    def replay(
+        self, x: Values, arm: Values, reward: Values, propensity: Values, mask: Values | None
+    ) -> Replay:
+        """What :func:`evaluate` needs. It is not part of the public interface."""
+        with self._lock:
+            contexts = self._contexts(x)[0].detach()
+            probs, expected = self.probs(contexts, mask), self(contexts)
+            log = as_feedback(contexts, arm, reward, propensity, probs.shape[1])
+            learned = *self._fingerprints.taken(self.rounds), self.rounds
+            return Replay(log, probs, expected, self._space.chosen(log), *learned)
 
-    @abstractmethod
+    def _fit(self) -> Fit:
+        """The snapshot from which intervals are computed, built once between updates."""
+        with self._lock, torch.inference_mode(False):
+            # Loading, moving and adding an arm all replace some of these, and an update drops it.
+            state = [part for _, part in self._model.whole_state()]
+            if not self._snapshot or list(map(id, self._snapshot[0])) != list(map(id, state)):
+                self._snapshot = state, self._model.fit()
+            return self._snapshot[1]
+
     def _contexts(self, x: Values) -> tuple[Tensor, bool]:
-        """``x`` with a batch axis, and whether it came without one."""
+        if self.device.type == "meta":
+            raise ValueError("the policy is on the meta device: load a state, or call to_empty")
+        return self._space.contexts(x, self.n_features, self.device)
 
-    @abstractmethod
-    def _feedback(
-        self, x: Values, arm: Values, reward: Values, propensity: Values
-    ) -> tuple[Feedback, int]:
-        """The checked rows to learn, and how many choices each had."""
-
-    @property
-    def _kernel(self) -> Callable[[Tensor], Tensor]:
-        return self._model.head.kernel
-
-    def _law(self, x: Values, mask: Values | None) -> tuple[Array, bool]:
-        contexts: Array
-        allowed: Array | None
+    def _law(self, x: Values, mask: Values | None) -> tuple[Tensor, bool]:
         contexts, single = self._contexts(x)
-        contexts = contexts.detach() if contexts.requires_grad else contexts
-        n_choices = contexts.shape[1] if self._shares_model else len(self.active)
-        allowed = self._allowed(mask, (contexts.shape[0], n_choices))
-        contexts = for_speed(contexts)
-        allowed = None if allowed is None else view_like(contexts, allowed)
+        contexts = contexts.detach()
+        n_choices = self._space.n_choices(contexts, len(self._active))
+        allowed = self._allowed(mask, (len(contexts), n_choices))
         check_context(contexts, allowed)
 
         parts = [self._model.scores(rows) for rows in self._pieces(contexts)]
-        scores, tolerance = parts[0]
-        if len(parts) > 1:
-            scores = library(contexts).concatenate([part for part, _ in parts])
-        scores = self._by_choice(scores, contexts)
+        value = self._space.by_choice(torch.cat([part.value for part in parts]), contexts)
+        scores = parts[0]._replace(value=value)
         allowed = self._model.forced(scores, allowed)
-        return epsilon_greedy(scores, allowed, self.epsilon, tolerance), single
+        return self._explorer(scores, allowed, self.epsilon, self.rounds).contiguous(), single
 
     def _allowed(self, mask: Values | None, shape: tuple[int, int]) -> Tensor | None:
         """The user's mask, less the retired arms."""
         allowed = None if mask is None else as_mask(mask, shape, self.device)
-        if 0 not in self.active.tolist():
+        if self._active.all():
             return allowed
-        active = from_host(self.active.astype(np.float64), self.device).expand(shape)
+        active = from_host(self._active.astype(np.float64), self.device).expand(shape)
         return active if allowed is None else allowed * active
 
-    def _pieces(self, contexts: Array) -> list[Array]:
+    def _pieces(self, contexts: Tensor) -> tuple[Tensor, ...]:
         """The model's rows ``[n, d]``, in pieces that keep the temporaries small."""
-        rows = contexts.reshape(-1, contexts.shape[-1])
-        size = max(WORKSPACE // (len(self.active) * (rows.shape[1] + 16)), 64)
-        return [rows[start : start + size] for start in range(0, rows.shape[0] or 1, size)]
+        size = max(WORKSPACE // (len(self._active) * (self.n_features + 16)), 64)
+        return contexts.flatten(0, -2).split(size)
 
-    def _by_choice(self, values: Array, contexts: Array) -> Array:
-        """The model's values ``[n, L]`` as ``[B, choices]``."""
-        return values.reshape(contexts.shape[:2]) if self._shares_model else values
+    def _feedback(
+        self, x: Values, arm: Values, reward: Values, propensity: Values
+    ) -> tuple[Feedback, int]:
+        """The checked rows to learn, and how many choices each had."""
+        contexts, space = self._contexts(x)[0], self._space
+        n_choices = space.n_choices(contexts, len(self._active))
+        batch = space.chosen(as_feedback(contexts, arm, reward, propensity, n_choices))
+        return batch, space.n_choices(contexts, int(self._active.sum()))
 
     def _feedback_of_all_ranks(self, *arguments: Values) -> tuple[Feedback, int]:
         own: Feedback | ValueError
@@ -219,22 +232,22 @@ class Bandit(Stateful, ABC):
             own, n_choices = self._feedback(*arguments)
         except ValueError as refusal:
             own, n_choices = refusal, 0
-        identity = [self.rounds, len(self.active), self.n_features]
-        position = self._stream.position
+        identity = [self.rounds, len(self._active), self.n_features]
         batch, (furthest, n_choices) = gather_rows(
-            own, identity, [int(position), n_choices], self.device
+            own, identity, [self._stream.drawn, n_choices], self.device
         )
         with self._lock:
-            position[()] = max(furthest, int(position))
+            self._stream.skip_to(furthest)
         return batch, n_choices
+
+    def _learn(self, batch: Feedback, n_choices: int) -> None:
+        floor = self.epsilon / max(n_choices - 1, 1)
+        add(self._inverse_floors, len(batch.arm) / floor if floor else np.inf)
+        self._fingerprints.record(batch, self.rounds)
+        self._model.learn(batch)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._lock:
-            check_device(fn, self._model.gram.origin)
+            check_device(fn, self.device)
+            self._snapshot = None
             return super()._apply(fn, recurse)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_lock"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_lock": threading.RLock()})

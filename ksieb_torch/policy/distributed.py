@@ -4,16 +4,22 @@ Ranks exchange rows, not sums: a refresh needs the rows anyway, and all ranks th
 arithmetic in the same order, so their states cannot drift apart.
 """
 
+import weakref
+from typing import Any
+
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ksieb_torch.functional.arrays import from_host
 from ksieb_torch.functional.inputs import Feedback
+from ksieb_torch.functional.tensors import from_host, to_host
 
 AVAILABLE = dist.is_available()
 REFUSED = -1
+
+_cpu_groups: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def rank_and_world() -> tuple[int, int]:
@@ -32,35 +38,57 @@ def gather_rows(
     """
     n_rows = REFUSED if isinstance(own, ValueError) else len(own.arm)
     header = from_host(np.array([n_rows, *identity, *counters], np.int64), device)
-    headers = torch.stack(_all_gather(header)).numpy(force=True)
+    headers = to_host(torch.stack(_all_gather(header)))
     if isinstance(own, ValueError):
         raise own
-    sizes = headers[:, 0].tolist()
+    counts, identities, all_counters = np.split(headers, [1, 1 + len(identity)], axis=1)
+    sizes = counts.ravel().tolist()
     if REFUSED in sizes:
         raise ValueError(f"rank {sizes.index(REFUSED)} refused its batch, so no rank has learned")
-    identities, all_counters = np.split(headers[:, 1:], [len(identity)], axis=1)
     if (identities != identity).any():
         raise RuntimeError(
             "the ranks' policies differ in rounds, arms or features "
             f"({identities.tolist()}); load the same state, and add arms, on every rank"
         )
 
-    table = own.x.new_zeros(max(sizes), own.x.shape[1] + 3)
-    table[:n_rows] = torch.cat([own.x, from_host(np.stack(own[1:], 1).astype(float), device)], 1)
+    table = pad(own.packed(), (0, 0, 0, max(sizes) - n_rows))
     if len(table):
         table = torch.cat([part[:n] for part, n in zip(_all_gather(table), sizes, strict=True)])
-    arm, reward, propensity = table[:, -3:].mT.contiguous().numpy(force=True)
-    everyone = Feedback(table[:, :-3], arm.astype(np.int64), reward, propensity)
-    return everyone, all_counters.max(0).tolist()
+    return Feedback.unpacked(table), all_counters.max(0).tolist()
+
+
+def sum_over_ranks(values: list[float], device: torch.device) -> list[float]:
+    shared = from_host(np.array(values, np.float64), device)
+    dist.all_reduce(shared, group=_group_for(device))
+    return shared.tolist()
 
 
 def _all_gather(tensor: Tensor) -> list[Tensor]:
     parts = [torch.empty_like(tensor) for _ in range(dist.get_world_size())]
     try:
-        dist.all_gather(parts, tensor)
+        dist.all_gather(parts, tensor, _group_for(tensor.device))
     except RuntimeError as error:
         raise RuntimeError(
             "another rank did not join this update, so it was not learned; every rank must call "
             f"update, with an empty batch if need be ({error})"
         ) from error
     return parts
+
+
+def _group_for(device: torch.device) -> Any:
+    """The default group or, where that takes no CPU tensors, as under NCCL, a twin over gloo."""
+    world = dist.group.WORLD
+    if device.type != "cpu" or "cpu:" in dist.get_backend_config():
+        return world
+    if world not in _cpu_groups:
+        _cpu_groups[world] = dist.new_group(backend="gloo", timeout=_timeout_of(world))
+    return _cpu_groups[world]
+
+
+def _timeout_of(group: Any) -> Any:
+    """Torch has no public way to ask. ``None`` stands for gloo's default."""
+    try:
+        kind = dist.get_backend_config(group).partition(":")[0]
+        return group._get_backend(torch.device(kind)).options._timeout
+    except (AttributeError, RuntimeError):
+        return None

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.arrays import from_host, to_host
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -15,9 +14,10 @@ from ksieb_torch.functional.inputs import (
     check_context,
     check_level,
 )
+from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
-from ksieb_torch.nn.fingerprints import Fingerprints
-from ksieb_torch.policy.base import Bandit
+from ksieb_torch.nn.fingerprints import fingerprint
+from ksieb_torch.policy.base import Bandit, Replay
 from ksieb_torch.policy.ksiege import KSiege
 
 LEAST_SAMPLED = 5
@@ -46,12 +46,8 @@ def evaluate(
     """
     level = check_level(level)
     if isinstance(policy, Bandit):
-        with policy._lock:
-            contexts = policy._contexts(x)[0].detach()
-            probs, expected = policy.probs(contexts, mask), policy(contexts)
-            log = as_feedback(contexts, arm, reward, propensity, probs.shape[1])
-            rows = policy._feedback(contexts, arm, reward, propensity)[0]
-            reuse = _reuse_warning(policy._fingerprints, policy.rounds, rows)
+        replay = policy.replay(x, arm, reward, propensity, mask)
+        log, probs, expected, reuse = replay.log, replay.probs, replay.expected, _reuse(replay)
     else:
         if mask is not None:
             raise ValueError("mask applies to a policy; give masked arms probability 0 instead")
@@ -101,10 +97,12 @@ def _cross_fitted(log: Feedback, n_arms: int) -> Tensor:
     return expected
 
 
-def _reuse_warning(fingerprints: Fingerprints, rounds: int, log: Feedback) -> str | None:
+def _reuse(replay: Replay) -> str | None:
     """Compare the log's rows with every ``stride``-th row that the policy has learned."""
-    stride, learned = fingerprints.stride.item(), _hashes(to_host(fingerprints.taken(rounds)))
-    logged = _hashes(np.column_stack([to_host(log.x), log.arm, log.reward]))
+    stride, rounds = replay.stride, replay.rounds
+    learned, logged = (
+        _hashes(to_host(rows)) for rows in (replay.fingerprints, fingerprint(replay.rows))
+    )
     found = np.isin(learned, logged)
     if not found.any():
         if min(rounds, LEAST_SAMPLED * stride) <= len(logged):

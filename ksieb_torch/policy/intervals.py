@@ -1,8 +1,5 @@
 """The questions that a policy can be asked about what it has learned."""
 
-from abc import abstractmethod
-
-import torch
 from torch import Tensor
 
 from ksieb_torch.functional.inputs import (
@@ -13,27 +10,26 @@ from ksieb_torch.functional.inputs import (
     check_level,
     check_position,
 )
-from ksieb_torch.functional.moments import reciprocal_or_zero
-from ksieb_torch.functional.sphere import unit
-from ksieb_torch.inference.diagnostics import ArmDiagnostics, ridge_in_window, with_warnings
+from ksieb_torch.inference.diagnostics import ArmDiagnostics
 from ksieb_torch.inference.estimates import Estimates, difference, pointwise
+from ksieb_torch.inference.fit import Fit
 from ksieb_torch.inference.results import IndexRegion, Interval, Region
 from ksieb_torch.policy.base import Bandit
 
 
 class Intervals(Bandit):
-    """None of these methods changes a later decision."""
+    """These read a snapshot, so none of them changes a later decision or holds up another call."""
 
     def index_interval(self, level: float = 0.95, standardized: bool = False) -> IndexRegion:
         """Each arm's direction: in ``x``'s own units, or per standard deviation of each feature."""
-        with self._lock:
-            return self._model.index_region(check_level(level), standardized)
+        return self._fit().index_region(check_level(level), standardized)
 
     def reward_interval(self, x: Values, level: float = 0.95) -> Interval:
         """The mean reward of each choice at each row of ``x``, one interval at a time."""
-        contexts, single = self._checked_contexts(x)
-        band = pointwise(self._estimates(contexts.flatten(0, -2)), check_level(level))
-        shaped = (self._by_choice(values, contexts) for values in vars(band).values())
+        (contexts, single), fit = self._checked_contexts(x), self._fit()
+        arms = [fit.estimates(arm, contexts.flatten(0, -2)) for arm in fit.arms]
+        band = pointwise(arms, check_level(level))
+        shaped = (self._space.by_choice(values, contexts) for values in vars(band).values())
         return Interval(*(values[0] if single else values for values in shaped))
 
     def link_interval(self, u: Values, level: float = 0.95, standardized: bool = False) -> Interval:
@@ -42,99 +38,66 @@ class Intervals(Bandit):
         ``u`` is ``x @ index_interval().estimate[arm]``; if ``standardized``, both ``x`` and the
         estimate are. The reward is that of the average context with this index.
         """
-        return pointwise(self._along_index(u, standardized), check_level(level))
+        return pointwise(self._along_index(self._fit(), u, standardized), check_level(level))
 
     def reward_region(self, x: Values, level: float = 0.95) -> Region:
         """For each arm, a set that holds its mean rewards at all the rows ``x [G, d]`` at once."""
-        rows = as_rows("x", x, self.n_features, self.device)[0].detach()
+        rows, fit = as_rows("x", x, self.n_features, self.device)[0].detach(), self._fit()
         check_context(rows)
-        return self._joint("x", self._estimates(rows), level)
+        return _joint(fit, "x", [fit.estimates(arm, rows) for arm in fit.arms], level)
 
     def link_region(self, u: Values, level: float = 0.95, standardized: bool = False) -> Region:
         """For each arm, a set that holds its link at all the points ``u`` at once."""
-        return self._joint("u", self._along_index(u, standardized), level)
+        fit = self._fit()
+        return _joint(fit, "u", self._along_index(fit, u, standardized), level)
 
     def difference_interval(
         self, x: Values, first: int | str, second: int | str, level: float = 0.95
     ) -> Interval:
         """How much more the ``first`` choice pays than the ``second``, at each row of ``x``."""
         contexts, single = self._checked_contexts(x)
-        with self._lock:
-            (one, one_x), (other, other_x) = (
-                self._choice(name, choice, contexts)
-                for name, choice in (("first", first), ("second", second))
-            )
-            pair = self._model.estimates(one, one_x), self._model.estimates(other, other_x)
+        n_choices = self._space.n_choices(contexts, len(self._active))
+        (one, one_x), (other, other_x) = (
+            self._space.of_choice(self._choice_number(name, choice, n_choices), contexts)
+            for name, choice in (("first", first), ("second", second))
+        )
+        fit = self._fit()
+        pair = fit.estimates(one, one_x), fit.estimates(other, other_x)
         gap = difference(*pair, check_level(level), same_fit=one == other)
         return Interval(*(values[0] if single else values for values in vars(gap).values()))
 
     def diagnostics(self) -> list[ArmDiagnostics]:
         """What each arm's intervals rest on, with warnings in plain words."""
         with self._lock:
-            model, squared_rounds = self._model, max(self.rounds, 1) ** 2
-            identified = self.index_interval().identified.tolist()
-            eigenvalues = model.gram.least_eigenvalue().tolist()
-            arms = []
-            for arm, name in enumerate(self._settings.arm_names):
-                weights, squares, inverse_squares = model.ledger.sums[arm].tolist()
-                fit, r_tilde = model.report(arm), inverse_squares / squared_rounds
-                found = ArmDiagnostics(
-                    name=name,
-                    pulls=model.pulls.item(arm),
-                    effective_sample_size=weights**2 / squares if squares else 0.0,
-                    max_weight=model.ledger.largest_weight.item(arm),
-                    min_eigenvalue=eigenvalues[arm],
-                    r_t=self.inverse_floors.item() / squared_rounds,
-                    r_tilde_t=r_tilde,
-                    ridge=fit.ridge,
-                    ridge_in_window=ridge_in_window(fit.ridge, r_tilde, self.rounds),
-                    misfit=fit.misfit,
-                    identified=identified[arm],
-                    warnings=fit.warnings,
-                )
-                arms.append(with_warnings(found, self.n_features))
-        return arms
+            fit, names = self._fit(), list(self._settings.arm_names)
+            inverse_floors = self._inverse_floors.item()
+        return fit.diagnostics(names, inverse_floors)
 
     def held_rows(self, arm: int, standardized: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The ``x``, rewards and weights of the latest rows that an arm has learned, for plots."""
-        with self._lock:
-            x, reward, weight = self._model.history(check_position("arm", arm, len(self.active)))
-            if standardized:
-                featurizer = self._model.featurizer
-                x = (x - featurizer.mean) * reciprocal_or_zero(featurizer._moments().scale)
-        return x, reward, weight
+        fit = self._fit()
+        x, reward, weight = fit.history(check_position("arm", arm, len(fit.arms)))
+        return fit.standardised(x) if standardized else x, reward, weight
+
+    def least_eigenvalues(self) -> Tensor:
+        """Each arm's ``min_eigenvalue``, at a fraction of the cost of :meth:`diagnostics`."""
+        return self._fit().totals.features_by_arm.least_eigenvalue()
+
+    def _choice_number(self, argument: str, choice: int | str, n_choices: int) -> int:
+        return check_position(argument, choice, n_choices)
 
     def _checked_contexts(self, x: Values) -> tuple[Tensor, bool]:
         contexts, single = self._contexts(x)
         check_context(contexts)
         return contexts.detach(), single
 
-    @abstractmethod
-    def _choice(self, argument: str, choice: int | str, contexts: Tensor) -> tuple[int, Tensor]:
-        """The model's arm and the rows ``[B, d]`` that stand for one choice."""
+    def _along_index(self, fit: Fit, u: Values, standardized: bool) -> list[Estimates]:
+        points = as_points(u, len(fit.arms), self.device).detach()
+        check_context(points, name="u")
+        return [fit.along_index(arm, points[:, arm], standardized) for arm in fit.arms]
 
-    def _estimates(self, rows: Tensor) -> list[Estimates]:
-        with self._lock:
-            return [self._model.estimates(arm, rows) for arm in range(len(self.active))]
 
-    def _joint(self, argument: str, arms: list[Estimates], level: float) -> Region:
-        if not len(arms[0].value):
-            raise ValueError(f"{argument} must hold at least one point")
-        return self._model.joint_region(arms, check_level(level))
-
-    def _along_index(self, u: Values, standardized: bool) -> list[Estimates]:
-        with self._lock:
-            model, n_arms = self._model, len(self.active)
-            points = as_points(u, n_arms, self.device).detach()
-            check_context(points, name="u")
-            mean, moments = model.featurizer.mean, model.featurizer._moments()
-            arms = []
-            for arm in range(n_arms):
-                direction = model.direction(arm)
-                if standardized:
-                    direction = unit(direction * moments.scale) * reciprocal_or_zero(moments.scale)
-                offset = points[:, arm] if standardized else points[:, arm] - mean @ direction
-                drift = moments.covariance @ direction
-                x = mean + torch.outer(offset, drift * reciprocal_or_zero(drift @ direction))
-                arms.append(model.estimates(arm, x))
-            return arms
+def _joint(fit: Fit, argument: str, arms: list[Estimates], level: float) -> Region:
+    if not len(arms[0].value):
+        raise ValueError(f"{argument} must hold at least one point")
+    return fit.joint_region(arms, check_level(level))

@@ -1,26 +1,18 @@
 """The bandit with one model for each arm."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace as with_fields
 from typing import Any, Self
 
-import numpy as np
-from torch import Tensor
-
-from ksieb_torch.functional.inputs import (
-    Feedback,
-    Values,
-    as_feedback,
-    as_rows,
-    check_count,
-    check_position,
-)
-from ksieb_torch.nn.featurizer import Score
-from ksieb_torch.policy.epsilon import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.functional.inputs import Score, check_count, check_position
+from ksieb_torch.nn.journal import all_or_nothing, replace, write
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.limits import check_fits
-from ksieb_torch.policy.options import compose, default_options, paper_options, shared_options
+from ksieb_torch.policy.options import default_options, paper_options, shared_options
 from ksieb_torch.policy.saving import Saving
 from ksieb_torch.policy.settings import Settings, checked_names
+from ksieb_torch.policy.spaces import Arms
 
 
 class KSiege(Intervals, Saving):
@@ -53,7 +45,7 @@ class KSiege(Intervals, Saving):
     [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]
     """
 
-    _shares_model = False
+    _space = Arms()
 
     def __init__(
         self,
@@ -77,7 +69,7 @@ class KSiege(Intervals, Saving):
         options = shared_options(epsilon, kernel, weight_power, min_propensity) | {"score": score}
         options |= default_options(n_features, optimism, held_rows, half_life)
         settings = Settings("default", options, *names)
-        super().__init__(compose(settings), settings, seed, distributed)
+        super().__init__(settings, seed, distributed)
 
     @classmethod
     def paper(
@@ -122,13 +114,13 @@ class KSiege(Intervals, Saving):
         )
         settings = Settings("paper", options, *names)
         policy = cls.__new__(cls)
-        super(KSiege, policy).__init__(compose(settings), settings, seed, distributed)
+        super(KSiege, policy).__init__(settings, seed, distributed)
         return policy
 
     @property
     def n_arms(self) -> int:
         """The number of arms, retired ones included."""
-        return len(self.active)
+        return len(self._active)
 
     @property
     def arm_names(self) -> list[str]:
@@ -137,40 +129,32 @@ class KSiege(Intervals, Saving):
     def add_arm(self, name: str | None = None) -> int:
         """Add an arm, and return its number. The others keep their state and their numbers."""
         with self._lock:
-            number = self.n_arms
+            number, settings = self.n_arms, self._settings
             names = [*self.arm_names, f"arm{number}" if name is None else name]
             names = _names(self.n_features, number + 1, names, None)[0]
-            self.append_arm()
-            self._settings.arm_names = names
-            self._settings.added_arms += 1
+            settings = with_fields(settings, arm_names=names, added_arms=settings.added_arms + 1)
+
+            def grow() -> None:
+                replace(self, "_settings", settings)
+                self.append_arm()
+
+            all_or_nothing(grow)
         return number
 
     def retire_arm(self, arm: int | str) -> None:
         """Never choose this arm again. It keeps its number and state, and takes late rewards."""
         with self._lock:
-            number = self._arm_number("arm", arm)
-            if self.active.sum() == self.active[number]:
+            number = self._choice_number("arm", arm, self.n_arms)
+            if self._active.sum() == self._active[number]:
                 raise ValueError(f"arm {arm!r} is the last one in use, and cannot be retired")
-            self.active[number] = 0
+            write(self._active, 0, number)
 
-    def _arm_number(self, argument: str, arm: int | str) -> int:
-        if not isinstance(arm, str):
-            return check_position(argument, arm, self.n_arms)
-        if arm not in self._settings.arm_names:
-            raise ValueError(f"{argument} must be an arm's name or number; got {arm!r}")
-        return self._settings.arm_names.index(arm)
-
-    def _contexts(self, x: Values) -> tuple[Tensor, bool]:
-        return as_rows("x", x, self.n_features, self.device)
-
-    def _feedback(
-        self, x: Values, arm: Values, reward: Values, propensity: Values
-    ) -> tuple[Feedback, int]:
-        batch = as_feedback(self._contexts(x)[0], arm, reward, propensity, self.n_arms)
-        return batch, int(np.count_nonzero(self.active))
-
-    def _choice(self, argument: str, choice: int | str, contexts: Tensor) -> tuple[int, Tensor]:
-        return self._arm_number(argument, choice), contexts
+    def _choice_number(self, argument: str, choice: int | str, n_choices: int) -> int:
+        if not isinstance(choice, str):
+            return check_position(argument, choice, n_choices)
+        if choice not in self._settings.arm_names:
+            raise ValueError(f"{argument} must be an arm's name or number; got {choice!r}")
+        return self._settings.arm_names.index(choice)
 
     @classmethod
     def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:

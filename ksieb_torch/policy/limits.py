@@ -21,15 +21,19 @@ def check_fits(n_features: int, n_arms: int) -> None:
         )
 
 
-def check_device(move: Callable[[Tensor], Tensor], probe: Tensor) -> None:
+def check_device(move: Callable[[Tensor], Tensor], here: torch.device) -> None:
     """Refuse a ``move`` to a device that is missing, or cannot hold float64."""
     try:
-        device = move(probe.new_zeros(1, dtype=torch.int64)).device
+        device = move(torch.zeros(1, dtype=torch.int64, device=here)).device
     except (AssertionError, ImportError, RuntimeError) as error:
+        if here.type == "meta":
+            raise ValueError(
+                "a policy on the meta device has no state to move: use to_empty"
+            ) from None
         reason = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"that device is not available: {reason}") from None
     try:
-        probe.new_zeros(1, dtype=torch.float64).to(device)
+        torch.zeros(1, dtype=torch.float64, device="cpu").to(device)
     except (RuntimeError, TypeError):
         raise ValueError(
             f"device {device} has no float64, which the policy needs; keep it on the CPU"

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+from ksieb_torch.exploration.schedule import Epsilon, as_schedule
 from ksieb_torch.functional.inputs import check_count, check_number
-from ksieb_torch.policy.default import DefaultModel
-from ksieb_torch.policy.epsilon import Epsilon, as_schedule
-from ksieb_torch.policy.model import Model
-from ksieb_torch.policy.paper import PaperModel
+from ksieb_torch.models.base import Model
+from ksieb_torch.models.default import DefaultModel
+from ksieb_torch.models.paper import PaperModel
 from ksieb_torch.policy.settings import Settings
 
 HELD_ROWS = 4096
+EXPLORING = ("epsilon", "explorer")
+"""The options that are not the model's."""
 
 
 def shared_options(
@@ -56,6 +58,6 @@ def paper_options(
 
 def compose(settings: Settings) -> Model:
     """The reward model that these settings describe."""
-    options = {name: value for name, value in settings.options.items() if name != "epsilon"}
+    options = {name: value for name, value in settings.options.items() if name not in EXPLORING}
     composition = PaperModel if settings.kind == "paper" else DefaultModel
     return composition(len(settings.feature_names), len(settings.arm_names), **options)

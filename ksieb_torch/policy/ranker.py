@@ -3,25 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from ksieb_torch.functional.arrays import from_host
-from ksieb_torch.functional.inputs import (
-    Feedback,
-    Values,
-    as_feedback,
-    as_float64,
-    check_count,
-    check_position,
-)
-from ksieb_torch.policy.epsilon import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.limits import check_fits
-from ksieb_torch.policy.options import compose, default_options, shared_options
+from ksieb_torch.policy.options import default_options, shared_options
 from ksieb_torch.policy.saving import Saving
 from ksieb_torch.policy.settings import Settings, checked_names
+from ksieb_torch.policy.spaces import Candidates
 
 
 class KSiegeRanker(Intervals, Saving):
@@ -32,6 +21,7 @@ class KSiegeRanker(Intervals, Saving):
     so items may be new. The options and methods are those of :class:`KSiege`; where that has one
     result for each arm's model, this has one in all.
 
+    >>> import torch
     >>> ranker = KSiegeRanker(n_features=2, seed=0)
     >>> x = torch.randn(200, 50, 2, generator=torch.Generator().manual_seed(0))
     >>> decision = ranker.act(x)
@@ -41,7 +31,7 @@ class KSiegeRanker(Intervals, Saving):
     [0.3, 0.9]
     """
 
-    _shares_model = True
+    _space = Candidates()
 
     def __init__(
         self,
@@ -63,29 +53,7 @@ class KSiegeRanker(Intervals, Saving):
         options = shared_options(epsilon, kernel, weight_power, min_propensity)
         options |= default_options(n_features, optimism, held_rows, half_life)
         settings = Settings("ranker", options, ["shared"], names)
-        super().__init__(compose(settings), settings, seed, distributed)
-
-    def _contexts(self, x: Values) -> tuple[Tensor, bool]:
-        contexts, d = as_float64("x", x, self.device), self.n_features
-        if contexts.ndim not in (2, 3) or contexts.shape[-1] != d or not contexts.shape[-2]:
-            raise ValueError(
-                f"x must have shape [B, K, {d}] or [K, {d}], with at least one candidate; "
-                f"got {list(contexts.shape)}"
-            )
-        return (contexts[None], True) if contexts.ndim == 2 else (contexts, False)
-
-    def _feedback(
-        self, x: Values, arm: Values, reward: Values, propensity: Values
-    ) -> tuple[Feedback, int]:
-        contexts = self._contexts(x)[0]
-        n_rows, n_candidates, _ = contexts.shape
-        batch = as_feedback(contexts, arm, reward, propensity, n_candidates)
-        rows = torch.arange(n_rows, device=self.device)
-        chosen = batch.x[rows, from_host(batch.arm, self.device)]
-        return batch._replace(x=chosen, arm=np.zeros_like(batch.arm)), n_candidates
-
-    def _choice(self, argument: str, choice: int | str, contexts: Tensor) -> tuple[int, Tensor]:
-        return 0, contexts[:, check_position(argument, choice, contexts.shape[1])]
+        super().__init__(settings, seed, distributed)
 
     @classmethod
     def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:

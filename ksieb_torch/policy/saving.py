@@ -1,21 +1,30 @@
-"""Saving and loading a policy, as a file or as a ``state_dict``."""
+"""Saving, loading and copying a policy."""
 
-from abc import abstractmethod
+import copy
+import io
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace as with_fields
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ksieb_torch.nn.state import Stateful
+from ksieb_torch.nn.component import copied
+from ksieb_torch.nn.journal import all_or_nothing, replace
 from ksieb_torch.policy.base import Bandit
-from ksieb_torch.policy.files import FilePath, read_state, write_state
 from ksieb_torch.policy.settings import Settings
+from ksieb_torch.storage import versions
+from ksieb_torch.storage.atomic import FilePath
+from ksieb_torch.storage.migrations import migrate
+from ksieb_torch.storage.tensor_file import read_tensors, write_tensors
 
 SETTINGS = "settings"
+REBUILT = ("_lock", "_snapshot", "_explorer", "_buffers", "_parts", "_modules", "_settings")
+"""The attributes that a copy makes for itself."""
 
 
-class Saving(Bandit):
+class Saving(Bandit, ABC):
     @property
     def metadata(self) -> dict[str, Any]:
         """A dictionary of your own, of anything that JSON can hold. It is saved with the policy."""
@@ -23,7 +32,7 @@ class Saving(Bandit):
 
     def save(self, path: FilePath) -> None:
         """Write the whole policy to a safetensors file, atomically."""
-        write_state(self.state_dict(), path)
+        write_tensors(self.state_dict(), path, "policy", versions.POLICY)
 
     @classmethod
     def load(
@@ -38,24 +47,21 @@ class Saving(Bandit):
 
         An option that was a function of your own, such as ``score``, must be passed again.
         """
-        state = read_state(path)
-        settings = Settings.from_tensor(state.get(SETTINGS))
+        settings, state = _up_to_date(read_tensors(path, "policy", versions.POLICY))
         with torch.device("cpu"):
             policy = cls._blank(settings, settings.options_with(functions) | {"seed": 0})
         policy.distributed = distributed
-        policy.load_state_dict(state)
+        policy.load_state_dict(state | {SETTINGS: settings.to_tensor()})
         return policy.to(device)
+
+    def checkpointable(self) -> "Checkpointable":
+        """The policy as an entry for ``torch.distributed.checkpoint``, which loads it in place."""
+        return Checkpointable(self)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """A snapshot of the whole state: a copy, which later updates do not change."""
         with self._lock:
             return super().state_dict(*args, **kwargs)
-
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
-    ) -> Any:
-        with self._lock:
-            return super().load_state_dict(state_dict, strict, assign)
 
     @classmethod
     @abstractmethod
@@ -69,21 +75,79 @@ class Saving(Bandit):
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # This runs before any component loads, so a refusal here leaves the policy as it was.
-        if any(key.startswith(prefix) for key in state_dict):
-            saved = Settings.from_tensor(state_dict.pop(prefix + SETTINGS, None))
-            self._settings.check_can_load(saved)
-            self._check_whole(state_dict, prefix, len(saved.arm_names))
-            saved.options = self._settings.options
-            self._settings = saved
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+        load = super()._load_from_state_dict
+        keys = [key for key in state_dict if key.startswith(prefix)]
+        if not keys:
+            return load(state_dict, prefix, *rest)
+        saved, state = _up_to_date({key.removeprefix(prefix): state_dict.pop(key) for key in keys})
+        state_dict.update({prefix + key: tensor for key, tensor in state.items()})
 
-    def _check_whole(self, state_dict: dict[str, Any], prefix: str, n_arms: int) -> None:
-        for path, module in self.named_modules(prefix=prefix.removesuffix(".")):
-            for name in module.state_names() if isinstance(module, Stateful) else ():
-                key = f"{path}.{name}" if path else name
-                saved = state_dict.get(key)
-                if not isinstance(saved, Tensor):
-                    raise ValueError(f"the state is incomplete: it lacks {key}")
-                if fault := module.fault_in(name, saved, n_arms):
-                    raise ValueError(f"the state is damaged: {key} {fault}")
+        def take() -> None:
+            replace(self, "_settings", with_fields(saved, options=self._settings.options))
+            load(state_dict, prefix, *rest)
+
+        with self._lock:
+            self._settings.check_can_load(saved)
+            self._check_whole(state, len(saved.arm_names))
+            self._snapshot = None
+            return all_or_nothing(take)
+
+    def _check_whole(self, state: dict[str, Any], n_arms: int) -> None:
+        for key, _ in self.whole_state():
+            if not isinstance(state.get(key), Tensor):
+                raise ValueError(f"the state is incomplete: it lacks {key}")
+        for fault in self.faults_in(state, n_arms=n_arms):
+            raise ValueError(f"the state is damaged: {fault}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Settings and state as in a file, so a pickle is of one moment, and can be migrated."""
+        with self._lock:
+            made_again = {*REBUILT, *(f"_{name}" for name in self._parts)}
+            own = dict(self._inner())
+            return {
+                "version": versions.POLICY,
+                "settings": {
+                    name: copy.copy(value) for name, value in vars(self._settings).items()
+                },
+                "state": {key: copied(state) for key, state in self.whole_state()},
+                "attributes": {k: v for k, v in vars(self).items() if k not in made_again},
+                "modules": {k: v for k, v in self._modules.items() if k not in own},
+            }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        settings, state = dict(saved["settings"]), dict(saved["state"])
+        migrate(versions.checked_version(saved["version"], versions.POLICY, "it"), settings, state)
+        with torch.device("cpu"):
+            Bandit.__init__(self, Settings(**settings), seed=0, distributed=True)
+        vars(self).update(saved["attributes"])
+        self._modules.update(saved["modules"])
+        for name in state.keys() - dict(self.whole_state()).keys():
+            self.register_buffer(name, state[name])
+        self.adopt(state, assign=True)
+
+
+class Checkpointable:
+    """A policy's state as one opaque value, as a tensor that is loaded in place cannot grow."""
+
+    def __init__(self, policy: Saving) -> None:
+        self._policy = policy
+
+    def state_dict(self) -> dict[str, bytes]:
+        stream = io.BytesIO()
+        torch.save(self._policy.state_dict(), stream)
+        return {"state": stream.getvalue()}
+
+    def load_state_dict(self, state_dict: Mapping[str, bytes]) -> None:
+        stream = io.BytesIO(state_dict["state"])
+        self._policy.load_state_dict(torch.load(stream, map_location="cpu", weights_only=True))
+
+
+def _up_to_date(saved: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    """A ``state_dict`` of any version, as today's settings and the rest of today's state."""
+    state = dict(saved)
+    version, fields = Settings.read_fields(state.pop(SETTINGS, None))
+    migrate(version, fields, state)
+    try:
+        return Settings(**fields), state
+    except TypeError as error:
+        raise ValueError(f"the state is damaged: {error}") from None

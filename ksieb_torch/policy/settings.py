@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.policy.epsilon import EpsilonSchedule
-from ksieb_torch.policy.files import FORMAT_VERSION, check_version
+from ksieb_torch.exploration.schedule import EpsilonSchedule
+from ksieb_torch.storage import versions
 
 FUNCTION = "<function>"
 """Stands in a file for an option that is the user's own code, which is never saved."""
@@ -28,26 +28,24 @@ class Settings:
 
     def to_tensor(self) -> Tensor:
         """UTF-8 JSON, as a tensor so that it can travel in a ``state_dict``."""
-        fields = vars(self) | {"options": self.stored_options(), "format_version": FORMAT_VERSION}
+        fields = vars(self) | {"options": self.stored_options(), "format_version": versions.POLICY}
         try:
             text = json.dumps(fields)
         except (TypeError, ValueError) as error:
             raise ValueError(f"metadata must hold only what JSON can: {error}") from None
         return torch.from_numpy(np.frombuffer(text.encode(), np.uint8).copy())
 
-    @classmethod
-    def from_tensor(cls, tensor: Tensor | None) -> "Settings":
+    @staticmethod
+    def read_fields(tensor: Tensor | None) -> tuple[int, dict[str, Any]]:
+        """The format version of what :meth:`to_tensor` made, and that version's fields."""
         if not isinstance(tensor, Tensor):
             raise ValueError("the state has no 'settings', so it is not a ksieb_torch policy's")
         try:
             fields = dict(json.loads(tensor.numpy(force=True).tobytes()))
         except (TypeError, ValueError):
             raise ValueError("the state is damaged: its settings cannot be read") from None
-        check_version(fields.pop("format_version", None), "the state")
-        try:
-            return cls(**fields)
-        except TypeError as error:
-            raise ValueError(f"the state is damaged: {error}") from None
+        version = fields.pop("format_version", None)
+        return versions.checked_version(version, versions.POLICY, "the state"), fields
 
     def check_can_load(self, saved: "Settings") -> None:
         """Refuse the state of a policy that would not go on as this one does."""

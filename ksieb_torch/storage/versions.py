@@ -1,6 +1,6 @@
 """The version of each stored format. Every earlier one is still read."""
 
-POLICY = 1
+POLICY = 2
 """The policy file and the ``state_dict``."""
 RUN_FOLDER = 1
 TABLE_ENCODING = 1

@@ -7,7 +7,6 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.inference.results import IndexRegion
-from ksieb_torch.nn import IPWGram
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.tags import arm_tags, numbered, write_scalars
 
@@ -90,9 +89,7 @@ class Details:
 
     def _write_weights(self, tags: list[str]) -> None:
         policy = self._policy
-        # diagnostics() has the eigenvalues too, but its test of fit costs far more.
-        gram = next(module for module in policy.modules() if isinstance(module, IPWGram))
-        for arm, eigenvalue in enumerate(gram.least_eigenvalue().tolist()):
+        for arm, eigenvalue in enumerate(policy.least_eigenvalues().tolist()):
             self._scalar(f"min_eigenvalue/{tags[arm]}", eigenvalue)
             weights = policy.held_rows(arm)[2].numpy(force=True)
             if len(weights):

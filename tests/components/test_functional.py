@@ -7,28 +7,23 @@ from scipy.spatial.distance import pdist
 from sklearn.gaussian_process.kernels import RBF, Matern
 from torch.testing import assert_close
 
-from ksieb_torch.functional.cholesky import factorize_, rank_one_update_
-from ksieb_torch.functional.exploration import draw, epsilon_greedy
-from ksieb_torch.functional.kernels import KERNELS, median_pairwise_distance, rbf
+from ksieb_torch.exploration.base import Scores, draw
+from ksieb_torch.exploration.epsilon_greedy import epsilon_greedy
+from ksieb_torch.functional.cholesky import factorize_, rank_one_update
+from ksieb_torch.functional.kernels import KERNELS, rbf
+from ksieb_torch.functional.nystrom import median_pairwise_distance
 from ksieb_torch.functional.single_index import FREE, fit_link, smooth_and_sharp
 from ksieb_torch.functional.sphere import angle_degrees, frame, unit
 from ksieb_torch.functional.stein import curvature_direction
 from tests.kit import normal
 
-LIBRARIES = pytest.mark.parametrize(
-    "convert", [lambda t: t, torch.Tensor.numpy], ids=["torch", "numpy"]
-)
 
-
-@LIBRARIES
 @given(size=st.integers(1, 12), n_rows=st.integers(1, 30), power=st.integers(-6, 6))
-def test_rank_one_updates_equal_the_dense_solution(convert, size, n_rows, power):
+def test_rank_one_updates_equal_the_dense_solution(size, n_rows, power):
     rows, ridge = 10.0**power * normal(n_rows, size + 1), 100.0**power
     solver = factorize_(ridge * torch.eye(size + 1, dtype=torch.float64))[0]
     for row in rows:
-        expected_residual = solver[-1] @ row
-        residual = rank_one_update_(convert(solver), convert(row[:, None]))
-        assert residual.item() == pytest.approx(expected_residual.item())
+        solver = rank_one_update(solver, row[:, None])
 
     features, y = rows[:, :-1], rows[:, -1]
     system = features.T @ features + ridge * torch.eye(size, dtype=torch.float64)
@@ -103,7 +98,6 @@ def test_a_frame_is_orthogonal_and_starts_with_its_direction(size, seed):
     assert_close(axes @ axes.T, torch.eye(size, dtype=torch.float64))
 
 
-@LIBRARIES
 @pytest.mark.parametrize(
     ("scores", "mask", "expected"),
     [
@@ -113,13 +107,14 @@ def test_a_frame_is_orthogonal_and_starts_with_its_direction(size, seed):
         ([0, 5, 1], [1, 0, 0], [1, 0, 0]),
     ],
 )
-def test_the_epsilon_greedy_law(convert, scores, mask, expected):
-    scores, mask = (v and convert(torch.tensor([v]).double()) for v in (scores, mask))
-    assert epsilon_greedy(scores, mask, 0.2, 0.0)[0].tolist() == pytest.approx(expected)
+def test_the_epsilon_greedy_law(scores, mask, expected):
+    scores, mask = (v and torch.tensor([v]).double() for v in (scores, mask))
+    assert epsilon_greedy(Scores(scores, torch.zeros(())), mask, 0.2, 0)[
+        0
+    ].tolist() == pytest.approx(expected)
 
 
-@LIBRARIES
-def test_the_extreme_uniforms_never_draw_an_impossible_arm(convert):
+def test_the_extreme_uniforms_never_draw_an_impossible_arm():
     probs = torch.tensor([[0, 0.1, 0.2, 0.7 - 1e-16, 0]], dtype=torch.float64).expand(2, -1)
     uniforms = torch.tensor([[0.0], [1 - 2**-53]], dtype=torch.float64)
-    assert draw(convert(probs), convert(uniforms)).tolist() == [1, 3]
+    assert draw(probs, uniforms).tolist() == [1, 3]

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from ksieb_torch.functional.kernels import KERNELS
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
-from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
+from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.held import HeldRows
 from tests.kit import assert_same_state, normal
 
@@ -72,7 +72,10 @@ def test_the_head_equals_exact_kernel_ridge_when_its_landmarks_are_the_rows(kern
         own, k = arm == a, lambda s, t: KERNELS[kernel]((s[:, None] - t) / 0.8)
         dual = torch.linalg.solve(k(u[own], u[own]) + torch.diag(0.5 / weight[own]), reward[own])
         assert_close(head(queries[:, None].expand(-1, 3))[:, a], k(queries, u[own]) @ dual)
-    assert_close(head.cholesky @ head.cholesky.mT, head.gram[:, :-1, :-1] + 0.5 * torch.eye(12))
+    assert_close(
+        head.cholesky @ head.cholesky.mT,
+        head.state_dict()["gram"][:, :-1, :-1] + 0.5 * torch.eye(12),
+    )
 
 
 def test_one_row_is_learned_without_factorising(monkeypatch):
@@ -115,10 +118,7 @@ def test_held_rows_are_each_arms_latest(batches):
     for arms in batches:
         arm, rows = np.array(arms), count + torch.arange(len(arms), dtype=torch.float64)[:, None]
         count += len(arms)
-        if len(arms) == 1:
-            held.append_one(rows, arms[0])
-        else:
-            held.append(rows, arm, rank_within_arm(arm))
+        held.append(rows, arm)
         for a, row in zip(arms, rows[:, 0].tolist(), strict=True):
             seen[a].append(row)
     assert {a: held.of(a)[:, 0].tolist() for a in seen} == {a: seen[a][-40:] for a in seen}

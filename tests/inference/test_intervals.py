@@ -44,13 +44,13 @@ def test_sets_from_adaptive_runs_cover_at_their_level():
 
 def test_the_sandwich_equals_its_dense_formula():
     policy, x = trained("default", 600), normal(5, 3, seed=9)
-    head, origin = policy._model.head, policy._model.gram.origin
+    curve, origin = policy._fit().curves[0], policy._fit().origin
 
     def features(x):
-        return head.features(0, (torch.cat([x[:, :1] ** 0, x, x[:, :1]], 1) - origin).T)[:-1].T
+        return curve.anchor.regressors((torch.cat([x[:, :1] ** 0, x, x[:, :1]], 1) - origin).T).T
 
     own, y, w = policy.held_rows(0)
-    j, y, ridge = features(own), y - origin[-1], torch.diag(head.ridge[0, :-1])
+    j, y, ridge = features(own), y - origin[-1], torch.diag(curve.ridge)
     damped = torch.linalg.inv(j.T * w @ j + ridge)
     ridge[-2:] /= 3
     bread = torch.linalg.inv(j.T * w @ j + ridge)

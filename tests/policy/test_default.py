@@ -31,22 +31,18 @@ def test_units_change_no_decision(kind, batch_size, clicks, options):
 def test_incremental_state_equals_the_dense_formulas(batch_size):
     policy, (x, rewards) = build("default", epsilon=0.2), problem("default", 333)
     arm, propensity = play(policy, x, rewards, batch_size)
-    model = policy._model
-    for a in range(3):
-        rows = torch.cat([torch.ones(333, 1), x, rewards[:, a, None]], 1)[arm == a]
-        rows -= model.gram.origin
-        assert_close(model.gram.sums[a], rows.T @ rows)
-        system = rows.T @ rows + model.linear.prior
-        line = torch.linalg.solve(system[:-1, :-1], system[:-1, -1])
-        assert_close(-model.linear.solver.matrix[a, -1, :-1], line)
+    state, fit = policy.state_dict(), policy._fit()
+    for a, curve in enumerate(fit.curves):
+        rows = torch.cat([torch.ones(333, 1), x, rewards[:, a, None]], 1)[arm == a] - fit.origin
+        assert_close(state["_model.gram.sums"][a], rows.T @ rows)
+        system = rows.T @ rows + state["_model.linear.prior"]
+        assert_close(fit.lines[a, :-1], torch.linalg.solve(system[:-1, :-1], system[:-1, -1]))
 
-        features = model.head.features(a, rows.T)[:-1]
-        weighted = (
-            features * propensity[arm == a].clamp(min=policy.options["min_propensity"]) ** -0.5
-        )
-        system = weighted @ features.T + torch.diag(model.head.ridge[a, :-1])
+        features = curve.anchor.regressors(rows.T)
+        weighted = features * propensity[arm == a].clamp(min=0.1) ** -0.5
+        system = weighted @ features.T + torch.diag(curve.ridge)
         dense = torch.linalg.solve(system, weighted @ rows[:, -1]) @ features
-        assert_close(model.head.predict(rows.T)[a], dense)
+        assert_close(policy.reward_interval(x[arm == a]).estimate[:, a] - fit.origin[-1], dense)
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52"])
@@ -189,7 +185,7 @@ def test_a_failed_factorisation_loses_nothing(routine, monkeypatch):
     log_uniformly(reference, x[:90], rewards[:90], 30)
     for each in (policy, reference):
         log_uniformly(each, x[90:], rewards[90:], 90)
-    assert policy._model.gram.sums.equal(reference._model.gram.sums)
+    assert policy._model.gram.sums_of().equal(reference._model.gram.sums_of())
     assert_close(policy(x), reference(x), rtol=0, atol=0.03)
 
 

@@ -7,19 +7,12 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ksieb_torch import KSiege, evaluate
-from ksieb_torch.functional import arrays
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.policy.limits import check_device
 from tests.kit import KINDS, ask_everything, build, log_uniformly, normal, play, problem, trained
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-
-
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    """Send even small inputs through torch, not NumPy."""
-    monkeypatch.setattr(arrays, "SMALL", -1)
 
 
 class Waits(list):
@@ -46,16 +39,6 @@ class Waits(list):
             return call()
 
 
-@every_kind
-@pytest.mark.parametrize("batch_size", [1, 20])
-def test_tensors_and_numpy_views_give_the_same_run(kind, batch_size, monkeypatch):
-    rows, quick, plain = problem(kind, 120), build(kind), build(kind)
-    expected = play(quick, *rows, batch_size)
-    monkeypatch.setattr(arrays, "SMALL", -1)
-    assert_close(play(plain, *rows, batch_size), expected)
-    assert_close(plain(rows[0]), quick(rows[0]), rtol=1e-5, atol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -64,7 +47,7 @@ def test_tensors_and_numpy_views_give_the_same_run(kind, batch_size, monkeypatch
         ("ranker", {"half_life": 40}),
     ],
 )
-def test_no_tensor_is_made_off_the_modules_device(kind, options, as_on_a_gpu, tmp_path):
+def test_no_tensor_is_made_off_the_modules_device(kind, options, tmp_path):
     def exercise(policy):
         decisions = [*play(policy, x[:20], rewards[:20]), *play(policy, x, rewards, 50)]
         if kind != "ranker":
@@ -83,14 +66,7 @@ def test_no_tensor_is_made_off_the_modules_device(kind, options, as_on_a_gpu, tm
     assert_close(found, expected)
 
 
-def test_batches_stay_in_torch_when_it_has_several_threads(monkeypatch):
-    assert not torch.is_tensor(arrays.for_speed(normal(1024, 16)))
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    assert torch.is_tensor(arrays.for_speed(normal(1024, 16)))
-    assert not torch.is_tensor(arrays.for_speed(normal(1, 16)))
-
-
-def test_no_component_makes_a_tensor_off_its_device(as_on_a_gpu):
+def test_no_component_makes_a_tensor_off_its_device():
     featurizer, gram, head = ScoreFeaturizer(2), IPWGram(2, 2), KernelRidgeHead(2)
     x, arm, ones = normal(9, 2), torch.arange(9) % 2, torch.ones(9)
     with torch.device("meta"):
@@ -106,7 +82,7 @@ def test_no_component_makes_a_tensor_off_its_device(as_on_a_gpu):
 )
 @pytest.mark.parametrize("n_rows", [1, 2, 64])
 @pytest.mark.parametrize("masked", [False, True])
-def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked, as_on_a_gpu):
+def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked):
     policy = build(kind, **options)
     log_uniformly(policy, *problem(kind, 2000))
     (x, rewards), acting, updating = problem(kind, n_rows, seed=1), Waits(), Waits()
@@ -116,7 +92,7 @@ def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked, as_on_
     assert (len(acting), len(updating)) == (1, 1)
 
 
-def test_the_waits_do_not_grow_with_the_arms(as_on_a_gpu):
+def test_the_waits_do_not_grow_with_the_arms():
     policy, x, waits = KSiege(8, 300), normal(900, 8), Waits()
     arm = torch.arange(900) % 300
     waits.during(lambda: policy.update(x, arm, x[:, 0], policy.act(x).propensity))
@@ -139,7 +115,19 @@ def test_a_device_without_float64_is_refused():
             return func(*args, **(kwargs or {}))
 
     with NoDoubles(), pytest.raises(ValueError, match="has no float64"):
-        check_device(lambda tensor: tensor.to("meta"), normal(1))
+        check_device(lambda tensor: tensor.to("meta"), torch.device("cpu"))
+
+
+def test_inputs_leave_their_device_before_they_are_widened():
+    class OwnDeviceHasNoDoubles(torch.Tensor):
+        def to(self, *arguments):
+            if torch.float64 in arguments:
+                raise TypeError("Cannot convert a MPS Tensor to float64 dtype")
+            return self.as_subclass(torch.Tensor).to(*arguments)
+
+    policy, x = trained("default", 24), normal(2, 3).float()
+    for score in (policy, policy.scorer()):
+        assert_close(score(x.as_subclass(OwnDeviceHasNoDoubles)), policy(x))
 
 
 @pytest.mark.cuda

@@ -8,6 +8,7 @@ from scipy.stats import chi2, norm
 from torch.testing import assert_close
 
 from ksieb_torch import KSiege
+from ksieb_torch.functional.kernels import rbf
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.inference import uniform_band
 from tests.kit import build, normal, play, problem
@@ -121,11 +122,11 @@ def test_only_the_pulled_arm_changes():
 def test_between_refreshes_the_head_is_exact_in_its_fixed_basis(refresh, batch_size):
     policy = build("preset", refresh=refresh)
     play(policy, *problem("preset", 120), batch_size)
-    head, index = policy._model.head, policy._model.index
+    state = {key.rpartition(".")[2]: value for key, value in policy.state_dict().items()}
     for a in range(3):
         x, y, w = policy.held_rows(a)
-        features = head._curved(a, index[a, None] @ x.T)
-        system = features * w @ features.T + torch.diag(head.ridge[a, :-1])
+        features = state["nystrom"][a] @ rbf(x @ state["index"][a] - state["landmarks"][a])
+        system = features * w @ features.T + torch.diag(state["ridge"][a, :-1])
         assert_close(policy(x)[:, a], torch.linalg.solve(system, features @ (w * y)) @ features)
 
 

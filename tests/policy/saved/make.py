@@ -7,12 +7,12 @@ from pathlib import Path
 
 from safetensors.torch import save_file
 
-from ksieb_torch.policy.files import FORMAT_VERSION
+from ksieb_torch.storage import versions
 from tests.kit import KINDS, play, problem, trained
 
 if __name__ == "__main__":
     for kind in KINDS:
-        stem = Path(__file__).with_name(f"v{FORMAT_VERSION}-{kind}")
+        stem = Path(__file__).with_name(f"v{versions.POLICY}-{kind}")
         policy, (x, rewards) = trained(kind, 96), problem(kind, 20, seed=1)
         policy.save(f"{stem}.safetensors")
         after = {"expected": policy(x), "index": policy.index_interval().estimate}

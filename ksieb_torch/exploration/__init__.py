@@ -1,0 +1,12 @@
+"""Scores in, a law out. A new explorer is one file, and an entry in ``EXPLORERS``."""
+
+from ksieb_torch.exploration.base import Explorer
+from ksieb_torch.exploration.epsilon_greedy import epsilon_greedy
+
+EXPLORERS: dict[str, Explorer] = {"epsilon_greedy": epsilon_greedy}
+
+
+def explorer_named(name: str) -> Explorer:
+    if name not in EXPLORERS:
+        raise ValueError(f"explorer must be one of {', '.join(EXPLORERS)}; got {name!r}")
+    return EXPLORERS[name]

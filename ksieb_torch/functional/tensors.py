@@ -1,0 +1,33 @@
+"""Small helpers for tensors, and for moving them between the host and a device."""
+
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+WORKSPACE = 2**20
+"""Large jobs are done in pieces whose temporaries have about this many numbers."""
+
+
+def from_host(array: NDArray[Any], device: torch.device) -> Tensor:
+    """A tensor on ``device``, made without waiting for it."""
+    return torch.from_numpy(array).to(device, non_blocking=True)
+
+
+def to_host(tensor: Tensor) -> NDArray[Any]:
+    """On a GPU this waits for the device."""
+    return tensor.numpy(force=True)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def products(columns: Tensor) -> Tensor:
+    """The sum of each column's outer product with itself."""
+    return columns @ columns.mT
+
+
+def reciprocal_or_zero(values: Tensor) -> Tensor:
+    return torch.where(values > 0, values.reciprocal(), 0.0)

@@ -1,0 +1,110 @@
+"""A snapshot of the preset. Algorithms 2 and 3 refit at the round in which they are asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.inputs import Score, checked_score
+from ksieb_torch.functional.kernels import Kernel
+from ksieb_torch.functional.layout import ARM, ROUND, ROW, WEIGHT, X, Y
+from ksieb_torch.functional.moments import whitening
+from ksieb_torch.functional.nystrom import (
+    median_bandwidth,
+    nystrom_features,
+    nystrom_map,
+    spread_landmarks,
+)
+from ksieb_torch.functional.sphere import unit
+from ksieb_torch.functional.stein import solve_symmetric
+from ksieb_torch.functional.tensors import from_host, products
+from ksieb_torch.inference.diagnostics import FitReport
+from ksieb_torch.inference.estimates import Estimates, ellipsoid
+from ksieb_torch.inference.fit import Fit
+from ksieb_torch.inference.printed import direction_ellipsoid, influence_covariance, link_estimates
+from ksieb_torch.inference.results import IndexRegion, Region
+
+N_LANDMARKS = 32
+AS_PRINTED = (
+    "The paper's intervals cover far less often than their level at sample sizes like these. "
+    "The default estimator's are the ones to report."
+)
+
+
+def link_basis(records: Tensor, arm: int, beta: Tensor) -> tuple[Tensor, Tensor]:
+    """``β`` scaled so that ``x·β`` is in bandwidths, and the arm's landmarks along it."""
+    direction = unit(beta)
+    u = records[:, ROW][:, X] @ direction
+    bandwidth = median_bandwidth(u)
+    return direction / bandwidth, spread_landmarks(
+        u[records[:, ARM] == arm] / bandwidth, N_LANDMARKS
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PaperFit(Fit):
+    records: Tensor
+    systems: Tensor
+    targets: Tensor
+    """With ``systems``, each arm's Stein equations."""
+    score: Score | None
+    kernel: Kernel
+    link_ridge: float
+    warm_start: int
+    spread_power: int
+    """The power of a row's weight in the middle of the link's sandwich."""
+    misfit_of: Callable[[Tensor, Tensor], float]
+
+    def index_region(self, level: float, standardized: bool) -> IndexRegion:
+        rounds, pulls = self.totals.rounds, np.array(self.totals.pulls)
+        betas, covariance = solve_symmetric(self.systems, self.targets), 0 * self.systems
+        for arm in np.flatnonzero(pulls).tolist():
+            x, reward, weight = self.history(arm)
+            covariance[arm] = influence_covariance(
+                self._scores(x), reward, weight, self.systems[arm], betas[arm], rounds
+            )
+        if standardized:
+            scale = self.totals.features.scale
+            betas, covariance = betas * scale, covariance * torch.outer(scale, scale)
+        known = from_host(pulls > betas.shape[-1] + 1, betas.device)
+        return direction_ellipsoid(betas, covariance, known, level)
+
+    def direction(self, arm: int) -> Tensor:
+        return unit(solve_symmetric(self.systems[arm], self.targets[arm]))
+
+    def estimates(self, arm: int, x: Tensor) -> Estimates:
+        if not self.totals.pulls[arm]:
+            return Estimates.unknown(x.new_zeros(len(x)))
+        index, landmarks = link_basis(self.records, arm, self.direction(arm))
+        basis = landmarks[:, None], nystrom_map(self.kernel, landmarks[:, None])
+        own_x, reward, weight = self.history(arm)
+        points, features = (
+            nystrom_features(self.kernel, index[None] @ rows.mT, *basis).mT for rows in (x, own_x)
+        )
+        spread = weight**self.spread_power * (self._records_of(arm)[:, ROUND] >= self.warm_start)
+        return link_estimates(points, features, reward, weight, self.link_ridge, spread)
+
+    def joint_region(self, arms: list[Estimates], level: float) -> Region:
+        return ellipsoid(arms, level)
+
+    def report(self, arm: int) -> FitReport:
+        if not self.totals.pulls[arm]:
+            return FitReport(ridge=0.0, misfit=0.0)
+        x, reward, _ = self.history(arm)
+        ridge = self.link_ridge / self.totals.rounds
+        return FitReport(ridge, self.misfit_of(x, reward), (AS_PRINTED,))
+
+    def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
+        own = self._records_of(arm)
+        return own[:, ROW][:, X], own[:, ROW][:, Y], own[:, WEIGHT]
+
+    def _records_of(self, arm: int) -> Tensor:
+        return self.records[self.records[:, ARM] == arm]
+
+    def _scores(self, x: Tensor) -> Tensor:
+        if self.score is not None:
+            return checked_score(self.score, x).detach()
+        features = self.totals.features
+        return (x - features.mean) @ products(whitening(features).matrix)

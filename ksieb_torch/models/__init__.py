@@ -1,0 +1,1 @@
+"""The default and the preset: compositions of components, and their refits."""

@@ -1,0 +1,190 @@
+"""The preset's composition: the paper's Algorithm 1, as printed."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ksieb_torch.exploration.base import Scores
+from ksieb_torch.functional.curves import Curves
+from ksieb_torch.functional.inputs import LARGEST, Feedback, Score
+from ksieb_torch.functional.layout import (
+    ARM,
+    ROW,
+    WEIGHT,
+    X,
+    Y,
+    as_records,
+    as_row,
+    record_width,
+    row_width,
+)
+from ksieb_torch.functional.tensors import from_host, to_host
+from ksieb_torch.inference.fit import Totals
+from ksieb_torch.inference.fit_check import MAX_ROWS
+from ksieb_torch.inference.paper_fit import N_LANDMARKS, PaperFit, link_basis
+from ksieb_torch.models.base import Model
+from ksieb_torch.models.default import DefaultModel
+from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
+from ksieb_torch.nn.component import zeros
+from ksieb_torch.nn.held import RowLog
+from ksieb_torch.nn.journal import write
+from ksieb_torch.nn.ledger import Ledger
+
+
+class PaperModel(Model):
+    """The methods follow the algorithm's lines. Line 5, the ε-greedy step, is the explorer's."""
+
+    _index: Tensor
+    """``[L, d]``: each arm's ``β̂``, scaled so that ``x·β̂`` is in the kernel's bandwidths."""
+    _counts: NDArray[np.int64]
+    _due: NDArray[np.int64]
+
+    def __init__(
+        self,
+        n_features: int,
+        n_arms: int,
+        *,
+        kernel: str,
+        weight_power: float,
+        min_propensity: float,
+        warm_start: int,
+        index_ridge: float,
+        ridge_power: float,
+        scale_ridge: bool,
+        square_weights: bool,
+        refresh: int | Callable[[int], int],
+        score: Score | None,
+    ) -> None:
+        super().__init__()
+        self.warm_start, self.refresh = warm_start, refresh
+        self.index_ridge, self.ridge_power = index_ridge, ridge_power
+        self.scale_ridge, self.square_weights = scale_ridge, square_weights
+
+        self.featurizer = ScoreFeaturizer(n_features, score)
+        self.gram = IPWGram(
+            n_features, n_arms, weight_power=weight_power, min_propensity=min_propensity
+        )
+        self.head = KernelRidgeHead(n_arms, kernel=kernel, landmarks=zeros(N_LANDMARKS))
+        self.log = RowLog(record_width(n_features))
+        self.ledger = Ledger(n_arms, weight_power, min_propensity)
+        self.kernel = self.head.kernel
+        self._keep_per_arm("index", zeros(n_features), n_arms)
+        self._keep_per_arm("counts", np.zeros((), np.int64), n_arms)
+        self._keep_per_arm("due", np.ones((), np.int64), n_arms)
+
+    @property
+    def pulls(self) -> NDArray[np.int64]:
+        return self._counts.copy()
+
+    def forced(self, scores: Scores, mask: Tensor | None) -> Tensor | None:
+        """Line 1: the warm start takes the arms in turn. One that it missed is pulled after it."""
+        (n_rows, n_arms), untried = scores.value.shape, self._counts == 0
+        warm = self.rounds < self.warm_start
+        if not (warm or untried.any()):
+            return mask
+        mask = torch.ones_like(scores.value) if mask is None else mask
+        if warm:
+            turn = self.rounds + np.arange(n_rows)[:, None]
+            priority = (turn - np.arange(n_arms) - 1) % n_arms * (turn < self.warm_start)
+        else:
+            priority = untried[None]
+        claim = mask * from_host(priority + 1.0, mask.device)
+        return mask * (claim == claim.amax(-1, keepdim=True))
+
+    def scores(self, x: Tensor) -> Scores:
+        """Line 4: the best arm has the largest ``f̂(x·β̂)``."""
+        return Scores(self.head.predict(x @ self._index.mT), x.new_zeros(()))
+
+    def learn(self, batch: Feedback) -> None:
+        """Lines 2, 6 and 7: observe the rewards, and update the pulled arms' ``β̂`` and ``f̂``."""
+        due, records = self._come_due(batch.arm), self._observe(batch)
+
+        self.featurizer.learn(batch.x)
+        self.gram.learn(batch._replace(x=self._scored(batch.x)))
+        if due:
+            betas = self.gram.stein(*self._score_map(), self.index_ridge)
+            for arm in due:
+                self._refit_link(arm, betas[arm])
+
+        # With `refresh`, an arm that is not due keeps its index, and its link learns the rows.
+        between = np.flatnonzero(~np.isin(batch.arm, due))
+        self._extend_links(records[from_host(between, self.device)], batch.arm[between])
+
+    def curves(self) -> Curves:
+        (landmarks, weights), (n_arms, n_features) = self.head.expansion(), self._index.shape
+        lines, bends = pad(self._index[:, None], (1, 1, 0, 3)), pad(weights, (0, 0, 0, 1))
+        none, trust = lines.new_zeros(n_arms, row_width(n_features)), lines.new_ones(n_arms, 1)
+        limits = from_host(np.array([-LARGEST, LARGEST]), self.device)
+        return Curves(none[0], lines, bends, landmarks, none, trust, limits)
+
+    def fit(self) -> PaperFit:
+        features, by_arm = self.featurizer.moments(), self.gram.moments()
+        return PaperFit(
+            Totals(self.rounds, self.pulls.tolist(), features, by_arm, self.ledger.accounts()),
+            self.log.records(),
+            *self.gram.stein_system(*self._score_map(), self.index_ridge),
+            score=self.featurizer.score,
+            kernel=self.kernel,
+            link_ridge=self._link_ridge(),
+            warm_start=self.warm_start,
+            spread_power=2 if self.square_weights else 1,
+            misfit_of=_misfit_of_the_default,
+        )
+
+    def _come_due(self, arm: NDArray[np.int64]) -> list[int]:
+        """Count these pulls, and return the arms that are to be refitted."""
+        counts = self._counts + np.bincount(arm, minlength=len(self._counts))
+        warm_start_ends = self.rounds < self.warm_start <= self.rounds + len(arm)
+        due = np.flatnonzero((counts >= self._due) | (warm_start_ends & (counts > 0))).tolist()
+        write(self._counts, counts)
+        write(self._due, [self._next_refresh(counts.item(one)) for one in due], due)
+        return due
+
+    def _observe(self, batch: Feedback) -> Tensor:
+        rows = as_row(batch.x, from_host(batch.reward, self.device))
+        weight = self.ledger.record(batch.arm, batch.propensity)
+        records = as_records(rows, weight, self.rounds, batch.arm)
+        self.log.append(records)
+        return records
+
+    def _scored(self, x: Tensor) -> Tensor:
+        """A user's score is applied to each row. The Gaussian one moves, and goes on the sums."""
+        return x if self.featurizer.score is None else self.featurizer(x).detach()
+
+    def _score_map(self) -> tuple[Tensor | None, Tensor | None]:
+        if self.featurizer.score is None:
+            return self.featurizer.mean, self.featurizer.precision
+        return None, None
+
+    def _refit_link(self, arm: int, beta: Tensor) -> None:
+        records = self.log.records()
+        index, landmarks = link_basis(records, arm, beta)
+        own = records[records[:, ARM] == arm]
+        rows, weight = own[:, ROW], own[:, WEIGHT]
+        write(self._index, index, arm)
+        self.head.refit(arm, landmarks, self._link_ridge(), rows[:, X] @ index, rows[:, Y], weight)
+
+    def _extend_links(self, records: Tensor, arm: NDArray[np.int64]) -> None:
+        rows = records[:, ROW]
+        u = (rows[:, X] * self._index[from_host(arm, self.device)]).sum(1)
+        self.head.learn(u, arm, rows[:, Y], records[:, WEIGHT])
+
+    def _next_refresh(self, pulls: int) -> int:
+        return pulls + self.refresh if isinstance(self.refresh, int) else int(self.refresh(pulls))
+
+    def _link_ridge(self) -> float:
+        """The ridge beside sums over rows: ``t·λ_t`` as printed, or ``λ_t``."""
+        return float(max(self.rounds, 1) ** (self.scale_ridge - self.ridge_power))
+
+
+def _misfit_of_the_default(x: Tensor, reward: Tensor) -> float:
+    """Whether one direction can fit is a question about the rows, so the better fit answers it."""
+    with x.device:
+        judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS)
+    x, reward = x[-MAX_ROWS:], reward[-MAX_ROWS:]
+    judge.learn(Feedback(x, np.zeros(len(x), np.int64), to_host(reward), np.ones(len(x))))
+    return judge.fit().report(0).misfit

@@ -1,0 +1,93 @@
+"""Changing state so that it can be changed back.
+
+Components make every change through :func:`write`, :func:`add` or :func:`replace`. Inside
+:func:`all_or_nothing` these first note what was there, so an update costs a copy of what it
+touches, not of the whole state.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numpy.typing import NDArray
+from torch import Tensor
+
+State = Tensor | NDArray[Any]
+
+
+class _Journal:
+    def __init__(self) -> None:
+        self._undos: list[Callable[[], None]] = []
+        self._room: dict[int, int] = {}
+
+    def note_part(self, state: Any, at: Any) -> None:
+        room = self._room.get(id(state), state.nbytes)
+        if room < 0:
+            return
+        part = state if at is ... else state[at]
+        # Once the parts outweigh the whole, one copy of it serves for every later change.
+        if at is ... or part.nbytes >= room:
+            at, part, room = ..., state, -1
+        copy = part.clone() if isinstance(part, Tensor) else part.copy()
+        self._undos.append(partial(state.__setitem__, at, copy))
+        self._room[id(state)] = room - part.nbytes
+
+    def note_attribute(self, owner: object, name: str) -> None:
+        self._undos.append(partial(vars(owner).__setitem__, name, vars(owner)[name]))
+
+    def undo(self) -> None:
+        while self._undos:
+            try:
+                self._undos[-1]()
+                self._undos.pop()
+            except KeyboardInterrupt:
+                continue  # An exception is on its way out already, and an undo can be repeated.
+
+
+class _Current(threading.local):
+    journal: _Journal | None = None
+
+
+_current = _Current()
+
+
+def all_or_nothing(change: Callable[[], None]) -> None:
+    """Call ``change``. If anything cuts it short, Ctrl-C included, put back what it has changed."""
+    # Not a context manager: Ctrl-C could land inside its __enter__ or __exit__.
+    if _current.journal:
+        change()
+        return
+    journal = _Journal()
+    try:
+        _current.journal = journal
+        change()
+        _current.journal = None
+    except BaseException:
+        _current.journal = None
+        journal.undo()
+        raise
+
+
+def write(state: State, value: Any, at: Any = ...) -> None:
+    """``state[at] = value``."""
+    if journal := _current.journal:
+        journal.note_part(state, at)
+    state[at] = value
+
+
+def add(state: Any, value: Any, at: Any = ...) -> None:
+    """``state[at] += value``, where ``at`` names no place twice."""
+    if journal := _current.journal:
+        journal.note_part(state, at)
+    if isinstance(state, Tensor) and (at is ... or isinstance(at, int)):
+        state[at].add_(value)
+    else:
+        state[at] += value
+
+
+def replace(owner: object, name: str, value: object) -> None:
+    """``owner.name = value``, for state that changes its size or its place."""
+    if journal := _current.journal:
+        journal.note_attribute(owner, name)
+    vars(owner)[name] = value
