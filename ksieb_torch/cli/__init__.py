@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import typer
 
 from ksieb_torch.cli.app import app
-from ksieb_torch.report.words import literal
+from ksieb_torch.plots.labels import literal
 
 __all__ = ["main"]
 

@@ -5,9 +5,10 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ksieb_torch.plots.labels import literal
 from ksieb_torch.report.findings import outcome
 from ksieb_torch.report.summary import Summary, finite, split_loadings
-from ksieb_torch.report.words import bounds, literal, named, number, plural, shared_warnings, whom
+from ksieb_torch.report.words import bounds, named, number, plural, shared_warnings, whom
 
 ARMS_SHOWN = 6
 LOADINGS_SHOWN = 30

@@ -1,4 +1,4 @@
-"""The report's figures, each as the data URI of an SVG image."""
+"""The figures of ``plots`` in the report's style, each as the data URI of an SVG image."""
 
 import base64
 import io
@@ -10,16 +10,22 @@ import numpy as np
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from ksieb_torch.plots.course import (
+    AMBER,
+    ARM_COLOURS,
+    BLUE,
+    GREEN,
+    RewardLine,
+    draw_rewards,
+    draw_shares,
+)
+from ksieb_torch.plots.labels import shortened
+from ksieb_torch.plots.links import LinkPlot, draw_link
 from ksieb_torch.report.history import History, stretch_ends
 from ksieb_torch.report.summary import Summary, most_pulled
-from ksieb_torch.report.words import shortened
-from ksieb_torch.stream.figures import LinkPlot, draw_link
 
-BLUE, AMBER, GREEN, GREY = "#1f66b3", "#c9781a", "#2e8b6b", "#5d6877"
-ARM_COLOURS = ("#4a86c5", "#e8a652", "#5fb094", "#d4746b", "#9885c2", "#b5926f", "#e0a3c6")
-OTHER_ARMS = "#d5d9e0"
+GREY = "#5d6877"
 SHARE_STRETCHES = 25
 STYLE = {
     # The browser sets the text, so a name in any script finds a font.
@@ -40,25 +46,15 @@ STYLE = {
 
 def reward_over_time(summary: Summary, history: History) -> str:
     is_log, best = summary["command"] == "fit", shortened(summary["best_arm"]["name"], 24)
-    lines = {
+    looks = {
         "earned": ("the log" if is_log else "the bandit", BLUE, "-"),
         "best_arm": (f"always '{best}'{' (IPS)' * is_log}", AMBER, "--"),
         "learner": ("the learning policy (IPS)", GREEN, "--"),
         "oracle": ("the best arm of each round", GREEN, ":"),
     }
-    rounds = np.array(history.rounds)
-    means = {name: np.array(totals) / rounds for name, totals in history.rewards.items()}
+    lines = [RewardLine(totals, *looks[name]) for name, totals in history.rewards.items()]
     with _axes(5.2, 3.1) as axes:
-        for name, mean in means.items():
-            label, colour, dashes = lines[name]
-            marker = "o" if len(rounds) == 1 else ""
-            axes.plot(rounds, mean, dashes, color=colour, label=label, lw=1.8, marker=marker)
-        # The first few rounds swing widely, and would flatten the rest.
-        settled = np.concatenate([mean[len(mean) // 20 :] for mean in means.values()])
-        margin = 0.15 * (np.ptp(settled) or abs(settled[0]) or 1.0)
-        axes.set(ylim=(settled.min() - margin, settled.max() + margin), ylabel="mean reward so far")
-        axes.grid(axis="y", color="#eef0f3")
-        _by_round(axes, history, columns=2)
+        draw_rewards(axes, history.rounds, lines)
         return _as_uri(axes)
 
 
@@ -68,20 +64,9 @@ def share_over_time(summary: Summary, history: History) -> str:
     edges = np.array([0, *np.array(history.rounds)[points]])
     shares = np.diff(np.array(history.pulls)[:, points], prepend=0) / np.diff(edges)
     shown = most_pulled(summary, len(ARM_COLOURS))
-    layers = [
-        (f"'{shortened(arm, 16)}'", shares[summary["arms"].index(arm)], colour)
-        for arm, colour in zip(shown, ARM_COLOURS, strict=False)
-    ]
-    if others := len(shares) - len(shown):
-        layers.append((f"{others:,} more", 1 - sum(share for _, share, _ in layers), OTHER_ARMS))
+    named = {arm: shares[summary["arms"].index(arm)] for arm in shown}
     with _axes(5.2, 3.1) as axes:
-        floor = np.zeros(len(points))
-        for label, share, colour in layers:
-            axes.stairs(floor + share, edges, baseline=floor, fill=True, color=colour, label=label)
-            floor = floor + share
-        axes.set_ylim(0, 1)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        _by_round(axes, history, columns=3 if max(len(layer[0]) for layer in layers) > 12 else 4)
+        draw_shares(axes, edges, named, len(shares))
         return _as_uri(axes)
 
 
@@ -98,13 +83,6 @@ def _axes(width: float, height: float) -> Iterator[Axes]:
     with style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield Figure((width, height), layout="constrained").subplots()
-
-
-def _by_round(axes: Axes, history: History, columns: int) -> None:
-    axes.set(xlim=(0, history.rounds[-1]), xlabel="round")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2)
 
 
 def _as_uri(axes: Axes) -> str:

@@ -9,7 +9,7 @@ from ksieb_torch.report.summary import Summary
 from ksieb_torch.report.words import bounds, named, number, plural
 
 if TYPE_CHECKING:
-    from ksieb_torch.stream.figures import LinkPlot
+    from ksieb_torch.plots.links import LinkPlot
 
 ARMS_TOLD = 4
 RIPPLE = 0.1

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from ksieb_torch.plots.labels import literal
+from ksieb_torch.plots.links import link_plots
 from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report import figures, words
 from ksieb_torch.report.findings import findings, rises
 from ksieb_torch.report.history import History
 from ksieb_torch.report.summary import Loadings, Summary, most_pulled, split_loadings
-from ksieb_torch.stream.figures import link_plots
 
 ARMS_SHOWN = 50
 FEW_ARMS = 8
@@ -53,7 +54,8 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        name: getattr(words, name) for name in ("literal", "named", "number", "plural", "whom")
+        each.__name__: each
+        for each in (literal, words.named, words.number, words.plural, words.whom)
     }
     return environment.get_template("report.html").render(
         summary=summary,

@@ -3,8 +3,8 @@
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
+from ksieb_torch.plots.links import arm_names
 from ksieb_torch.policy.intervals import Intervals
-from ksieb_torch.stream.figures import arm_names
 
 
 def numbered(names: list[str]) -> list[str]:

@@ -3,10 +3,10 @@ import copy
 import numpy as np
 import pytest
 
+from ksieb_torch.plots.links import link_plots
 from ksieb_torch.report.findings import findings, outcome, rises
 from ksieb_torch.report.history import History
 from ksieb_torch.report.words import shared_warnings
-from ksieb_torch.stream.figures import link_plots
 from tests.report.conftest import logged
 
 

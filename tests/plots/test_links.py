@@ -6,8 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from ksieb_torch import KSiege
-from ksieb_torch.stream import Simulation
-from ksieb_torch.stream.figures import LinkPlot, draw_link, link_plots
+from ksieb_torch.plots.links import LinkPlot, draw_link, link_plots
+from ksieb_torch.stream import Simulation, figures
 
 GRID, INDEX = np.linspace(-2, 2, 21), np.linspace(-2, 2, 300)
 PLOT = LinkPlot(
@@ -76,3 +76,11 @@ def test_rows_that_are_all_alike_are_drawn(n_rows):
 def test_names_are_not_mathematics(name):
     title = drawn(replace(PLOT, name=name)).title
     assert (title.get_text(), title.get_parse_math()) == (name, False)
+
+
+def test_the_released_names_are_the_same_figure():
+    assert (figures.LinkPlot, figures.draw_link, figures.link_plots) == (
+        LinkPlot,
+        draw_link,
+        link_plots,
+    )

@@ -1,0 +1,129 @@
+"""Each arm's link, with its band, over its data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from ksieb_torch.plots.labels import shortened
+from ksieb_torch.policy.intervals import Intervals
+
+Array = NDArray[np.float64]
+
+GRID_POINTS = 61
+MOST_DOTS = 600
+MOST_BINS = 15
+ROWS_PER_BIN = 15
+LONGEST_TITLE = 40
+CURVE_COLOUR, DATA_COLOUR = "#1f6fb4", "#55595f"
+
+
+@dataclass(frozen=True)
+class LinkPlot:
+    """One arm's rows and fitted link, along its index in standardised units."""
+
+    name: str
+    index: Array
+    reward: Array
+    grid: Array
+    estimate: Array
+    lower: Array
+    upper: Array
+
+
+def arm_names(policy: Intervals) -> list[str]:
+    """A name for each of the policy's models. A ranker has one."""
+    return getattr(policy, "arm_names", ["shared"])
+
+
+def link_plots(policy: Intervals, level: float = 0.95) -> list[LinkPlot]:
+    """What :func:`draw_link` needs, for every arm."""
+    rows = []
+    for arm, direction in enumerate(policy.index_interval(level, standardized=True).estimate):
+        x, reward, _ = policy.held_rows(arm, standardized=True)
+        rows.append(((x @ direction).numpy(force=True), reward.numpy(force=True).copy()))
+    grids = np.stack([np.linspace(*_bulk(index), GRID_POINTS) for index, _ in rows], 1)
+    band = policy.link_interval(torch.from_numpy(grids), level, standardized=True)
+    curves = [grids, *(part.numpy(force=True) for part in (band.estimate, band.lower, band.upper))]
+    return [
+        LinkPlot(name, *rows[arm], *(curve[:, arm] for curve in curves))
+        for arm, name in enumerate(arm_names(policy))
+    ]
+
+
+def draw_link(axes: Axes, plot: LinkPlot) -> None:
+    """Draw on empty axes. Far outliers are left out and counted; 0/1 rewards are binned."""
+    axes.set_title(shortened(plot.name, LONGEST_TITLE), y=1, parse_math=False, usetex=False)
+    axes.set_xlabel("index (standardised)")
+    axes.set_ylabel("reward")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(5))
+    if not len(plot.reward):
+        axes.set(xticks=[], yticks=[])
+        axes.text(
+            0.5, 0.5, "never pulled", ha="center", color=DATA_COLOUR, transform=axes.transAxes
+        )
+        return
+
+    in_view = (plot.index >= plot.grid[0]) & (plot.index <= plot.grid[-1])
+    index, reward = plot.index[in_view], plot.reward[in_view]
+    two_valued = len(np.unique(plot.reward)) <= 2
+    if two_valued and len(reward) >= 3 * ROWS_PER_BIN:
+        index, reward = _binned(index, reward)
+        axes.plot(index, reward, "o", color=DATA_COLOUR, markersize=4)
+        notes = [f"dots: means of about {in_view.sum() // len(index):,} rows"]
+    else:
+        shown = slice(None, None, -(-len(reward) // MOST_DOTS))
+        opacity = 0.7 if len(reward) < 100 else 0.3
+        axes.plot(index[shown], reward[shown], ".", color=DATA_COLOUR, alpha=opacity, mew=0)
+        notes = []
+
+    low, high = (reward.min(), reward.max()) if two_valued else _bulk(reward)
+    low, high = _view(low, high, plot)
+    hidden = (~in_view).sum() + ((reward < low) | (reward > high)).sum()
+    if hidden:
+        notes.append(f"{hidden:,} out of view")
+    if not np.isfinite(plot.upper - plot.lower).all():
+        notes.append("band unbounded")
+    lower, upper = (np.clip(bound, low, high) for bound in (plot.lower, plot.upper))
+    axes.fill_between(plot.grid, lower, upper, color=CURVE_COLOUR, alpha=0.22, linewidth=0)
+    axes.plot(plot.grid, plot.estimate, color=CURVE_COLOUR, linewidth=1.8)
+    axes.set(xlim=_padded(plot.grid[0], plot.grid[-1], 0.02), ylim=(low, high))
+    if notes:
+        place = {"xy": (0.01, 1), "xycoords": "axes fraction", "va": "top"}
+        axes.annotate("; ".join(notes), **place, fontsize="x-small", color=DATA_COLOUR)  # type: ignore[arg-type]
+
+
+def _bulk(values: Array) -> tuple[float, float]:
+    """The range of the values, less those far beyond the middle nine tenths."""
+    if not len(values):
+        return -1.0, 1.0
+    low, high = np.quantile(values, [0.05, 0.95], method="nearest")
+    if high > low:
+        values = values[(values >= 2 * low - high) & (values <= 2 * high - low)]
+    low, high = values.min(), values.max()
+    return (low, high) if high > low else _padded(low, high, 0)
+
+
+def _view(low: float, high: float, plot: LinkPlot) -> tuple[float, float]:
+    """The data's range, stretched by up to half to take in the curve and a finite band."""
+    curves = np.concatenate([plot.estimate, plot.lower, plot.upper])
+    curves = curves[np.isfinite(curves)].clip(*_padded(low, high, 0.25))
+    return _padded(curves.min(initial=low), curves.max(initial=high), 0.08)
+
+
+def _padded(low: float, high: float, fraction: float) -> tuple[float, float]:
+    size = max(abs(low), abs(high))
+    margin = fraction * (high - low) if high - low > 1e-12 * size else 0.5 * (size or 1.0)
+    return low - margin, high + margin
+
+
+def _binned(index: Array, reward: Array) -> tuple[Array, Array]:
+    """Means over bins of equal counts."""
+    bins = np.array_split(index.argsort(kind="stable"), min(len(index) // ROWS_PER_BIN, MOST_BINS))
+    index, reward = np.array([(index[rows].mean(), reward[rows].mean()) for rows in bins]).T
+    return index, reward
