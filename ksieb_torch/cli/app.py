@@ -58,12 +58,12 @@ def simulate(
     as_json: flags.Json = False,
 ) -> None:
     """Play the paper's simulation, where the truth is known."""
-    folder = RunFolder.for_new_run(out, "simulation", overwrite)
-    from ksieb_torch.cli import learner, simulated
+    with RunFolder.for_new_run(out, "simulation", overwrite) as folder:
+        from ksieb_torch.cli import learner, simulated
 
-    request = simulated.Request(rounds, features, arms, noise, link.value, batch_size)
-    method = learner.Method(seed, paper, half_life)
-    raise Exit(simulated.simulate(request, method, device, folder, as_json))
+        request = simulated.Request(rounds, features, arms, noise, link.value, batch_size)
+        method = learner.Method(seed, paper, half_life)
+        raise Exit(simulated.simulate(request, method, device, folder, as_json))
 
 
 @app.command()
@@ -92,14 +92,15 @@ def run(
     if resume and overwrite:
         raise ValueError("--resume keeps the earlier run and --overwrite removes it; choose one")
     if resume:
-        folder = RunFolder.for_resuming(out, file.stem)
+        opening = RunFolder.for_resuming(out, file.stem)
     else:
-        folder = RunFolder.for_new_run(out, file.stem, overwrite, file)
-    from ksieb_torch.cli import labelled, learner
+        opening = RunFolder.for_new_run(out, file.stem, overwrite, file)
+    with opening as folder:
+        from ksieb_torch.cli import labelled, learner
 
-    request = labelled.Request(file, label, reading, rounds, batch_size, keep_order, resume)
-    method = learner.Method(seed, paper, half_life)
-    raise Exit(labelled.run(request, method, device, folder, as_json))
+        request = labelled.Request(file, label, reading, rounds, batch_size, keep_order, resume)
+        method = learner.Method(seed, paper, half_life)
+        raise Exit(labelled.run(request, method, device, folder, as_json))
 
 
 @app.command()
@@ -119,11 +120,11 @@ def fit(
     as_json: flags.Json = False,
 ) -> None:
     """Learn a policy from a log of contexts, arms, rewards and propensities."""
-    folder = RunFolder.for_new_run(out, f"{log.stem}-fit", overwrite, log)
-    from ksieb_torch.cli import learner, logs
+    with RunFolder.for_new_run(out, f"{log.stem}-fit", overwrite, log) as folder:
+        from ksieb_torch.cli import learner, logs
 
-    file = logs.LogFile(log, arm, reward, propensity, reading)
-    logs.fit(file, learner.Method(seed, paper, half_life), device, folder, as_json)
+        file = logs.LogFile(log, arm, reward, propensity, reading)
+        logs.fit(file, learner.Method(seed, paper, half_life), device, folder, as_json)
 
 
 @app.command()
@@ -190,6 +191,7 @@ def report(
     device: flags.Device = "cpu",
 ) -> None:
     """Make a folder's report.html again."""
-    from ksieb_torch.cli import results
+    with RunFolder.for_report(folder) as held:
+        from ksieb_torch.cli import results
 
-    results.remake_report(folder, device)
+        results.remake_report(held, device)

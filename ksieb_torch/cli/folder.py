@@ -1,16 +1,18 @@
-"""A run's folder: which files are ours, and how they are replaced."""
+"""A run's folder: which files are ours, who may write them, and how they are replaced."""
 
 import itertools
 import json
 import os
-import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-FORMAT_VERSION = 1
+from ksieb_torch.storage.atomic import replacing
+from ksieb_torch.storage.lock import LOCK, sole_writer
+from ksieb_torch.storage.versions import RUN_FOLDER, checked_version
 
 RUNS = Path("runs")
 POLICY = "policy.safetensors"
@@ -30,11 +32,14 @@ class RunFolder:
     """The command's input, which may lie in the folder."""
     numbered: bool = False
     """Whether a number is to be put after the name, if the folder exists."""
+    _lock: ExitStack | None = field(default=None, init=False)
+    _removed: dict[str, os.stat_result] = field(default_factory=dict, init=False)
 
     @classmethod
+    @contextmanager
     def for_new_run(
         cls, out: Path | None, name: str, overwrite: bool, source: Path | None = None
-    ) -> Self:
+    ) -> Iterator[Self]:
         """Check the folder early. Nothing is touched until :meth:`claim`."""
         path = out or RUNS / name
         nearest = next(each for each in (path, *path.parents) if each.exists())
@@ -42,18 +47,31 @@ class RunFolder:
             raise ValueError(f"--out needs a folder, and {nearest} is a file")
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise ValueError(f"--out: there is no permission to write in {nearest}")
-        folder = cls(path, overwrite, source, numbered=out is None and not overwrite)
-        if not folder.numbered:
-            folder._check_free()
-        return folder
+        with closing(
+            cls(path, overwrite, source, numbered=out is None and not overwrite)
+        ) as folder:
+            if not folder.numbered:
+                folder._hold_if_any(LOCK)
+                folder._check_free()
+            yield folder
 
     @classmethod
-    def for_resuming(cls, out: Path | None, name: str) -> Self:
+    @contextmanager
+    def for_resuming(cls, out: Path | None, name: str) -> Iterator[Self]:
         if out is None:
             out = [RUNS / name, *itertools.takewhile(Path.exists, _numbered(RUNS / name))][-1]
-        if not (out / POLICY).is_file():
-            raise ValueError(f"--resume: there is no saved run in {out}")
-        return cls(out)
+        with closing(cls(out)) as folder:
+            folder._hold_if_any(LOCK, POLICY)
+            if not (out / POLICY).is_file():
+                raise ValueError(f"--resume: there is no saved run in {out}")
+            yield folder
+
+    @classmethod
+    @contextmanager
+    def for_report(cls, path: Path) -> Iterator[Self]:
+        with closing(cls(path)) as folder:
+            folder._hold_if_any(LOCK, SUMMARY)
+            yield folder
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name
@@ -62,17 +80,41 @@ class RunFolder:
         """Make the folder, or remove an earlier run's files from it."""
         if self.numbered:
             self.path = next(filter(_made, _numbered(self.path)))
-        self._check_free()  # Another run may have begun there since.
         for name in (POLICY, SUMMARY, HISTORY, REPORT, *to_write):
             if same_file(self / name, self.spared):
                 raise ValueError(f"{self / name} is the input file; choose another --out")
         self.path.mkdir(parents=True, exist_ok=True)
+        self._hold()
+        self._check_free()  # Another run may have come and gone since.
         for path in self._our_files():
             if not same_file(path, self.spared):
-                path.unlink()
+                self.remove(path.name)
+        if DECISIONS in to_write:
+            with self.writing(DECISIONS):
+                pass
+            # It grows in place, which a read-only predecessor must not prevent.
+            if not os.access(path := self / DECISIONS, os.W_OK):
+                path.chmod(path.stat().st_mode | stat.S_IWUSR)
+
+    def close(self) -> None:
+        """Let other commands have the folder."""
+        if self._lock:
+            self._lock.close()
+            self._lock = None
+
+    def remove(self, name: str) -> None:
+        """Remove a file, whose permissions go to the next of its name."""
+        path = self / name
+        if path.exists():
+            self._removed[name] = path.stat()
+        path.unlink(missing_ok=True)
+
+    def writing(self, name: str) -> AbstractContextManager[Path]:
+        """A file to write, which takes the name once it is whole."""
+        return replacing(self / name, self._removed.get(name))
 
     def write_text(self, name: str, text: str) -> None:
-        with replacing(self / name) as partial:
+        with self.writing(name) as partial:
             partial.write_text(text, encoding="utf-8")
 
     def read_json(self, name: str) -> dict[str, Any]:
@@ -85,6 +127,16 @@ class RunFolder:
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}") from None
         return without_version(fields, path)
+
+    def _hold(self) -> None:
+        if self._lock is None:
+            self._lock = ExitStack()
+            self._lock.enter_context(sole_writer(self.path))
+
+    def _hold_if_any(self, *names: str) -> None:
+        """Only a folder that is ours already, so that a refused command leaves no lock file."""
+        if any((self / name).is_file() for name in names):
+            self._hold()
 
     def _check_free(self) -> None:
         if not self.overwrite and (earlier := self._our_files()):
@@ -99,33 +151,18 @@ class RunFolder:
 
 
 def with_version(fields: dict[str, Any]) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, **fields}
+    return {"format_version": RUN_FOLDER, **fields}
 
 
 def without_version(fields: object, path: Path) -> dict[str, Any]:
     if not isinstance(fields, dict) or not isinstance(fields.get("format_version"), int):
         raise ValueError(f"{path} was not written by ksieb: it has no format version")
-    if (version := fields["format_version"]) > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
-            "upgrade ksieb-torch"
-        )
+    checked_version(fields["format_version"], RUN_FOLDER, str(path))
     return {name: value for name, value in fields.items() if name != "format_version"}
 
 
 def same_file(path: Path, other: Path | None) -> bool:
     return other is not None and path.exists() and other.exists() and path.samefile(other)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of ``path`` only once it is whole."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _numbered(path: Path) -> Iterator[Path]:

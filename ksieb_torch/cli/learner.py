@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ksieb_torch.cli.folder import POLICY, with_version, without_version
+from ksieb_torch.cli.folder import POLICY, RunFolder, with_version, without_version
 from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report.words import named
@@ -65,9 +65,10 @@ class Learner:
         record = policy.metadata.get(KEY)
         return cls(policy, {} if record is None else without_version(record, path))
 
-    def save(self, path: Path) -> None:
+    def save(self, folder: RunFolder, name: str) -> None:
         self.policy.metadata[KEY] = with_version(self.record)
-        self.policy.save(path)
+        with folder.writing(name) as partial:
+            self.policy.save(partial)
 
     @property
     def can_resume(self) -> bool:

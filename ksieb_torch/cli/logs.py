@@ -89,7 +89,7 @@ def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: 
     )
     folder.claim()
     terminal.say(log.notes, aside=as_json)
-    learner.save(folder / POLICY)
+    learner.save(folder, POLICY)
     publish(folder, learner, facts, history, as_json)
 
 

@@ -46,7 +46,7 @@ class Game:
             own = {"round": part.round + 1, "arm": names[part.arm.numpy()], "reward": part.reward}
             decisions.write({**own, "propensity": part.propensity, **self.columns(part.round)})
             if time.monotonic() - saved_at > SECONDS_BETWEEN_SAVES:
-                self.learner.save(self.folder / POLICY)
+                self.learner.save(self.folder, POLICY)
                 saved_at = time.monotonic()
 
         def play_to(end: int, progress: bool) -> None:
@@ -62,19 +62,19 @@ class Game:
                 keep_history=False,
             )
 
-        self.learner.save(self.folder / POLICY)
-        (self.folder / CHECKPOINT).unlink(missing_ok=True)
+        self.learner.save(self.folder, POLICY)
+        self.folder.remove(CHECKPOINT)
         try:
             # A longer run would play a short last batch in full, so it resumes from before that.
             if self.learner.can_resume and until % batch_size:
                 play_to(until - until % batch_size, progress=True)
-                self.learner.save(self.folder / CHECKPOINT)
+                self.learner.save(self.folder, CHECKPOINT)
                 play_to(until, progress=False)
             else:
                 play_to(until, progress=True)
         except KeyboardInterrupt as stop:
             self.signal = getattr(stop, "signal_number", SIGINT)
-        self.learner.save(self.folder / POLICY)
+        self.learner.save(self.folder, POLICY)
 
     @property
     def exit_code(self) -> int:

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from ksieb_torch.cli import terminal
 from ksieb_torch.cli.flags import Reading
-from ksieb_torch.cli.folder import POLICY, replacing, same_file
+from ksieb_torch.cli.folder import POLICY, same_file
 from ksieb_torch.cli.learner import Learner, check_device, pieces
 from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report.words import plural
+from ksieb_torch.storage.atomic import replacing
 from ksieb_torch.tables import CsvWriter, ReadOptions, read_contexts
 
 

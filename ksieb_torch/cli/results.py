@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from jinja2 import UndefinedError
@@ -32,9 +31,8 @@ def publish(
     terminal.say([f"The results are in {folder.path}; open {folder / REPORT}"], aside=as_json)
 
 
-def remake_report(path: Path, device: str) -> None:
+def remake_report(folder: RunFolder, device: str) -> None:
     check_device(device)
-    folder = RunFolder(path)
     summary, course = folder.read_json(SUMMARY), folder.read_json(HISTORY)
     policy = Learner.load(folder / POLICY, device).policy
     try:
@@ -43,6 +41,8 @@ def remake_report(path: Path, device: str) -> None:
             raise ValueError(f"{folder / SUMMARY} does not describe {folder / POLICY}")
         page = render(policy, summary, History(**course))
     except (LookupError, TypeError, UndefinedError) as error:
-        raise ValueError(f"{SUMMARY} or {HISTORY} in {path} is damaged ({error!r})") from None
+        raise ValueError(
+            f"{SUMMARY} or {HISTORY} in {folder.path} is damaged ({error!r})"
+        ) from None
     folder.write_text(REPORT, page)
     terminal.say([f"Wrote {folder / REPORT}"])

@@ -54,7 +54,7 @@ def simulate(
         f"with random directions, under noise of standard deviation {request.noise:g}.",
         LINKS[request.link],
     ]
-    folder.claim()
+    folder.claim(to_write=(DECISIONS,))
     terminal.say(notes, aside=as_json)
     with CsvWriter(folder / DECISIONS, [*DECISION_COLUMNS, *features]) as decisions:
         game.play(request.rounds, decisions)

@@ -11,15 +11,16 @@ FilePath = str | os.PathLike[str]
 
 
 @contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
+def replacing(path: FilePath, removed: os.stat_result | None = None) -> Iterator[Path]:
     """An empty file to write, which takes the place of ``path`` once it is whole and on disk.
 
     A file that is replaced keeps its permissions, and a link keeps pointing to it.
+    ``removed`` is the status of an earlier file that is gone by now, whose permissions are kept.
     """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
-    old = target.stat() if target.exists() else None
+    old = target.stat() if target.exists() else removed
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         # The old file may be private, so its successor is too until it is whole.

@@ -5,6 +5,8 @@ POLICY = 1
 RUN_FOLDER = 1
 TABLE_ENCODING = 1
 MONITOR = 1
+REPRODUCTION_CACHE = 1
+"""Part of a cached run's name, so a run of another version is made again."""
 
 
 def checked_version(version: object, newest: int, what: str) -> int:

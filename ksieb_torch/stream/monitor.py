@@ -10,6 +10,7 @@ from torch.utils.tensorboard.summary import hparams as hparams_summaries
 from ksieb_torch.functional.inputs import Values, as_float64, check_context
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
+from ksieb_torch.storage.versions import MONITOR, checked_version
 from ksieb_torch.stream.details import Details
 from ksieb_torch.stream.images import write_images
 from ksieb_torch.stream.recent import RecentRows
@@ -84,7 +85,7 @@ class Monitor:
     def state_dict(self) -> dict[str, Any]:
         """The running sums, for a resumed run to go on from."""
         return {
-            "version": 1,
+            "version": MONITOR,
             "totals": dict(self._totals),
             "window": {name: list(sums) for name, sums in self._window.items()},
             "rounds": self._policy.rounds,
@@ -94,8 +95,7 @@ class Monitor:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        if state.get("version") != 1:
-            raise ValueError(f"the monitor's state has version {state.get('version')!r}, not 1")
+        checked_version(state.get("version"), MONITOR, "the monitor's state")
         self._totals, self._schedule.last = dict(state["totals"]), dict(state["last"])
         for name, own in (
             ("window", self._window),

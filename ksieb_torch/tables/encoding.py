@@ -7,13 +7,12 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from ksieb_torch.storage.versions import TABLE_ENCODING, checked_version
 from ksieb_torch.tables import limits
 from ksieb_torch.tables.levels import Levels
 from ksieb_torch.tables.messages import TableError, listed, tracked
 from ksieb_torch.tables.outliers import clip_bounds
 from ksieb_torch.tables.table import Column, Table, made_distinct
-
-FORMAT_VERSION = 1
 
 Tally = defaultdict[str, Counter[str]]
 """For each thing that was done to values, how many of them in each column."""
@@ -129,23 +128,25 @@ class Encoding:
             {"kind": "text" if isinstance(rule, TextColumn) else "number", **asdict(rule)}
             for rule in self.columns
         ]
-        return json.dumps({"version": FORMAT_VERSION, **asdict(self), "columns": columns})
+        return json.dumps({"version": TABLE_ENCODING, **asdict(self), "columns": columns})
 
     @classmethod
     def from_json(cls, text: str) -> "Encoding":
+        what = "the saved column encoding"
         try:
             saved = json.loads(text)
-            if saved["version"] <= FORMAT_VERSION:
-                kinds = {"number": NumberColumn, "text": TextColumn}
-                columns = tuple(kinds[rule.pop("kind")](**rule) for rule in saved["columns"])
-                lists = (tuple(saved[key]) for key in ("file_columns", "targets", "missing"))
-                return cls(columns, *lists)
+            try:
+                checked_version(saved["version"], TABLE_ENCODING, what)
+            except ValueError as refusal:
+                raise TableError(str(refusal)) from None
+            kinds = {"number": NumberColumn, "text": TextColumn}
+            columns = tuple(kinds[rule.pop("kind")](**rule) for rule in saved["columns"])
+            lists = (tuple(saved[key]) for key in ("file_columns", "targets", "missing"))
+            return cls(columns, *lists)
+        except TableError:
+            raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise TableError(f"the saved column encoding is damaged ({error!r})") from error
-        raise TableError(
-            f"the saved column encoding has version {saved['version']}, and this release reads up "
-            f"to {FORMAT_VERSION}; upgrade ksieb-torch"
-        )
+            raise TableError(f"{what} is damaged ({error!r})") from error
 
 
 def encode(

@@ -1,7 +1,6 @@
 """One file for each finished run, so that a stopped reproduction goes on where it was."""
 
 import hashlib
-import os
 from collections.abc import Mapping
 from dataclasses import astuple
 from pathlib import Path
@@ -11,16 +10,16 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
 from ksieb_torch import __version__
+from ksieb_torch.storage.atomic import replacing
+from ksieb_torch.storage.versions import REPRODUCTION_CACHE
 from reproduction.plan import Job
-
-FORMAT_VERSION = 1
 
 Record = dict[str, np.ndarray]
 
 
 def path_of(folder: Path, job: Job, data_digest: str = "") -> Path:
     """The name changes with the job, its data and the release, so no stale run is taken up."""
-    identity = repr((FORMAT_VERSION, __version__, astuple(job), data_digest))
+    identity = repr((REPRODUCTION_CACHE, __version__, astuple(job), data_digest))
     key = hashlib.sha256(identity.encode()).hexdigest()[:16]
     return folder / job.estimator / f"{job.study}-{job.seed}-{key}.safetensors"
 
@@ -35,6 +34,7 @@ def read(path: Path) -> Record | None:
 
 def write(path: Path, record: Mapping[str, np.ndarray]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{os.getpid()}.partial")
-    partial.write_bytes(save({name: np.array(array, order="C") for name, array in record.items()}))
-    partial.replace(path)
+    with replacing(path) as partial:
+        partial.write_bytes(
+            save({name: np.array(array, order="C") for name, array in record.items()})
+        )
