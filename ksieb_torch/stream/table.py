@@ -7,6 +7,8 @@ from torch import Tensor
 from ksieb_torch.functional.inputs import Values, as_column, as_float64, check_context, check_count
 
 ROWS_PER_CHECK = 2**16
+CPU = torch.device("cpu")
+"""Numbers are widened here, because the device of ``x`` may have no float64."""
 
 
 class LabelledTable:
@@ -27,17 +29,18 @@ class LabelledTable:
     """
 
     def __init__(self, x: Values, labels: Values, seed: int = 0, shuffle: bool = True) -> None:
-        self.x = x.detach() if isinstance(x, Tensor) else as_float64("x", x, torch.device("cpu"))
+        self.x = x.detach() if isinstance(x, Tensor) else as_float64("x", x, CPU)
         if self.x.ndim != 2 or not self.x.numel():
             raise ValueError(f"x must have shape [N, d] and not be empty; got {list(self.x.shape)}")
         if not all(part.isfinite().all() for part in self.x.split(ROWS_PER_CHECK)):
-            check_context(as_float64("x", self.x, self.x.device))
-        numbers = as_column("labels", labels, len(self.x), self.x.device).detach()
+            check_context(as_float64("x", self.x.cpu(), CPU))
+        labels = labels.cpu() if isinstance(labels, Tensor) else labels
+        numbers = as_column("labels", labels, len(self.x), CPU).detach()
         wrong = ~((numbers >= 0) & (numbers < 2**31) & (numbers == numbers.floor()))
         if wrong.any():
             row = int(wrong.nonzero()[0])
             raise ValueError(f"labels must be whole numbers from 0; row {row} is {numbers[row]:g}")
-        self.labels = numbers.long()
+        self.labels = numbers.long().to(self.x.device)
         self.n_features = self.x.shape[1]
         self.n_arms = int(self.labels.max()) + 1
 
@@ -55,4 +58,4 @@ class LabelledTable:
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
         labels = self.labels.index_select(0, self.source_rows[rounds])
-        return (labels == arm.to(labels.device)).double()
+        return (labels.to(arm.device) == arm).double()
