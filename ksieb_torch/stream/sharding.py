@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import TypeVar
+from multiprocessing.context import get_spawning_popen
+from typing import Any, TypeVar
 
 from torch import nn
 from torch.utils.data import IterableDataset, get_worker_info
@@ -38,7 +39,8 @@ class RoundStream(IterableDataset[slice]):
 
     Each pass starts at ``policy.rounds``, so it resumes with the policy. Ranks get disjoint
     slices, and the same number of them. Loader workers take turns, and repeat nothing. Make it
-    once the process group exists: in Lightning, inside ``train_dataloader``.
+    once the process group exists: in Lightning, inside ``train_dataloader``. A second pass with
+    ``persistent_workers`` is refused, since those workers would not know where it starts.
 
     Args:
         policy: The policy that will learn every round of the stream.
@@ -47,16 +49,43 @@ class RoundStream(IterableDataset[slice]):
     """
 
     def __init__(self, policy: Bandit, until: int | None = None, batch_size: int = 1) -> None:
-        self._policy = policy
+        self._policy: Bandit | None = policy
+        self._sent_at = 0
+        self._worker_has_begun = False
         self._until = None if until is None else check_count("until", until, 0)
         self._batch_size = check_count("batch_size", batch_size, 1)
         # A worker that is spawned has no process group to ask.
         self._rank, self._world = place_of(policy)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker needs one number, where the policy may be large and its copy would never learn.
+        if get_spawning_popen() is None or self._policy is None:
+            return vars(self)
+        return vars(self) | {"_policy": None, "_sent_at": self._policy.rounds}
+
     def __iter__(self) -> Iterator[slice]:
-        updates = spans(self._policy.rounds, self._until, self._batch_size * self._world)
         if worker := get_worker_info():
-            updates = islice(updates, worker.id, None, worker.num_workers)
+            return self._in_worker(worker.id, worker.num_workers)
+        if self._policy is None:
+            raise ValueError(
+                "this RoundStream was sent to another process, where it cannot follow its policy; "
+                "make it in the process that learns"
+            )
+        return self._from(self._policy.rounds)
+
+    def _in_worker(self, number: int, n_workers: int) -> Iterator[slice]:
+        # As a generator it refuses when asked for a slice, which is when the loader passes that on.
+        if self._worker_has_begun:
+            raise ValueError(
+                "a loader's worker cannot see what the policy has learned since it started, and "
+                "would repeat rounds; for more than one pass, set persistent_workers=False"
+            )
+        self._worker_has_begun = True
+        start = self._sent_at if self._policy is None else self._policy.rounds
+        yield from islice(self._from(start), number, None, n_workers)
+
+    def _from(self, start: int) -> Iterator[slice]:
+        updates = spans(start, self._until, self._batch_size * self._world)
         return (share(rounds, self._batch_size, self._rank) for rounds in updates)
 
 
