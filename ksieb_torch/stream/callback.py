@@ -1,20 +1,18 @@
 """TensorBoard logging under a Trainer."""
 
 import os
-import time
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.stream.events import logged_totals, rewind, wait_to_follow
 from ksieb_torch.stream.module import BanditModule
-from ksieb_torch.stream.monitor import TOTALS, Monitor, checked_directions
+from ksieb_torch.stream.monitor import Monitor, checked_directions
 from ksieb_torch.stream.sharding import place_of
 
 
@@ -22,7 +20,8 @@ class TensorBoardCallback(Callback):
     """Runs a :class:`Monitor` for a :class:`BanditModule`, on rank 0.
 
     Args:
-        log_dir: Where to write. By default, with the trainer's ``TensorBoardLogger``.
+        log_dir: A folder, or a URL that fsspec knows. By default, that of the trainer's
+            ``TensorBoardLogger``.
 
     The other arguments are those of :class:`Monitor`.
     """
@@ -35,7 +34,7 @@ class TensorBoardCallback(Callback):
         detail_every: int | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
-        self._log_dir = None if log_dir is None else Path(log_dir)
+        self._log_dir = None if log_dir is None else os.fspath(log_dir) or "."
         self._log_every = check_count("log_every", log_every, 1)
         self._detail_every = detail_every
         if detail_every is not None:
@@ -58,13 +57,10 @@ class TensorBoardCallback(Callback):
         if self._state.get("rounds") != policy.rounds:
             self._state = {}
         directions = checked_directions(policy, getattr(pl_module.environment, "directions", None))
+        writer = self._open(trainer, policy.rounds)
         totals = {}
-        if self._log_dir is None:
-            writer = _tensorboard_logger(trainer).experiment
-        else:
-            if policy.rounds and not self._state:
-                totals = _logged_totals(self._log_dir, policy.rounds)
-            writer = self._own_writer = _writer_from(self._log_dir, policy.rounds)
+        if policy.rounds and not self._state:
+            totals = logged_totals(writer.get_logdir(), policy.rounds)
         self._monitor = Monitor(
             policy,
             writer,
@@ -89,7 +85,7 @@ class TensorBoardCallback(Callback):
         self._close(finish=True)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        # Only SIGTERM is sure to be raised between updates, with the policy whole.
+        # Only SIGTERM is sure to be raised between steps, when every round has been recorded.
         self._close(finish=isinstance(exception, SIGTERMException))
 
     def state_dict(self) -> dict[str, Any]:
@@ -97,6 +93,25 @@ class TensorBoardCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state = state_dict
+
+    def _open(self, trainer: Trainer, rounds: int) -> SummaryWriter:
+        """Our writer. In its folder and the logger's, what will be played again is hidden."""
+        logger, folder = _tensorboard_logger(trainer), self._log_dir
+        shared = folder is None or (
+            logger is not None and os.path.abspath(folder) == os.path.abspath(logger.log_dir)
+        )
+        if logger is not None and rounds and (shared or trainer.global_step):
+            logger.experiment.close()  # Its next file is sure to follow the earlier attempt's.
+            wait_to_follow(logger.log_dir)
+            rewind(logger.experiment, rounds, trainer.global_step)
+        if folder is None or shared:
+            return logger.experiment
+        if rounds:
+            wait_to_follow(folder)
+        writer = self._own_writer = SummaryWriter(folder)
+        if rounds:
+            rewind(writer, rounds)
+        return writer
 
     def _close(self, finish: bool) -> None:
         try:
@@ -111,27 +126,3 @@ class TensorBoardCallback(Callback):
 
 def _tensorboard_logger(trainer: Trainer) -> Any:
     return next((one for one in trainer.loggers if isinstance(one, TensorBoardLogger)), None)
-
-
-def _writer_from(folder: Path, rounds: int) -> SummaryWriter:
-    """A writer whose events follow the folder's, and hide those past this round."""
-    if not rounds:
-        return SummaryWriter(folder)
-    # Files are read in the order of their names, which is that of time only to the second.
-    now = time.time()
-    if any(folder.glob(f"events.out.tfevents.{int(now)}.*")):
-        time.sleep(1 - now % 1)
-    return SummaryWriter(folder, purge_step=rounds + 1)
-
-
-def _logged_totals(folder: Path, rounds: int) -> dict[str, float]:
-    """The totals at this round in the folder's events, for a policy that resumes from a file."""
-    tags, totals = {f"bandit/total_{name}": name for name in TOTALS}, {}
-    for path in sorted(folder.glob("events.out.tfevents.*"), reverse=True):
-        for event in LegacyEventFileLoader(str(path)).Load():
-            for value in event.summary.value if event.step <= rounds else ():
-                if value.tag in tags:
-                    totals[tags[value.tag]] = value.simple_value
-        if totals:
-            break
-    return totals

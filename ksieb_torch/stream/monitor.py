@@ -15,7 +15,7 @@ from ksieb_torch.stream.details import Details
 from ksieb_torch.stream.images import write_images
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import KINDS, Schedule
-from ksieb_torch.stream.tags import arm_tags, write_scalars
+from ksieb_torch.stream.tags import arm_tags, file_writer, write_scalars
 
 TOTALS = ("reward", "regret")
 
@@ -174,4 +174,4 @@ def _write_hparams(writer: SummaryWriter, policy: Intervals, own: Mapping[str, A
     metrics = dict.fromkeys(["bandit/reward", *(f"bandit/total_{name}" for name in TOTALS)], 0.0)
     # SummaryWriter.add_hparams would open a second run, whose metrics never move.
     for summary in hparams_summaries(plain, metrics):
-        writer._get_file_writer().add_summary(summary)
+        file_writer(writer).add_summary(summary)

@@ -1,10 +1,31 @@
 """TensorBoard's tags for arms and features, and writing scalars under them."""
 
 from tensorboard.compat.proto.summary_pb2 import Summary
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from ksieb_torch.plots.links import arm_names
 from ksieb_torch.policy.intervals import Intervals
+
+FAMILIES = (
+    "bandit/",
+    "coverage/",
+    "effective_sample_size/",
+    "index/",
+    "index_angle/",
+    "index_width/",
+    "link/",
+    "min_eigenvalue/",
+    "misfit/",
+    "reward_width/",
+    "share/",
+    "warnings/",
+    "weights/",
+)
+
+
+def counts_rounds(tag: str) -> bool:
+    """Whether a tag is a monitor's, whose step is the round."""
+    return tag.startswith(FAMILIES)
 
 
 def numbered(names: list[str]) -> list[str]:
@@ -16,7 +37,14 @@ def arm_tags(policy: Intervals) -> list[str]:
     return numbered(arm_names(policy))
 
 
+def file_writer(writer: SummaryWriter) -> FileWriter:
+    if writer.file_writer is None:
+        writer.add_scalars("", {})  # This writes nothing, and opens a closed writer again.
+    assert writer.file_writer is not None
+    return writer.file_writer
+
+
 def write_scalars(writer: SummaryWriter, scalars: dict[str, float], step: int) -> None:
     """All in one event. ``add_scalar`` makes an event of each, and each event opens the file."""
     values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-    writer._get_file_writer().add_summary(Summary(value=values), step)
+    file_writer(writer).add_summary(Summary(value=values), step)

@@ -4,6 +4,8 @@ from collections import defaultdict
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -90,3 +92,19 @@ class Catalogue:
 @pytest.fixture
 def catalogue():
     return Catalogue()
+
+
+@pytest.fixture
+def trainer(tmp_path):
+    def make(callbacks=(), **options):
+        saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+        quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+        return Trainer(
+            accelerator="cpu",
+            default_root_dir=tmp_path,
+            callbacks=list(callbacks),
+            enable_checkpointing=saves,
+            **quiet | options,
+        )
+
+    return make

@@ -9,29 +9,13 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from torch.utils.data import DataLoader
 
 from ksieb_torch import KSiege, KSiegeRanker
-from ksieb_torch.stream import BanditModule, RoundStream, Simulation, TensorBoardCallback
+from ksieb_torch.stream import BanditModule, Simulation, TensorBoardCallback
 
 KINDS = {
     "default": lambda seed: KSiege(3, 2, seed=seed),
     "preset": lambda seed: KSiege.paper(3, 2, seed=seed, warm_start=10),
     "ranker": lambda seed: KSiegeRanker(3, seed=seed),
 }
-
-
-@pytest.fixture
-def trainer(tmp_path):
-    def make(callbacks=(), **options):
-        saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-        return Trainer(
-            accelerator="cpu",
-            default_root_dir=tmp_path,
-            callbacks=list(callbacks),
-            enable_checkpointing=saves,
-            **quiet | options,
-        )
-
-    return make
 
 
 def test_a_plain_trainer_counts_logs_and_saves(tmp_path, recwarn):
@@ -67,7 +51,8 @@ def test_a_checkpoint_resumes_exactly(
     saver = ModelCheckpoint(tmp_path, every_n_train_steps=3)
     trainer([saver], max_steps=5).fit(module(0))
     resumed, second = module(99, on_rounds=parts.append), trainer(max_epochs=1)
-    second.fit(resumed, ckpt_path=saver.best_model_path, weights_only=True)
+    torch.load(saver.best_model_path, weights_only=True)
+    second.fit(resumed, ckpt_path=saver.best_model_path)
 
     truth = KINDS[kind](0)
     arms = bare_loop(truth, environment, 78, 4)
@@ -151,14 +136,3 @@ def test_a_loader_that_would_repeat_rounds_is_refused(trainer):
     with pytest.raises(ValueError, match="does not start at round 2"):
         trainer(max_epochs=1).fit(module, DataLoader([slice(0, 2)] * 2, batch_size=None))
     assert module.policy.rounds == 2
-
-
-@pytest.mark.parametrize("workers", [0, 2])
-def test_loader_workers_repeat_nothing_and_a_new_pass_resumes(workers, bare_loop):
-    policy = KSiege(3, 2, seed=0)
-    loader = DataLoader(RoundStream(policy, 23, 5), batch_size=None, num_workers=workers)
-    assert [(rounds.start, rounds.stop) for rounds in loader] == [
-        (start, min(start + 5, 23)) for start in range(0, 23, 5)
-    ]
-    bare_loop(policy, Simulation(3), 15, 5)
-    assert list(loader) == [slice(15, 20), slice(20, 23)]

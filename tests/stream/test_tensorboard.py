@@ -13,6 +13,7 @@ from ksieb_torch import KSiege, KSiegeRanker
 from ksieb_torch.stream import Monitor, Simulation, play
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import Schedule
+from ksieb_torch.stream.tags import counts_rounds
 
 ARMS = ["0: arm0", "1: arm1"]
 
@@ -64,6 +65,12 @@ def test_inference_is_that_of_the_policy(run):
         assert histogram.sum == pytest.approx(policy.held_rows(arm)[2].sum().item())
         widths = events.scalars[f"reward_width/{tag}"]
         assert 0 < widths[1250] < widths[200]
+
+
+def test_every_tag_is_known_to_count_rounds(run):
+    """A resume under a trainer's logger keeps only these."""
+    tags = [tag for kind in ("scalars", "images", "histograms") for tag in run[2].tags[kind]]
+    assert all(map(counts_rounds, tags))
 
 
 def test_each_arm_has_its_own_figure(run):
