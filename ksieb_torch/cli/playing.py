@@ -74,6 +74,12 @@ class Game:
                 play_to(until, progress=True)
         except KeyboardInterrupt as stop:
             self.signal = getattr(stop, "signal_number", SIGINT)
+            if not getattr(stop, "exact", True):
+                # The policy may be ahead of the decisions, and the last save never is.
+                terminal.say(
+                    [f"Stopped at once. The last save in {self.folder.path} stands."], aside=True
+                )
+                raise
         self.learner.save(self.folder, POLICY)
 
     @property

@@ -22,18 +22,24 @@ from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History, joined
 from ksieb_torch.stream.module import BanditModule
 from ksieb_torch.stream.sharding import place_of
+from ksieb_torch.stream.stopping import GivenUp
 from ksieb_torch.stream.turns import check_match
 
 BATCHES_PER_STEP = 100
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended :func:`play` between two updates. The policy is whole."""
+    """Ctrl-C or SIGTERM ended :func:`play` between two updates. The policy is whole.
 
-    def __init__(self, history: History, signal_number: int) -> None:
+    ``exact`` is false if a repeated Ctrl-C cut a step short. The policy may then have drawn arms
+    that it never learned from, so its later draws are not those of an uninterrupted run.
+    """
+
+    def __init__(self, history: History, signal_number: int, exact: bool = True) -> None:
         super().__init__(history, signal_number)
         self.history = history
         self.signal_number = signal_number
+        self.exact = exact
 
     def __str__(self) -> str:
         return f"stopped between rounds by {signal.Signals(self.signal_number).name}"
@@ -61,7 +67,7 @@ def play(
         environment: What it plays.
         rounds: By default, all that the environment has left.
         batch_size: How many rounds (on each rank) are played between updates.
-        log_dir: Where to write TensorBoard events. By default nothing is written.
+        log_dir: A folder or URL for TensorBoard's events. By default nothing is written.
         log_every: The logging interval in rounds. By default 100, or more past 20,000 rounds.
         detail_every: The interval for intervals, diagnostics and figures; see :class:`Monitor`.
         hparams: Values of your own for TensorBoard's table of hyperparameters.
@@ -71,7 +77,8 @@ def play(
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
 
     Raises:
-        Interrupted: After Ctrl-C or SIGTERM, with the hook called and the logs written.
+        Interrupted: After Ctrl-C or SIGTERM, with the hook called and the logs written. A
+            second Ctrl-C ends a wait in the environment, and a third ends whatever is under way.
     """
     start, until = _extent(policy, environment, rounds, offset)
     if log_every is None:
@@ -107,13 +114,21 @@ def play(
             )
         hidden = not progress or place_of(policy)[0] > 0
         bar = stack.enter_context(tqdm(initial=start, total=until, unit=" rounds", disable=hidden))
-        signals = stack.enter_context(_signals_deferred(module.stop))
-        with _lightning_silenced():
-            _bare_trainer(callbacks).fit(module)
+        signals: list[int] = []
+        try:
+            with _signals_deferred(module, signals), _lightning_silenced():
+                _bare_trainer(callbacks).fit(module)
+        except GivenUp:
+            pass
+        except SystemExit as leaving:
+            # Lightning's answer to a KeyboardInterrupt that the environment or the hook raised.
+            if not isinstance(leaving.__context__, KeyboardInterrupt):
+                raise
+            signals.append(signal.SIGINT)
 
     history = joined(parts)
     if signals or policy.rounds - offset < until:
-        raise Interrupted(history, signals[0] if signals else signal.SIGINT)
+        raise Interrupted(history, signals[0] if signals else signal.SIGINT, not module.cut_short)
     return history
 
 
@@ -182,17 +197,22 @@ def _lightning_silenced() -> Iterator[None]:
 
 
 @contextmanager
-def _signals_deferred(stop: Callable[[], None]) -> Iterator[list[int]]:
-    """Turn Ctrl-C and SIGTERM into calls of ``stop``, and list those that came."""
-    received: list[int] = []
+def _signals_deferred(module: BanditModule, received: list[int]) -> Iterator[None]:
+    """List each Ctrl-C and SIGTERM, and stop the module: more bluntly with each further Ctrl-C."""
 
     def handle(number: int, _: object) -> None:
         received.append(number)
-        stop()
+        # Launchers repeat SIGTERM with no impatience meant.
+        repeats = received[1:].count(signal.SIGINT) if number == signal.SIGINT else 0
+        module.stop()
+        if repeats == 1:
+            module.stop_waiting()
+        elif repeats:
+            raise GivenUp
 
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) not in (None, signal.SIG_IGN):
                     stack.callback(signal.signal, number, signal.signal(number, handle))
-        yield received
+        yield

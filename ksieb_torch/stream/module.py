@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from ksieb_torch.functional.inputs import Values, check_count
 from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.stream.early_stopping import Stretches, log_means
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History
 from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, share, spans
+from ksieb_torch.stream.stopping import GivenUp, Stop
 from ksieb_torch.stream.turns import Step, check_match, sit_out, take_turn
 
 
@@ -31,6 +33,7 @@ class BanditModule(LightningModule):
             this. More spreads Lightning's overhead, and changes no decision.
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
         on_rounds: Is given each step's finished rounds, even if the step then fails.
+        check_every: An ``EarlyStopping`` sees the mean of each stretch of this many rounds.
     """
 
     def __init__(
@@ -43,6 +46,7 @@ class BanditModule(LightningModule):
         rounds_per_step: int = 1,
         offset: int = 0,
         on_rounds: Callable[[History], object] | None = None,
+        check_every: int = 100,
     ) -> None:
         super().__init__()
         length = length_of(environment)
@@ -55,7 +59,9 @@ class BanditModule(LightningModule):
         self._rounds_per_step = check_count("rounds_per_step", rounds_per_step, 1)
         self._offset = check_count("offset", offset, 0)
         self._on_rounds = on_rounds
-        self._stopping = False
+        self._stretches = Stretches(check_count("check_every", check_every, 1))
+        self._stop = Stop()
+        self._minimums: tuple[int | None, int | None] | None = None
         # Not a child module: an environment that is one must stay out of checkpoints and of DDP.
         vars(self)["environment"] = environment
         # Lightning counts optimizer steps, and DDP refuses a module with nothing to train.
@@ -69,7 +75,19 @@ class BanditModule(LightningModule):
 
     def stop(self) -> None:
         """End the run after the update under way. A signal handler may call this."""
-        self._stopping = True
+        self._stop.requested = True
+
+    def stop_waiting(self) -> None:
+        """As :meth:`stop`, but give up a batch that waits for the environment.
+
+        Call it from a signal handler: it ends the wait by raising.
+        """
+        self._stop.insist()
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the last step was left unfinished, by :meth:`stop_waiting` or an exception."""
+        return self._stop.unfinished
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.placeholder], lr=0.0)
@@ -88,24 +106,50 @@ class BanditModule(LightningModule):
                 f"the step does not start at round {self._position():,}, where the policy is: call "
                 "trainer.fit(module) with no loader, and do not update the policy meanwhile"
             )
-        step = Step(batch)
+        step, given_up = Step(batch), False
+        self._stop.unfinished = True
         try:
             with torch.no_grad():
                 self._play(batch, step)
+        except GivenUp:
+            # The other ranks are in this batch's update, where no word of stopping reaches them.
+            if place_of(self.policy)[1] > 1:
+                raise
+            given_up = True
         finally:
-            history = step.history()
+            history = step.history(self._position())
             if self._on_rounds and len(history):
                 self._on_rounds(history)
-        self._log_step(history)
+        self._stop.unfinished = given_up
+        self._log_step(history, batch.start)
         return {"loss": self.placeholder * 0, "history": history, "recent": step.recent}
 
     def on_train_epoch_end(self) -> None:
+        self._stretches.end_epoch(self.trainer)
         # With max_steps not yet reached, Lightning would go on to empty epochs for ever.
         if self._until is not None and self._position() >= self._until:
-            self.trainer.should_stop = True
+            self._end_run()
 
     def on_train_end(self) -> None:
-        self._stopping = False
+        self._stop.clear()
+        self._stretches.end_run(self.trainer)
+        if self._minimums:
+            loop = self.trainer.fit_loop
+            loop.min_epochs, loop.epoch_loop.min_steps = self._minimums
+            self._minimums = None
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._stretches.save(checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._stretches.load(checkpoint)
+
+    def _end_run(self) -> None:
+        """No more rounds will come, so the trainer must not wait for its minimums."""
+        loop = self.trainer.fit_loop
+        self._minimums = self._minimums or (loop.min_epochs, loop.epoch_loop.min_steps)
+        loop.min_epochs = loop.epoch_loop.min_steps = None
+        self.trainer.should_stop = True
 
     def _position(self) -> int:
         if self._offset > self.policy.rounds:
@@ -123,36 +167,39 @@ class BanditModule(LightningModule):
         rank, world = place_of(policy)
         for update in spans(span.start, span.stop, batch_size * world):
             # Several ranks must stop together, so they wait for the end of the step.
-            if self._stopping and world == 1:
+            if self._stop.requested and world == 1:
                 return
             rounds = share(update, batch_size, rank)
             if rounds.start == rounds.stop:
                 sit_out(policy)
                 continue
             try:
-                step.add(take_turn(policy, environment, rounds), update.stop)
+                turn = take_turn(policy, environment, rounds, self._stop)
+                step.add(turn, update.stop)
+                policy.update(turn.x, turn.arm, turn.reward, turn.propensity)
             except ValueError as error:
                 error.add_note(f"Row 0 of this batch is round {rounds.start:,}.")
                 raise
 
-    def _log_step(self, history: History) -> None:
+    def _log_step(self, history: History, start: int) -> None:
         regrets = history.reward[:0] if history.regret is None else history.regret
         sums = [len(history), history.reward.sum().item(), len(regrets), regrets.sum().item()]
-        sums.append(self._stopping)
+        sums.append(self._stop.requested)
         if place_of(self.policy)[1] > 1:
             shared = torch.tensor(sums, dtype=torch.float64, device=self.policy.device)
             dist.all_reduce(shared)
             sums = shared.tolist()
         n_rewards, reward, n_regrets, regret, stopping = sums
         if stopping:
-            self.trainer.should_stop = True
+            self._end_run()
         if self.trainer.barebones:
             return
-        if n_rewards:
-            self.log("reward", reward / n_rewards, prog_bar=True, batch_size=1)
-        if n_regrets:
-            self.log("regret", regret / n_regrets, prog_bar=True, batch_size=1)
         self.log("epsilon", self.policy.epsilon, batch_size=1)
+        both = {"reward": (reward, n_rewards), "regret": (regret, n_regrets)}
+        known = {name: pair for name, pair in both.items() if pair[1]}
+        if self._stretches.add(self, known, slice(start, self._position())):
+            self._end_run()
+        log_means(self, known)
 
 
 class _Restartable:

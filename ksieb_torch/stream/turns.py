@@ -1,4 +1,4 @@
-"""One batch of rounds: the policy acts, the environment pays, the policy learns."""
+"""One batch of rounds: the policy acts, the environment pays, and both are noted."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History, joined
 from ksieb_torch.stream.recent import RecentRows
+from ksieb_torch.stream.stopping import Stop
 
 SAMPLED_ROUNDS = 16
 HELD_MEANS = 2**16
@@ -27,47 +28,56 @@ class Turn(NamedTuple):
     """The true means, with ``-inf`` for an arm that was not available."""
 
 
+class _Played(NamedTuple):
+    rounds: slice
+    arm: Tensor
+    propensity: Tensor
+    reward: Tensor
+    expected: Tensor | None
+
+
 class Step:
-    """The turns of one Lightning step, in little memory and at little cost for each."""
+    """The turns of one Lightning step, in little memory and at little cost for each.
+
+    A turn is added before it is learned, and the policy's position then says which turns count. So
+    wherever an exception lands, the history is that of the rounds learned.
+    """
 
     def __init__(self, rounds: slice) -> None:
         self.recent = RecentRows()
         self._sample_from = rounds.stop - SAMPLED_ROUNDS
-        self._rounds: list[int] = []
-        self._columns: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._means: list[Tensor] = []
-        self._regrets: list[Tensor] = []
+        self._settled: list[History] = []
+        self._open: list[_Played] = []
 
     def add(self, turn: Turn, update_stop: int) -> None:
         # The copies are for an environment that writes every batch into one array.
-        if turn.expected is not None:
-            means = self._means
-            if means and (
-                means[0].shape != turn.expected.shape or len(means) * means[0].numel() > HELD_MEANS
-            ):
-                self._settle_regret()
-            means.append(turn.expected.clone())
-        self._rounds += range(turn.rounds.start, turn.rounds.stop)
-        self._columns.append((turn.arm, turn.propensity, turn.reward.clone()))
+        expected = None if turn.expected is None else turn.expected.clone()
+        if self._open and expected is not None:
+            first = self._open[0].expected
+            alike = first is not None and first.shape == expected.shape
+            if not alike or len(self._open) * expected.numel() > HELD_MEANS:
+                self._settled, self._open = [*self._settled, _history_of(self._open)], []
+        self._open.append(
+            _Played(turn.rounds, turn.arm, turn.propensity, turn.reward.clone(), expected)
+        )
         if update_stop > self._sample_from:
             self.recent.add(turn.x, turn.expected)
 
-    def history(self) -> History:
-        if not self._rounds:
-            return joined([])
-        self._settle_regret()
-        arm, propensity, reward = (
-            torch.cat(part).cpu() for part in zip(*self._columns, strict=True)
-        )
-        regret = torch.cat(self._regrets).cpu() if self._regrets else None
-        return History(torch.from_numpy(np.array(self._rounds)), arm, propensity, reward, regret)
+    def history(self, position: int) -> History:
+        """Of the turns before the round ``position``. Only the last can lie past it."""
+        learned = [turn for turn in self._open if turn.rounds.stop <= position]
+        return joined([*self._settled, _history_of(learned)] if learned else self._settled)
 
-    def _settle_regret(self) -> None:
-        if self._means:
-            means = torch.cat(self._means)
-            arm = torch.cat([columns[0] for columns in self._columns[-len(self._means) :]])
-            self._regrets.append(means.amax(1) - means.gather(1, arm[:, None])[:, 0])
-            self._means.clear()
+
+def _history_of(turns: list[_Played]) -> History:
+    slices, *columns, means = zip(*turns, strict=True)
+    arm, propensity, reward = map(torch.cat, columns)
+    rounds = np.array([number for each in slices for number in range(each.start, each.stop)])
+    regret = None
+    if means[0] is not None:
+        expected = torch.cat(means)
+        regret = expected.amax(1) - expected.gather(1, arm[:, None])[:, 0]
+    return History(torch.from_numpy(rounds), arm, propensity, reward, regret)
 
 
 def check_match(policy: Bandit, environment: Environment) -> None:
@@ -86,22 +96,23 @@ def check_match(policy: Bandit, environment: Environment) -> None:
         )
 
 
-def take_turn(policy: Bandit, environment: Environment, rounds: slice) -> Turn:
-    """Play these rounds as one batch. Whatever is refused is refused before the policy learns."""
+def take_turn(policy: Bandit, environment: Environment, rounds: slice, stop: Stop) -> Turn:
+    """Play these rounds as one batch, which the policy has yet to learn."""
     n_rows, device = rounds.stop - rounds.start, policy.device
-    x = as_float64("contexts", environment.contexts(rounds), device)
+    x = as_float64("contexts", stop.wait_for(environment.contexts, rounds), device)
     axes = ["K", "d"] if isinstance(policy, KSiegeRanker) else ["d"]
     if x.ndim != 1 + len(axes) or x.shape[0] != n_rows:
         raise ValueError(
             f"contexts must have shape [{n_rows}, {', '.join(axes)}], one row for each round; "
             f"got {list(x.shape)}"
         )
-    mask = environment.mask(rounds) if hasattr(environment, "mask") else None
+    mask = stop.wait_for(environment.mask, rounds) if hasattr(environment, "mask") else None
     arm, propensity, probs = policy.act(x, mask)
 
     expected = None
     if hasattr(environment, "expected_rewards"):
-        expected = as_float64("expected_rewards", environment.expected_rewards(rounds), device)
+        means = stop.wait_for(environment.expected_rewards, rounds)
+        expected = as_float64("expected_rewards", means, device)
         if expected.shape != probs.shape:
             raise ValueError(
                 f"expected_rewards must have shape {list(probs.shape)}, one column for each of "
@@ -111,8 +122,7 @@ def take_turn(policy: Bandit, environment: Environment, rounds: slice) -> Turn:
             available = as_mask(mask, (n_rows, probs.shape[1]), device)
             expected = expected.masked_fill(available == 0, -torch.inf)
 
-    reward = as_column("reward", environment.rewards(rounds, arm), n_rows, device)
-    policy.update(x, arm, reward, propensity)
+    reward = as_column("reward", stop.wait_for(environment.rewards, rounds, arm), n_rows, device)
     return Turn(rounds, arm, propensity, reward, x, expected)
 
 

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from ksieb_torch import KSiege
+from ksieb_torch.stream import LabelledTable
 from ksieb_torch.tables import CsvWriter
 from tests.cli.conftest import contents, ksieb, parcel_columns, write_columns
 
@@ -44,6 +46,37 @@ def test_a_stopped_run_resumes_as_if_it_had_not_stopped(parcels, parcel_run, mon
     assert "after round 100 of 300" in stopped.err
     assert '"interrupted": true' in Path("run/summary.json").read_text()
 
+    assert ksieb(*command, "--resume").code == 0
+    assert results("run") == results(parcel_run[0])
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "call", "presses"),
+    [
+        (LabelledTable, "rewards", 150, 2),
+        (KSiege, "update", 150, 2),
+        (KSiege, "update", 150, 3),
+        (CsvWriter, "write", 2, 2),
+        (CsvWriter, "write", 2, 3),
+    ],
+)
+def test_a_run_resumes_wherever_more_ctrl_c_lands(
+    owner, method, call, presses, parcels, parcel_run, monkeypatch
+):
+    def press_first(*arguments):
+        calls.append(None)
+        for _ in range(presses * (len(calls) == call)):
+            signal.raise_signal(signal.SIGINT)
+        return original(*arguments)
+
+    command = "run", parcels, "--label", "by", "--rounds", 300, "--out", "run"
+    original, calls = getattr(owner, method), []
+    monkeypatch.setattr(owner, method, press_first)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert ksieb(*command).code == 130
+    finally:
+        signal.signal(signal.SIGINT, previous)
     assert ksieb(*command, "--resume").code == 0
     assert results("run") == results(parcel_run[0])
 
