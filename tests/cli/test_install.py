@@ -1,9 +1,13 @@
 """Installs that reuse this environment's dependencies, and so need no network."""
 
+import ast
 import json
 import os
+import re
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -42,3 +46,18 @@ def test_an_installed_copy_simulates_and_reports(source, tmp_path):
     page = Path("runs/simulation/report.html").read_text()
     assert "Findings" in page
     assert "@media print" in page
+
+
+def test_the_dependencies_are_what_the_package_imports():
+    imported = set()
+    for source in (ROOT / "ksieb_torch").rglob("*.py"):
+        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.split(".")[0])
+    homes = packages_distributions()
+    foreign = imported - sys.stdlib_module_names - {"ksieb_torch"}
+    needed = {homes[name][0].lower().replace("_", "-") for name in foreign}
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert {re.split(">=", requirement)[0] for requirement in declared} == needed
