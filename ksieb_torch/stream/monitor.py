@@ -10,11 +10,12 @@ from torch.utils.tensorboard.summary import hparams as hparams_summaries
 from ksieb_torch.functional.inputs import Values, as_float64, check_context
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
+from ksieb_torch.storage.versions import MONITOR, checked_version
 from ksieb_torch.stream.details import Details
 from ksieb_torch.stream.images import write_images
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import KINDS, Schedule
-from ksieb_torch.stream.tags import arm_tags, write_scalars
+from ksieb_torch.stream.tags import arm_tags, file_writer, write_scalars
 
 TOTALS = ("reward", "regret")
 
@@ -84,7 +85,7 @@ class Monitor:
     def state_dict(self) -> dict[str, Any]:
         """The running sums, for a resumed run to go on from."""
         return {
-            "version": 1,
+            "version": MONITOR,
             "totals": dict(self._totals),
             "window": {name: list(sums) for name, sums in self._window.items()},
             "rounds": self._policy.rounds,
@@ -94,8 +95,7 @@ class Monitor:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        if state.get("version") != 1:
-            raise ValueError(f"the monitor's state has version {state.get('version')!r}, not 1")
+        checked_version(state.get("version"), MONITOR, "the monitor's state")
         self._totals, self._schedule.last = dict(state["totals"]), dict(state["last"])
         for name, own in (
             ("window", self._window),
@@ -174,4 +174,4 @@ def _write_hparams(writer: SummaryWriter, policy: Intervals, own: Mapping[str, A
     metrics = dict.fromkeys(["bandit/reward", *(f"bandit/total_{name}" for name in TOTALS)], 0.0)
     # SummaryWriter.add_hparams would open a second run, whose metrics never move.
     for summary in hparams_summaries(plain, metrics):
-        writer._get_file_writer().add_summary(summary)
+        file_writer(writer).add_summary(summary)
