@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from ksieb_torch.functional.inputs import Values, check_count
+from ksieb_torch.policy.distributed import sum_over_ranks
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.early_stopping import Stretches, log_means
 from ksieb_torch.stream.environment import Environment, length_of
@@ -186,9 +186,7 @@ class BanditModule(LightningModule):
         sums = [len(history), history.reward.sum().item(), len(regrets), regrets.sum().item()]
         sums.append(self._stop.requested)
         if place_of(self.policy)[1] > 1:
-            shared = torch.tensor(sums, dtype=torch.float64, device=self.policy.device)
-            dist.all_reduce(shared)
-            sums = shared.tolist()
+            sums = sum_over_ranks(sums, self.policy.device)
         n_rewards, reward, n_regrets, regret, stopping = sums
         if stopping:
             self._end_run()
