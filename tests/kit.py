@@ -21,6 +21,14 @@ def normal(*shape, seed=0):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
+def clicks(rates, seed=0):
+    return rates.bernoulli(generator=torch.Generator().manual_seed(seed + 3000))
+
+
+def holds(interval, truth):
+    return (interval.lower <= truth) & (truth <= interval.upper)
+
+
 def problem(kind, n_rows, seed=0, n_features=D, noise=0.1):
     """Contexts, and each choice's reward ``[n, L]``: choice ``i`` likes one feature."""
     if kind == "ranker":

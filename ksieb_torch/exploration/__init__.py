@@ -2,8 +2,9 @@
 
 from ksieb_torch.exploration.base import Explorer
 from ksieb_torch.exploration.epsilon_greedy import epsilon_greedy
+from ksieb_torch.exploration.squarecb import squarecb
 
-EXPLORERS: dict[str, Explorer] = {"epsilon_greedy": epsilon_greedy}
+EXPLORERS: dict[str, Explorer] = {"epsilon_greedy": epsilon_greedy, "squarecb": squarecb}
 
 
 def explorer_named(name: str) -> Explorer:

@@ -14,7 +14,7 @@ class Scores(NamedTuple):
 
     value: Tensor
     """``[B, L]``: the expected reward plus a bonus for doubt; the greedy choice maximises it."""
-    spread: Tensor
+    spread: float
     """The rewards' standard deviation, or zero where it is not known."""
 
 

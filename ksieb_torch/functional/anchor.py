@@ -59,6 +59,11 @@ class Anchor(NamedTuple):
         return self.features(columns)[..., REGRESSORS, :]
 
     @property
+    def ignored(self) -> Tensor:
+        """``[d]``: the features that were constant when the anchor was set."""
+        return (self.rotation == 0).all(-1)
+
+    @property
     def rotation(self) -> Tensor:
         """The matrix that takes a direction among ``[u, z⊥]`` to ``x``'s units."""
         return self.matrix[..., X, X].mT

@@ -26,8 +26,9 @@ class Feedback(NamedTuple):
     reward: NDArray[np.float64]
     propensity: NDArray[np.float64]
 
-    def part(self, rows: slice) -> "Feedback":
-        return Feedback(self.x[rows], self.arm[rows], self.reward[rows], self.propensity[rows])
+    def part(self, rows: slice | NDArray[np.int64]) -> "Feedback":
+        x = self.x[rows if isinstance(rows, slice) else from_host(rows, self.x.device)]
+        return Feedback(x, self.arm[rows], self.reward[rows], self.propensity[rows])
 
     def packed(self) -> Tensor:
         """One table on the device of ``x``, with the fields side by side."""
@@ -120,7 +121,8 @@ def as_feedback(
 
 def checked_score(score: Score, x: Tensor) -> Tensor:
     """What a user's score function gives for ``x [B, d]``."""
-    result = as_float64("score(x)", score(x), x.device)
+    with torch.inference_mode(False):  # A score may well come from autograd.
+        result = as_float64("score(x)", score(x.clone()), x.device)
     if result.shape != x.shape:
         raise ValueError(f"score(x) must have x's shape {list(x.shape)}; got {list(result.shape)}")
     check_context(result, name="score(x)")

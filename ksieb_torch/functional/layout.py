@@ -38,8 +38,7 @@ def as_row(x: Tensor, y: Tensor | None = None) -> Tensor:
 
 
 def as_records(
-    rows: Tensor, weight: NDArray[np.float64], first_round: int, arm: NDArray[np.int64]
+    rows: Tensor, weight: NDArray[np.float64], rounds: NDArray[np.int64], arm: NDArray[np.int64]
 ) -> Tensor:
-    """Records ``[B, d+5]`` of ``rows [B, d+2]`` that were learned in consecutive rounds."""
-    rounds = np.arange(first_round, first_round + len(arm))
+    """Records ``[B, d+5]`` of ``rows [B, d+2]``."""
     return torch.cat([rows, from_host(np.stack([weight, rounds, arm], 1), rows.device)], 1)

@@ -10,6 +10,7 @@ from ksieb_torch.functional.tensors import reciprocal_or_zero
 # A variance this small beside the column's second moment, or an eigenvalue this small in a
 # correlation matrix, is rounding error.
 NEGLIGIBLE = 1e-11
+OUTGROWN = 1.5
 
 
 class Moments(NamedTuple):
@@ -47,6 +48,11 @@ def moments_from_sums(sums: Tensor) -> Moments:
     scale = torch.where(varies, variance, 0.0).sqrt()
     inverse = reciprocal_or_zero(scale)
     return Moments(mean, scale, inverse[..., :, None] * covariance * inverse[..., None, :])
+
+
+def has_outgrown(scale: Tensor, earlier: Tensor) -> Tensor:
+    """Whether any column's ``scale [d]`` is now well above what it was, ``[..., d]``."""
+    return (scale > OUTGROWN * earlier).any(-1)
 
 
 def whitening(moments: Moments, shrinkage: float = 0.0) -> Whitening:

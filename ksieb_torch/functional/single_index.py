@@ -15,6 +15,7 @@ from ksieb_torch.functional.kernels import Kernel
 from ksieb_torch.functional.layout import JUST_Y, REGRESSORS, Y
 from ksieb_torch.functional.nystrom import derivative_map, nystrom_features, nystrom_map
 from ksieb_torch.functional.sphere import angle_degrees, frame, unit
+from ksieb_torch.functional.tensors import identity_like
 
 N_LANDMARKS = 17
 LINK = N_LANDMARKS + 2
@@ -23,8 +24,8 @@ CURVED, LEVEL, INDEX = slice(N_LANDMARKS), N_LANDMARKS, N_LANDMARKS + 1
 STRAIGHT = slice(LEVEL, LINK)
 FREE = 1e-6
 """The ridge on ``1`` and ``u``: enough to keep the system definite, and no more."""
-STIFFEST = 4
-"""The kernel's ridge is sought from 10⁻⁸, nearly interpolating, to this power of ten."""
+LOOSEST, LOOSEST_ON_LOGITS, STIFFEST = -8, -2, 4
+"""The powers of ten between which the kernel's ridge is sought. A logit seldom swings by ten."""
 SAME_START_DEGREES = 10.0
 """A candidate this close to the first would only lead to the same fit."""
 MAX_STEPS = 5
@@ -83,113 +84,142 @@ class IndexFit(NamedTuple):
 
 class LinkFit(NamedTuple):
     evidence: Tensor
-    """The log marginal likelihood, with the noise's variance profiled out."""
+    """The log marginal likelihood."""
     ridge: Tensor
     loss: Tensor
     coefficients: Tensor
 
 
-def fit_link(gram: Tensor, slope_map: Tensor, n_rows: float, n_features: int) -> LinkFit:
+def fit_link(
+    gram: Tensor,
+    slope_map: Tensor,
+    n_rows: float,
+    n_features: int,
+    index_ridge: Tensor | None = None,
+) -> LinkFit:
     """Kernel ridge from Gram matrices over ``[φ, 1, u, y]``, with the ridge of best evidence.
 
     ``slope_map`` gives the slope along ``z·b``. The evidence integrates the direction out too
     (Laplace's method): a steep link fits from few directions, and pays for that. Otherwise a
     search over many features finds a wiggle that fits the noise.
+
+    The noise's variance is profiled out. With an ``index_ridge``, on ``u``, it is known to be 1.
     """
     curved, free, link = CURVED, STRAIGHT, slice(LINK)
-    identity = torch.eye(2, dtype=gram.dtype, device=gram.device)
-    on_free = torch.linalg.solve(gram[..., free, free] + FREE * identity, gram[..., free, :])
+    free_system = gram[..., free, free] + FREE * identity_like(gram[..., free, free])
+    if index_ridge is not None:
+        free_system[..., 1, 1] += index_ridge
+    on_free = torch.linalg.solve(free_system, gram[..., free, :])
     rest = gram - gram[..., :, free] @ on_free
     values, vectors = torch.linalg.eigh(rest[..., curved, curved])
     values, targets = values.clamp(min=0)[..., None], vectors.mT @ rest[..., curved, JUST_Y]
 
     # From here on, the last axis runs over the ridges that are tried.
-    ridges = torch.logspace(-8, STIFFEST, 49, dtype=gram.dtype, device=gram.device)
+    loosest = LOOSEST if index_ridge is None else LOOSEST_ON_LOGITS
+    steps = 4 * (STIFFEST - loosest) + 1
+    ridges = torch.logspace(loosest, STIFFEST, steps, dtype=gram.dtype, device=gram.device)
     solutions = targets / (values + ridges)
     losses = (rest[..., Y, JUST_Y] - (solutions * targets).sum(-2)).clamp(min=1e-10 * n_rows)
     bends = vectors @ solutions
     links = torch.cat([bends, on_free[..., JUST_Y] - on_free[..., curved] @ bends], -2)
     slopes = slope_map @ links
     steepness = (slopes * (gram[..., link, link] @ slopes)).sum(-2).clamp(min=0)
-    costs = (
-        max(n_rows - 2, 1) * losses.log()
-        + (values / ridges).log1p().sum(-2)
-        + (n_features - 1) * (steepness / losses * n_rows / n_features).log1p()
-    )
-    cost, best = costs.min(-1)
+    if index_ridge is None:
+        misfit, steepness = max(n_rows - 2, 1) * losses.log(), steepness / losses * n_rows
+    else:
+        misfit = losses
+    costs = misfit + (values / ridges).log1p().sum(-2)
+    cost, best = (costs + (n_features - 1) * (steepness / n_features).log1p()).min(-1)
     loss = losses.take_along_dim(best[..., None], -1)[..., 0]
     coefficients = links.take_along_dim(best[..., None, None], -1)[..., 0]
     return LinkFit(-cost / 2, ridges[best], loss, coefficients)
 
 
-def fit_single_index(
-    z: Tensor, gram_of: GramOf, n_rows: float, candidates: Tensor, bases: list[LinkBasis]
-) -> IndexFit:
-    """Start from the candidate direction with the best evidence, then refine it with its link.
+class Search(NamedTuple):
+    """Ways to choose a direction and a link for the columns ``z [d, n]``.
 
-    ``z`` is ``[d, n]``. The reward is standardised, and the weights behind ``gram_of`` sum to
-    ``n_rows``. The first candidate, which should be the direction from the last fit, is tried in
-    every basis, and the others in the first.
+    With no ``slope_variance``, the reward is standardised, and the weights behind ``gram_of`` sum
+    to ``n_rows``. With one, the weights are precisions, and it is the prior on each slope.
     """
-    candidates = unit(candidates)
-    rivals = candidates[1:][angle_degrees(candidates[1:], candidates[0]) > SAME_START_DEGREES]
-    starts = [(basis, candidates[0]) for basis in bases] + [(bases[0], rival) for rival in rivals]
-    grams = [gram_of(basis.features(basis.stretch * start[None] @ z)) for basis, start in starts]
-    slope_maps = torch.stack([basis.stretch * basis.slope_map for basis, _ in starts])
-    links = fit_link(torch.stack(grams), slope_maps, n_rows, len(z))
-    # The first of near-equals wins, so that rounding does not choose.
-    best = int((links.evidence >= links.evidence.max() - 1e-4).to(torch.int64).argmax())
-    (basis, direction), link = starts[best], LinkFit(*(part[best] for part in links))
-    z, slope_map = basis.stretch * z, slope_maps[best]
 
-    for step in range(MAX_STEPS + 1):
-        noise = link.loss / max(n_rows - len(z) - 1, 1)
-        slope = basis.slope_map @ link.coefficients
-        fit = IndexFit(basis, direction, slope, _ridges(link.ridge, noise, len(z)))
-        if step == MAX_STEPS:
-            break
-        turn, promised_loss = _gauss_newton(z, gram_of, fit)
-        if not link.loss - promised_loss > LEAST_GAIN * noise:
-            break
-        for halvings in range(MAX_HALVINGS):
-            turned = unit(direction + turn / 2**halvings)
-            trial = fit_link(gram_of(basis.features(turned[None] @ z)), slope_map, n_rows, len(z))
-            if trial.evidence > link.evidence:
-                direction, link = turned, trial
+    z: Tensor
+    gram_of: GramOf
+    n_rows: float
+    slope_variance: Tensor | None = None
+
+    def best(self, candidates: Tensor, bases: list[LinkBasis]) -> IndexFit:
+        """Start from the candidate direction with the best evidence, then refine it with its link.
+
+        The first candidate, which should be the direction from the last fit, is tried in every
+        basis, and the others in the first.
+        """
+        candidates = unit(candidates)
+        rivals = candidates[1:][angle_degrees(candidates[1:], candidates[0]) > SAME_START_DEGREES]
+        starts = [(basis, candidates[0]) for basis in bases] + [(bases[0], one) for one in rivals]
+        links = self._links(starts)
+        # The first of near-equals wins, so that rounding does not choose.
+        best = int((links.evidence >= links.evidence.max() - 1e-4).to(torch.int64).argmax())
+        (basis, direction), link = starts[best], LinkFit(*(part[best] for part in links))
+
+        for step in range(MAX_STEPS + 1):
+            noise = link.loss / max(self.n_rows - len(self.z) - 1, 1)
+            noise = noise if self.slope_variance is None else torch.ones_like(noise)
+            slope = basis.slope_map @ link.coefficients
+            fit = IndexFit(basis, direction, slope, self._ridges(basis, link.ridge, noise))
+            if step == MAX_STEPS:
                 break
-        else:
-            break
-    return fit
+            turn, promised_loss = self._gauss_newton(fit)
+            if not link.loss - promised_loss > LEAST_GAIN * noise:
+                break
+            for halvings in range(MAX_HALVINGS):
+                turned = unit(direction + turn / 2**halvings)
+                trial = LinkFit(*(part[0] for part in self._links([(basis, turned)])))
+                if trial.evidence > link.evidence:
+                    direction, link = turned, trial
+                    break
+            else:
+                break
+        return fit
 
+    def straight(self, direction: Tensor, basis: LinkBasis) -> IndexFit:
+        """Keep ``direction``, and take the slope as constant: the features span a linear model."""
+        ridge = self._links([(basis, unit(direction))]).ridge[0]
+        return self._with_constant_slope(direction, basis, ridge)
 
-def fit_straight(
-    z: Tensor, gram_of: GramOf | None, n_rows: float, direction: Tensor, basis: LinkBasis
-) -> IndexFit:
-    """Keep ``direction``, and take the slope as constant: the features then span a linear model.
+    def flat(self, direction: Tensor, basis: LinkBasis) -> IndexFit:
+        """The same for rewards that are all equal, and so say nothing of the kernel's ridge."""
+        return self._with_constant_slope(direction, basis, self.z.new_tensor(10.0**STIFFEST))
 
-    Only the kernel's ridge is fitted. For rewards that are all equal, ``gram_of`` is ``None``.
-    """
-    direction, slope = unit(direction), z.new_zeros(LINK)
-    slope[LEVEL] = 1 / basis.stretch
-    ridge = z.new_tensor(10.0**STIFFEST)
-    if gram_of is not None:
-        gram = gram_of(basis.features(basis.stretch * direction[None] @ z))
-        ridge = fit_link(gram, basis.stretch * basis.slope_map, n_rows, len(z)).ridge
-    return IndexFit(basis, direction, slope, _ridges(ridge, z.new_ones(()), len(z)))
+    def _with_constant_slope(self, direction: Tensor, basis: LinkBasis, ridge: Tensor) -> IndexFit:
+        slope, variance = self.z.new_zeros(LINK), self.slope_variance
+        slope[LEVEL] = (1 if variance is None else (len(self.z) * variance).sqrt()) / basis.stretch
+        ridges = self._ridges(basis, ridge, self.z.new_ones(()))
+        return IndexFit(basis, unit(direction), slope, ridges)
 
+    def _links(self, starts: list[tuple[LinkBasis, Tensor]]) -> LinkFit:
+        grams = [
+            self.gram_of(basis.features(basis.stretch * b[None] @ self.z)) for basis, b in starts
+        ]
+        slope_maps = torch.stack([basis.stretch * basis.slope_map for basis, _ in starts])
+        ridge = self._index_ridge(torch.stack([basis.stretch for basis, _ in starts]))
+        return fit_link(torch.stack(grams), slope_maps, self.n_rows, len(self.z), ridge)
 
-def _ridges(kernel_ridge: Tensor, noise: Tensor, n_features: int) -> Tensor:
-    """The turn's ridge says that it is no longer than a unit vector."""
-    link = pad(kernel_ridge.expand(N_LANDMARKS), (0, 2), value=FREE)
-    return torch.cat([link, (n_features * noise).expand(n_features - 1)])
+    def _index_ridge(self, stretch: Tensor) -> Tensor | None:
+        return None if self.slope_variance is None else stretch.square() / self.slope_variance
 
+    def _ridges(self, basis: LinkBasis, kernel_ridge: Tensor, noise: Tensor) -> Tensor:
+        """The turn's ridge says that it is no longer than a unit vector."""
+        link, d = pad(kernel_ridge.expand(N_LANDMARKS), (0, 2), value=FREE), len(self.z)
+        if (index_ridge := self._index_ridge(basis.stretch)) is not None:
+            link[INDEX] += index_ridge
+        return torch.cat([link, (d * noise).expand(d - 1)])
 
-def _gauss_newton(z: Tensor, gram_of: GramOf, fit: IndexFit) -> tuple[Tensor, Tensor]:
-    """The turn that the linearised model asks for, and the loss that it promises."""
-    axes = frame(fit.direction)
-    rotated = axes @ z
-    link = fit.basis.features(rotated[:1])
-    gram = gram_of(torch.cat([link, (fit.slope @ link) * rotated[1:]]))
-    system, target = gram[REGRESSORS, REGRESSORS] + torch.diag(fit.ridge), gram[Y, REGRESSORS]
-    solution = torch.linalg.solve_ex(system, target).result
-    return solution[LINK:] @ axes[1:], gram[Y, Y] - solution @ target
+    def _gauss_newton(self, fit: IndexFit) -> tuple[Tensor, Tensor]:
+        """The turn that the linearised model asks for, and the loss that it promises."""
+        axes = frame(fit.direction)
+        rotated = fit.basis.stretch * axes @ self.z
+        link = fit.basis.features(rotated[:1])
+        gram = self.gram_of(torch.cat([link, (fit.slope @ link) * rotated[1:]]))
+        system, target = gram[REGRESSORS, REGRESSORS] + torch.diag(fit.ridge), gram[Y, REGRESSORS]
+        solution = torch.linalg.solve_ex(system, target).result
+        return solution[LINK:] @ axes[1:], gram[Y, Y] - solution @ target

@@ -1,39 +1,78 @@
 """A snapshot of the default model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial, wraps
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from ksieb_torch.functional.anchor import CurveFit
-from ksieb_torch.functional.curves import as_columns
-from ksieb_torch.functional.layout import REGRESSORS, X, Y
-from ksieb_torch.functional.moments import whitening
+from ksieb_torch.functional.hierarchy import BlockFit
+from ksieb_torch.functional.holding import Holding
+from ksieb_torch.functional.layout import REGRESSORS, ROUND, WEIGHT, X, Y, as_row
+from ksieb_torch.functional.moments import Moments, moments_from_sums, whitening
+from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.functional.sample import Sample
 from ksieb_torch.functional.single_index import LEVEL
 from ksieb_torch.functional.sphere import unit
+from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import FitReport
 from ksieb_torch.inference.direction import Cone, direction_cone, index_region, point_estimate
 from ksieb_torch.inference.estimates import Estimates, simultaneous_band
 from ksieb_torch.inference.fit import Fit
-from ksieb_torch.inference.fit_check import misfit_score
+from ksieb_torch.inference.fit_check import explained_share, misfit_score
+from ksieb_torch.inference.posterior import BlockErrors
 from ksieb_torch.inference.results import IndexRegion, Region
 from ksieb_torch.inference.sandwich import Sandwich
+from ksieb_torch.inference.support import Support
+
+FEWEST_ROWS = 32
+"""With fewer, an arm's posterior is mostly what the other arms suggest, and is not reported."""
+
+Part = TypeVar("Part")
+
+
+def _once(compute: Callable[..., Part]) -> Callable[..., Part]:
+    """Keep a method's results with the snapshot, so that they go when it does."""
+
+    @wraps(compute)
+    def remembered(fit: "DefaultFit", *arguments: int) -> Part:
+        if (key := (compute, *arguments)) not in fit.computed:
+            with torch.inference_mode(False):
+                fit.computed[key] = compute(fit, *arguments)
+        return fit.computed[key]
+
+    return remembered
 
 
 @dataclass(frozen=True, eq=False)
 class DefaultFit(Fit):
-    origin: Tensor
-    lines: Tensor
+    predictor: Predictor
+    linear: BlockFit
+    surface: BlockFit | None
     linear_directions: Tensor
-    curves: list[CurveFit]
-    samples: list[Sample]
-    _sandwiches: dict[int, Sandwich | None] = field(default_factory=dict, init=False)
+    curves: list[CurveFit | None]
+    holdings: list[Holding]
+    foresight: Tensor
+    """``[L]``: the deviance that predictions of 0/1 rewards, made beforehand, saved on the mean."""
+    unit: Tensor
+    """The size of a fitted value."""
+    computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def index_region(self, level: float, standardized: bool) -> IndexRegion:
+    def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion:
         scale, cones = self.totals.features.scale, []
         for arm in self.arms:
             if sandwich := self._sandwich(arm):
-                cones.append(direction_cone(sandwich, scale, level, standardized))
+                level_of, constant = (
+                    partial(self.level, confidence, arm),
+                    self._support(arm).constant,
+                )
+                foresight = float(self.foresight[arm]) if sandwich.known_noise else 0.0
+                cones.append(
+                    direction_cone(sandwich, scale, level_of, standardized, constant, foresight)
+                )
             else:
                 guess = self.linear_directions[arm] * (scale if standardized else 1.0)
                 cones.append(Cone.whole_sphere(unit(guess)))
@@ -43,31 +82,97 @@ class DefaultFit(Fit):
         sandwich = self._sandwich(arm)
         return point_estimate(sandwich) if sandwich else unit(self.linear_directions[arm])
 
-    def estimates(self, arm: int, x: Tensor) -> Estimates:
-        columns, sandwich = as_columns(x, self.origin), self._sandwich(arm)
-        centred = sandwich.at(columns) if sandwich else Estimates.unknown(self.lines[arm] @ columns)
-        return centred._replace(value=centred.value + self.origin[Y])
+    def link_estimates(self, arm: int, x: Tensor) -> Estimates:
+        fitted = self.predictor.of_arm(arm).fitted(x)[0]
+        if not (sandwich := self._sandwich(arm)):
+            return Estimates.unknown(fitted)._replace(scale=self.predictor.scale)
+        found = sandwich.at(as_row(x).mT)
+        if sandwich.known_noise and self.surface is None:
+            # On few clicks a curve can fit far better than it predicts. It may then be off by as
+            # much as it is overruled.
+            found = found.with_error(fitted - found.value)
+        return found._replace(scale=self.predictor.scale)
 
-    def joint_region(self, arms: list[Estimates], level: float) -> Region:
-        return simultaneous_band(arms, level)
+    def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
+        predictions, bounds = self.predictor(x), self.predictor.bounds
+        tamed, wild = bounds.clip(x), bounds.tameness(x) < 1
+        return [self._at(arm, tamed, wild)._replace(prediction=predictions[:, arm]) for arm in arms]
+
+    def joint_region(self, arms: list[Estimates], confidence: Confidence) -> Region:
+        return simultaneous_band(arms, self.levels(confidence))
 
     def report(self, arm: int) -> FitReport:
-        if not (sandwich := self._sandwich(arm)):
-            return FitReport(ridge=0.0, misfit=0.0)
-        (x, reward, _), features = self.history(arm), self.totals.features
-        z = (x - features.mean) @ whitening(features).matrix
-        ridge = float(sandwich.ridge[0] / self.curves[arm].gram[LEVEL, LEVEL])
-        centred = reward - self.origin[Y]
-        return FitReport(ridge, misfit_score(z, centred, sandwich.features[:, REGRESSORS]))
+        if not self.totals.pulls[arm]:
+            return FitReport()
+        sample, family, features = (
+            self._sample(arm),
+            self.predictor.scale.family,
+            self.totals.features,
+        )
+        x, y, sandwich = sample.columns[X].mT, sample.columns[Y], self._sandwich(arm)
+        whole = explained_share(family.mean(self.predictor.of_arm(arm).fitted(x)[0]), y)
+        found = FitReport(explained=whole, surface=self.surface is not None)
+        if not (sandwich and (curve := self.curves[arm])):
+            return found
+        z, rows = (x - features.mean) @ whitening(features).matrix, sandwich.evenly_noisy()
+        return found._replace(
+            ridge=float(sandwich.ridge[0] / curve.gram[LEVEL, LEVEL]),
+            misfit=misfit_score(z, rows[:, Y], rows[:, REGRESSORS]),
+            explained_by_index=explained_share(family.mean(sandwich.fitted), y),
+        )
 
-    def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
-        rows = self.samples[arm].columns.mT + self.origin
-        return rows[:, X], rows[:, Y], self.samples[arm].weight.clone()
+    def least_eigenvalues(self) -> Tensor:
+        sums = [
+            as_row(self._sample(arm).columns[X].mT - self.linear.design.centre) for arm in self.arms
+        ]
+        gram = torch.stack([rows.mT @ rows for rows in sums])
+        return moments_from_sums(gram[:, REGRESSORS, REGRESSORS]).least_eigenvalue()
 
+    def records(self, arm: int) -> tuple[Tensor, Tensor]:
+        records, kept = self.holdings[arm][:2]
+        order = records[:, ROUND].argsort(stable=True)
+        return records[order], (records[:, WEIGHT] * kept)[order]
+
+    def _at(self, arm: int, x: Tensor, wild: Tensor) -> Estimates:
+        """From the richest fit in use, and with more doubt where the arm has no rows."""
+        sandwich, has_rows = self._sandwich(arm), self.holdings[arm].mass >= FEWEST_ROWS
+        if has_rows and (self.surface or (self.predictor.scale.family.two_valued and not sandwich)):
+            found, unseen = self._block_errors().at(arm, as_row(x).mT), wild
+        elif sandwich:
+            ignores = self._support(arm).differs(x, self._usual_row(arm), sandwich.anchor.ignored)
+            found, unseen = self.link_estimates(arm, x), wild | ignores
+        else:
+            return self.link_estimates(arm, x)
+        support = self._support(arm)
+        found = found.with_error(self.unit * support.overreach(x))
+        doubt = found.own_variance.masked_fill(unseen | support.unseen(x), torch.inf)
+        return found._replace(own_variance=doubt, scale=self.predictor.scale)
+
+    def _memories(self, arm: int) -> float:
+        return self.totals.pulls[arm] / max(self.holdings[arm].mass, 1.0)
+
+    def _usual_row(self, arm: int) -> Tensor:
+        x = self._sample(arm).columns[X]
+        return x.kthvalue(x.shape[1] // 2 + 1).values
+
+    @_once
+    def _sample(self, arm: int) -> Sample:
+        return self.holdings[arm].sample(self.predictor.bounds, self.predictor.scale)
+
+    @_once
     def _sandwich(self, arm: int) -> Sandwich | None:
         """``None`` until the arm has been fitted to rewards that vary, or once all is forgotten."""
-        if arm not in self._sandwiches:
-            curve, sample = self.curves[arm], self.samples[arm]
-            fitted = curve.anchor.reward_scale > 0 and sample.mass > 1
-            self._sandwiches[arm] = Sandwich(curve, sample) if fitted else None
-        return self._sandwiches[arm]
+        curve = self.curves[arm]
+        if not (curve and curve.anchor.reward_scale > 0 and self.holdings[arm].mass > 1):
+            return None
+        return Sandwich(curve, self._sample(arm), self.predictor.scale.family)
+
+    @_once
+    def _support(self, arm: int) -> Support:
+        own = moments_from_sums(self.linear.gram[arm, REGRESSORS, REGRESSORS])
+        own = Moments(own.mean + self.linear.design.centre, own.scale, own.correlation)
+        return Support(own, self.totals.features, self._sample(arm).columns[X].mT)
+
+    @_once
+    def _block_errors(self) -> BlockErrors:
+        return BlockErrors(self.surface or self.linear, self.predictor.scale.family)

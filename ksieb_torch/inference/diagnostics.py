@@ -27,14 +27,20 @@ class ArmDiagnostics:
     misfit: float
     identified: bool
     warnings: tuple[str, ...] = ()
+    explained: float = 0.0
+    explained_by_index: float = 0.0
+    surface: bool = False
 
 
 class FitReport(NamedTuple):
     """What only an arm's model can say about it."""
 
-    ridge: float
-    misfit: float
+    ridge: float = 0.0
+    misfit: float = 0.0
     warnings: tuple[str, ...] = ()
+    explained: float = 0.0
+    explained_by_index: float = 0.0
+    surface: bool = False
 
 
 def ridge_in_window(ridge: float, r_tilde: float, rounds: int) -> bool:
@@ -68,8 +74,9 @@ def with_warnings(arm: ArmDiagnostics, n_features: int) -> ArmDiagnostics:
             "cannot tell their loadings apart."
         )
     if arm.misfit > MISFIT_THRESHOLD:
+        described = "loadings and its link" if arm.surface else "intervals"
         warnings.append(
-            "One direction fits its reward badly. Its intervals describe the nearest "
+            f"One direction fits its reward badly. Its {described} describe the nearest "
             "single-index model, not the true reward."
         )
     return replace(arm, warnings=(*warnings, *arm.warnings))

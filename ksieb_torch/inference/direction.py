@@ -7,13 +7,14 @@ It is a Wald ellipsoid when the signal is strong, and opens to the whole sphere 
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.layout import REGRESSORS, Y
+from ksieb_torch.functional.layout import REGRESSORS
 from ksieb_torch.functional.single_index import LINK
 from ksieb_torch.functional.sphere import normalised_covariance, unit
 from ksieb_torch.inference.quantiles import hotelling, student
@@ -58,8 +59,19 @@ def point_estimate(fit: Sandwich) -> Tensor:
     return unit(rotation @ (_steepness_and_turn(fit) @ fit.theta))
 
 
-def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: bool) -> Cone:
-    """``scale`` holds the features' standard deviations."""
+def direction_cone(
+    fit: Sandwich,
+    scale: Tensor,
+    level_of: Callable[[int], float],
+    standardized: bool,
+    constant: Tensor,
+    foresight: float,
+) -> Cone:
+    """``scale`` holds the features' deviations; ``constant`` marks those with one value here.
+
+    ``level_of`` gives the level for a set of so many numbers. ``foresight`` is twice the log of a
+    likelihood ratio against a flat reward, from predictions made before each row.
+    """
     units = scale if standardized else torch.ones_like(scale)
     rotation = fit.anchor.rotation
     contrasts = _steepness_and_turn(fit)
@@ -67,7 +79,8 @@ def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: boo
     to_units = units[:, None] * rotation * fit.orientation
     estimate = unit(to_units @ local)
     rank = int(torch.linalg.matrix_rank(scale[:, None] * rotation, rtol=1e-9))
-    if not (fit.usable and rank and _shows_direction(fit, rank)):
+    foreseen = foresight > -2 * math.log(1 - IDENTIFICATION_LEVEL)
+    if not (fit.usable and rank and (foreseen or _shows_direction(fit, rank))):
         return Cone.whole_sphere(estimate)
 
     factor, failed = torch.linalg.cholesky_ex(root @ root.mT)
@@ -79,25 +92,55 @@ def direction_cone(fit: Sandwich, scale: Tensor, level: float, standardized: boo
     centre = torch.linalg.solve_triangular(factor, local[:, None], upper=False)[:, 0]
     dof = fit.dof_joint(contrasts[1:]) if rank > 1 else math.inf
     # The slack lets a set that is a single direction hold that direction despite rounding.
-    critical = centre.new_tensor(hotelling(level, rank - 1, dof) + 1e-6)
+    critical = centre.new_tensor(hotelling(level_of(rank - 1), rank - 1, dof) + 1e-6)
 
     errors = to_units @ root / (to_units @ local).norm()
     covariance = normalised_covariance(estimate, errors @ errors.mT)
     across = to_units - torch.outer(estimate, estimate @ to_units)
-    quantile = student(level, fit.dof_each(across @ contrasts))
+    each = across @ contrasts
+    thinner = (_errors(fit, each) / (each @ fit.root).norm(dim=-1)).nan_to_num(1.0, 1.0)
+    quantile = student(level_of(1), fit.dof_each(each)) * thinner
     axes_inside = _in_cone(whiten, centre, critical, torch.diag(torch.ones_like(estimate)))
     lower, upper = _loading_bounds(estimate, errors, covariance, quantile, axes_inside)
-    unseen = (rotation == 0).all(-1)
+    unscaled = to_units @ contrasts / (to_units @ local).norm()
+    reach = student(level_of(1), fit.dof_each(unscaled)) * _errors(fit, unscaled)
+    lower, upper = _with_right_signs(estimate, reach, lower, upper)
+    unseen = fit.anchor.ignored | constant
     lower, upper = lower.masked_fill(unseen, -1.0), upper.masked_fill(unseen, 1.0)
     yes = estimate.new_ones((), dtype=torch.bool)
     return Cone(estimate, lower, upper, covariance, yes, whiten, centre, critical)
+
+
+def _errors(fit: Sandwich, contrasts: Tensor) -> Tensor:
+    """The sandwich alone can be far too small by chance, when a few rows carry a contrast."""
+    return torch.maximum(
+        (contrasts @ fit.root).square().sum(-1), fit.even_variance(contrasts)
+    ).sqrt()
+
+
+def _with_right_signs(
+    estimate: Tensor, reach: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The bounds, made to exclude zero just where a coordinate's own ``reach`` does.
+
+    A loading's sign is a linear question, whatever the units. Its angle is not: one noisy column
+    with a small scale can make up most of the vector's length.
+    """
+    margin, rest = estimate.abs() - reach, (1 - estimate.square()).clamp(min=0).sqrt()
+    longest = (
+        rest + (reach.square().sum() - reach.square()).nan_to_num(torch.inf).clamp(min=0).sqrt()
+    )
+    near, sign = torch.where(estimate < 0, -upper, lower), torch.where(estimate < 0, -1.0, 1.0)
+    clear = near.maximum(torch.atan2(margin, longest).sin())
+    near = sign * torch.where(margin > 0, clear, near.minimum(torch.atan2(margin, rest).sin()))
+    return torch.where(estimate < 0, lower, near), torch.where(estimate < 0, near, upper)
 
 
 def _steepness_and_turn(fit: Sandwich) -> Tensor:
     """The contrasts ``[d, m]`` that take the head's coefficients to ``(a, a·δ)``."""
     link = fit.features[:, :LINK]
     slope = link @ fit.anchor.slope[0]
-    weighted = fit.sample.weight * slope
+    weighted = fit.sample.full_weight * slope
     steepness = weighted @ link @ fit.anchor.slope_map / (weighted @ slope).clamp(min=1e-300)
     turn = torch.eye(len(fit.theta) - LINK, dtype=link.dtype, device=link.device)
     return torch.block_diag(steepness[None], turn)
@@ -105,16 +148,16 @@ def _steepness_and_turn(fit: Sandwich) -> Tensor:
 
 def _shows_direction(fit: Sandwich, rank: int) -> bool:
     """Whether the link is further from flat than a search over directions gets from noise."""
-    weight = fit.sample.weight / fit.sample.weight.sum()
+    weight = fit.sample.full_weight / fit.sample.full_weight.sum()
     centred = fit.features[:, REGRESSORS] - weight @ fit.features[:, REGRESSORS]
     explained = (weight * (centred @ fit.theta)) @ centred
-    # The sandwich alone can be far too small by chance, when a few rows carry the contrast.
-    variance = torch.maximum((explained @ fit.root).square().sum(), fit.even_variance(explained))
+    variance = _errors(fit, explained).square()
     searched = float(fit.used_dof[:LINK].sum()) - 1 + rank - 1
-    if fit.excess > HEAVY_TAILED and fit.sample.complete:
+    if (fit.known_noise or fit.excess > HEAVY_TAILED) and fit.sample.complete:
         # A search can single out as many rare rewards as it has freedoms, whatever the truth.
-        reward = fit.features[:, Y] - weight @ fit.features[:, Y]
-        support = (weight * reward * (centred @ fit.theta)).clamp(min=0)
+        share = fit.sample.weight / fit.sample.weight.sum()
+        reward = fit.rewards - share @ fit.rewards
+        support = (share * reward * (fit.fitted - share @ fit.fitted)).clamp(min=0)
         if support.sum().square() <= searched * support.square().sum():
             return False
     critical = hotelling(IDENTIFICATION_LEVEL, searched, fit.spare_rows + searched - 1)

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.layout import ROUND, ROW, X, Y
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.functional.sphere import unit
-from ksieb_torch.functional.tensors import reciprocal_or_zero
+from ksieb_torch.functional.tensors import reciprocal_or_zero, to_host
+from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import (
     ArmDiagnostics,
     FitReport,
@@ -17,7 +19,9 @@ from ksieb_torch.inference.diagnostics import (
     with_warnings,
 )
 from ksieb_torch.inference.estimates import Estimates
+from ksieb_torch.inference.repeats import REPEATED, rows_repeat
 from ksieb_torch.inference.results import IndexRegion, Region
+from ksieb_torch.nn.fingerprints import Prints
 from ksieb_torch.nn.ledger import Account
 
 
@@ -27,7 +31,6 @@ class Totals(NamedTuple):
     rounds: int
     pulls: list[int]
     features: Moments
-    features_by_arm: Moments
     accounts: list[Account]
 
 
@@ -42,25 +45,46 @@ class Fit(ABC):
         return range(len(self.totals.pulls))
 
     @abstractmethod
-    def index_region(self, level: float, standardized: bool) -> IndexRegion: ...
+    def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion: ...
 
     @abstractmethod
     def direction(self, arm: int) -> Tensor:
         """The arm's row of the index region's estimate, in ``x``'s own units."""
 
     @abstractmethod
-    def estimates(self, arm: int, x: Tensor) -> Estimates:
-        """The arm's mean reward at each row of ``x``, with its error."""
+    def link_estimates(self, arm: int, x: Tensor) -> Estimates:
+        """The single-index model's mean reward at each row of ``x``, with its error."""
+
+    def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
+        """The same for the policy's own predictions."""
+        return [self.link_estimates(arm, x) for arm in arms]
 
     @abstractmethod
-    def joint_region(self, arms: list[Estimates], level: float) -> Region: ...
+    def joint_region(self, arms: list[Estimates], confidence: Confidence) -> Region: ...
 
     @abstractmethod
     def report(self, arm: int) -> FitReport: ...
 
     @abstractmethod
+    def least_eigenvalues(self) -> Tensor:
+        """``[L]``: of each arm's correlation matrix of the features."""
+
+    @abstractmethod
+    def records(self, arm: int) -> tuple[Tensor, Tensor]:
+        """Copies of the records that the arm holds, oldest first, and of their weights now."""
+
     def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Copies of the ``x``, reward and weight of the rows that the arm holds."""
+        """Those records' ``x``, rewards and weights."""
+        records, weight = self.records(arm)
+        return records[:, ROW][:, X], records[:, ROW][:, Y], weight
+
+    def level(self, confidence: Confidence, arm: int, size: int = 1) -> float:
+        """The level at which to draw one of this arm's sets, for ``size`` numbers."""
+        rows = self.totals.accounts[arm].effective_rows
+        return confidence.of_one_look(rows, self._memories(arm), size)
+
+    def levels(self, confidence: Confidence) -> list[float]:
+        return [self.level(confidence, arm) for arm in self.arms]
 
     def standardised(self, x: Tensor) -> Tensor:
         return (x - self.totals.features.mean) * reciprocal_or_zero(self.totals.features.scale)
@@ -73,14 +97,15 @@ class Fit(ABC):
         offset = u if standardized else u - features.mean @ direction
         drift = features.covariance @ direction
         x = features.mean + torch.outer(offset, drift * reciprocal_or_zero(drift @ direction))
-        return self.estimates(arm, x)
+        return self.link_estimates(arm, x)
 
-    def diagnostics(self, names: list[str], inverse_floors: float) -> list[ArmDiagnostics]:
+    def diagnostics(
+        self, names: list[str], inverse_floors: float, prints: Prints
+    ) -> list[ArmDiagnostics]:
         """``inverse_floors`` is ``Σ 1/p*`` over the rounds."""
         totals, squared_rounds = self.totals, max(self.totals.rounds, 1) ** 2
-        identified = self.index_region(0.95, standardized=False).identified.tolist()
-        eigenvalues = totals.features_by_arm.least_eigenvalue().tolist()
-        arms = []
+        identified = self.index_region(Confidence(0.95), standardized=False).identified.tolist()
+        eigenvalues, arms = self.least_eigenvalues().tolist(), []
         for arm, (name, account) in enumerate(zip(names, totals.accounts, strict=True)):
             report, r_tilde = self.report(arm), account.inverse_squares / squared_rounds
             found = ArmDiagnostics(
@@ -95,7 +120,24 @@ class Fit(ABC):
                 ridge_in_window=ridge_in_window(report.ridge, r_tilde, totals.rounds),
                 misfit=report.misfit,
                 identified=identified[arm],
-                warnings=report.warnings,
+                warnings=(REPEATED,) * self._repeats(arm, prints) + report.warnings,
+                explained=report.explained,
+                explained_by_index=report.explained_by_index,
+                surface=report.surface,
             )
             arms.append(with_warnings(found, len(totals.features.mean)))
         return arms
+
+    def _memories(self, arm: int) -> float:
+        """How many times over the arm has learned as many rows as it remembers."""
+        return 1.0
+
+    def _repeats(self, arm: int, prints: Prints) -> bool:
+        """Among the rows that it holds, and the fingerprints of those that it has let go."""
+        held = self.records(arm)[0]
+        older_x, older_reward = prints.of_arm(arm, apart_from=held[:, ROUND])
+        x, reward = (
+            torch.cat([older_x, held[:, ROW][:, X]]),
+            torch.cat([older_reward, held[:, ROW][:, Y]]),
+        )
+        return rows_repeat(to_host(x), to_host(reward), len(held))

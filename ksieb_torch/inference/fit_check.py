@@ -1,4 +1,4 @@
-"""A test of whether one direction explains an arm's reward."""
+"""How well a fit, and one direction, explain an arm's reward."""
 
 import torch
 from torch import Tensor
@@ -31,3 +31,9 @@ def misfit_score(z: Tensor, y: Tensor, features: Tensor) -> float:
     return float(
         (excess / (2 * products.fill_diagonal_(0.0).square().sum()).sqrt()).nan_to_num(0.0)
     )
+
+
+def explained_share(predicted: Tensor, y: Tensor) -> float:
+    """The share of the variance of ``y`` that is ``predicted``, or 0 if it has none."""
+    unexplained = (y - predicted).square().sum() / (y - y.mean()).square().sum()
+    return float((1 - unexplained).nan_to_num(0.0).clamp(min=0.0)) if y.amax() > y.amin() else 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from ksieb_torch.functional.inputs import Score, checked_score
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.layout import ARM, ROUND, ROW, WEIGHT, X, Y
-from ksieb_torch.functional.moments import whitening
+from ksieb_torch.functional.layout import ARM, ROUND, ROW, WEIGHT, X
+from ksieb_torch.functional.moments import Moments, whitening
 from ksieb_torch.functional.nystrom import (
     median_bandwidth,
     nystrom_features,
@@ -20,9 +21,11 @@ from ksieb_torch.functional.nystrom import (
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.functional.stein import solve_symmetric
 from ksieb_torch.functional.tensors import from_host, products
+from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import FitReport
 from ksieb_torch.inference.estimates import Estimates, ellipsoid
 from ksieb_torch.inference.fit import Fit
+from ksieb_torch.inference.fit_check import explained_share
 from ksieb_torch.inference.printed import direction_ellipsoid, influence_covariance, link_estimates
 from ksieb_torch.inference.results import IndexRegion, Region
 
@@ -45,7 +48,8 @@ def link_basis(records: Tensor, arm: int, beta: Tensor) -> tuple[Tensor, Tensor]
 
 @dataclass(frozen=True, eq=False)
 class PaperFit(Fit):
-    records: Tensor
+    log: Tensor
+    features_by_arm: Moments
     systems: Tensor
     targets: Tensor
     """With ``systems``, each arm's Stein equations."""
@@ -57,7 +61,7 @@ class PaperFit(Fit):
     """The power of a row's weight in the middle of the link's sandwich."""
     misfit_of: Callable[[Tensor, Tensor], float]
 
-    def index_region(self, level: float, standardized: bool) -> IndexRegion:
+    def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion:
         rounds, pulls = self.totals.rounds, np.array(self.totals.pulls)
         betas, covariance = solve_symmetric(self.systems, self.targets), 0 * self.systems
         for arm in np.flatnonzero(pulls).tolist():
@@ -69,15 +73,15 @@ class PaperFit(Fit):
             scale = self.totals.features.scale
             betas, covariance = betas * scale, covariance * torch.outer(scale, scale)
         known = from_host(pulls > betas.shape[-1] + 1, betas.device)
-        return direction_ellipsoid(betas, covariance, known, level)
+        return direction_ellipsoid(betas, covariance, known, partial(self.level, confidence))
 
     def direction(self, arm: int) -> Tensor:
         return unit(solve_symmetric(self.systems[arm], self.targets[arm]))
 
-    def estimates(self, arm: int, x: Tensor) -> Estimates:
+    def link_estimates(self, arm: int, x: Tensor) -> Estimates:
         if not self.totals.pulls[arm]:
             return Estimates.unknown(x.new_zeros(len(x)))
-        index, landmarks = link_basis(self.records, arm, self.direction(arm))
+        index, landmarks = link_basis(self.log, arm, self.direction(arm))
         basis = landmarks[:, None], nystrom_map(self.kernel, landmarks[:, None])
         own_x, reward, weight = self.history(arm)
         points, features = (
@@ -86,22 +90,26 @@ class PaperFit(Fit):
         spread = weight**self.spread_power * (self._records_of(arm)[:, ROUND] >= self.warm_start)
         return link_estimates(points, features, reward, weight, self.link_ridge, spread)
 
-    def joint_region(self, arms: list[Estimates], level: float) -> Region:
-        return ellipsoid(arms, level)
+    def joint_region(self, arms: list[Estimates], confidence: Confidence) -> Region:
+        return ellipsoid(arms, partial(self.level, confidence))
 
     def report(self, arm: int) -> FitReport:
         if not self.totals.pulls[arm]:
-            return FitReport(ridge=0.0, misfit=0.0)
+            return FitReport()
         x, reward, _ = self.history(arm)
         ridge = self.link_ridge / self.totals.rounds
-        return FitReport(ridge, self.misfit_of(x, reward), (AS_PRINTED,))
+        explained = explained_share(self.link_estimates(arm, x).value, reward)
+        return FitReport(ridge, self.misfit_of(x, reward), (AS_PRINTED,), explained, explained)
 
-    def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
+    def least_eigenvalues(self) -> Tensor:
+        return self.features_by_arm.least_eigenvalue()
+
+    def records(self, arm: int) -> tuple[Tensor, Tensor]:
         own = self._records_of(arm)
-        return own[:, ROW][:, X], own[:, ROW][:, Y], own[:, WEIGHT]
+        return own, own[:, WEIGHT]
 
     def _records_of(self, arm: int) -> Tensor:
-        return self.records[self.records[:, ARM] == arm]
+        return self.log[self.log[:, ARM] == arm]
 
     def _scores(self, x: Tensor) -> Tensor:
         if self.score is not None:

@@ -1,6 +1,7 @@
 """The paper's Algorithms 2 and 3, and the uniform band that it compares them with."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -25,23 +26,28 @@ def influence_covariance(
 
 
 def direction_ellipsoid(
-    beta: Tensor, covariance: Tensor, known: Tensor, level: float
+    beta: Tensor, covariance: Tensor, known: Tensor, level_of: Callable[[int, int], float]
 ) -> IndexRegion:
     """The delta method's ellipsoid in the tangent space, and intervals from its diagonal.
 
-    Arms that are not ``known``, for want of rows, get the whole sphere.
+    Arms that are not ``known``, for want of rows, get the whole sphere. ``level_of`` takes an arm
+    and a set's number of dimensions.
     """
     size = beta.shape[-1]
+
+    def critical(n: int) -> Tensor:
+        return beta.new_tensor([chi_squared(level_of(arm, n), n) for arm in range(len(beta))])
+
     estimate, tangent = unit(beta), normalised_covariance(beta, covariance)
     known = known & (beta != 0).any(-1)
     variance = tangent.diagonal(dim1=-2, dim2=-1).clamp(min=0)
-    half_width = (chi_squared(level, 1) * variance).sqrt()
+    half_width = (critical(1)[:, None] * variance).sqrt()
     lower = torch.where(known[:, None], estimate - half_width, -1.0)
     upper = torch.where(known[:, None], estimate + half_width, 1.0)
     precision = torch.linalg.pinv(tangent, hermitian=True, rtol=1e-12) * known[:, None, None]
-    test = partial(_in_tangent_ellipsoid, precision * (size > 1), chi_squared(level, size - 1))
+    test = partial(_in_tangent_ellipsoid, precision * (size > 1), critical(size - 1))
     signal = torch.einsum("li,lij,lj->l", beta, torch.linalg.pinv(covariance, hermitian=True), beta)
-    identified = known & (signal > chi_squared(level, size))
+    identified = known & (signal > critical(size))
     return IndexRegion(estimate, lower, upper, tangent, test, identified)
 
 
@@ -85,7 +91,7 @@ def uniform_band(
     return interval(estimate, torch.full_like(estimate, half_width))
 
 
-def _in_tangent_ellipsoid(precision: Tensor, critical: float, directions: Tensor) -> Tensor:
+def _in_tangent_ellipsoid(precision: Tensor, critical: Tensor, directions: Tensor) -> Tensor:
     # The precision sends the estimate to zero, so this is the distance from it, for either sign.
     directions = unit(directions)
     return torch.einsum("li,lij,lj->l", directions, precision, directions) <= critical

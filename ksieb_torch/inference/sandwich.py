@@ -1,12 +1,13 @@
-"""The default's sandwich covariance, which covers an arm's link and direction together."""
+"""The curve's sandwich covariance, which covers an arm's link and direction together."""
 
 import torch
 from torch import Tensor
 
 from ksieb_torch.functional.anchor import ACROSS, CurveFit
 from ksieb_torch.functional.cholesky import coefficients
+from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.layout import REGRESSORS, Y
-from ksieb_torch.functional.sample import Sample, meat_of
+from ksieb_torch.functional.sample import Sample
 from ksieb_torch.functional.single_index import INDEX, LEVEL, LINK
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.inference.estimates import Estimates
@@ -17,42 +18,50 @@ LEAST_SPARE_ROWS = 5
 class Sandwich:
     """``A⁻¹(Σ w²r²/(1-h)²·jjᵀ + σ²P)A⁻¹`` for one arm, with its degrees of freedom.
 
-    The ``σ²P`` term is the ridge's bias, averaged over links as smooth as the ridge expects.
+    The ``σ²P`` term is the ridge's bias, averaged over links as smooth as the ridge expects. Where
+    the family fixes the noise, no direction gets less variance than that noise would give it:
+    residuals vanish on rows that can be separated, and alone they would call anything certain.
     """
 
-    def __init__(self, curve: CurveFit, sample: Sample) -> None:
-        self.anchor, self.sample = curve.anchor, sample
-        solver, gram = curve.solver, curve.gram
-        root_weight = sample.weight.sqrt()[:, None]
+    def __init__(self, curve: CurveFit, sample: Sample, family: Family) -> None:
+        solver, gram, self.known_noise = curve.solver, curve.gram, family.two_valued
+        self.anchor, self.theta, self.rewards = (
+            curve.anchor,
+            coefficients(solver),
+            sample.columns[Y],
+        )
         self.features = curve.anchor.features(sample.columns).mT
+        self.fitted = self.features[:, REGRESSORS] @ self.theta
+        self.sample = sample = sample.linearised(family, self.fitted)
+        self.features[:, Y], root_weight = sample.columns[Y], sample.full_weight.sqrt()[:, None]
         weighted = self.features * root_weight
         # The head's ridge on the turn only damps steps from an anchor that the same rows chose.
         # As knowledge it would count those rows twice, so here it says just that no coordinate
         # of the turn is much over one.
         self.ridge = curve.ridge.clone()
-        self.ridge[LINK:] /= len(self.ridge) - LINK + 1
-        self.theta, self.bread = (
-            coefficients(solver),
-            _inverse(gram[REGRESSORS, REGRESSORS] + self.ridge.diag()),
-        )
+        self.ridge[INDEX if self.known_noise else LINK :] /= len(self.ridge) - LINK + 1
+        system = gram[REGRESSORS, REGRESSORS] + self.ridge.diag()
+        self.bread = _inverse(system)
         self.used_dof = 1 - self.bread.diagonal() * self.ridge
         self.spare_rows = sample.mass - float(self.used_dof.sum())
 
-        total_weight = gram[LEVEL, LEVEL]
-        squares = (solver[Y] @ gram @ solver[Y]).clamp(min=0)
-        self.noise = squares / total_weight * sample.mass / max(self.spare_rows, 1.0)
-        self.residuals = self.features @ solver[Y]
-        meat = meat_of(weighted.mT, solver) / sample.share if sample.complete else curve.meat
-        bias = self.noise * total_weight / sample.mass * torch.diag(self.ridge)
-        self.root = self.bread @ _root(meat[REGRESSORS, REGRESSORS] + bias)
+        if self.known_noise:
+            noise, weight, self.excess = gram.new_ones(()), sample.typical_weight, 1.0
+        else:
+            weight, squares = gram[LEVEL, LEVEL] / sample.mass, solver[Y] @ gram @ solver[Y]
+            noise = squares.clamp(min=0) / weight / max(self.spare_rows, 1.0)
+            self.excess = _excess_kurtosis(self.features @ solver[Y], sample.weight)
+        meat = sample.meat(weighted.mT, solver) / sample.share if sample.complete else curve.meat
+        bias = noise * weight * torch.diag(self.ridge)
+        middle = meat[REGRESSORS, REGRESSORS] + bias
+        root = _root_of_larger(middle, weight * system) if self.known_noise else _root(middle)
+        self.root = self.bread @ root
 
-        # What each row adds to the error, were the noise the same in all.
-        self._influence = (weighted * root_weight)[:, REGRESSORS] @ self.bread * self.noise.sqrt()
+        # What each row adds to the error, were the noise as the family or the residuals have it.
+        self._influence = (
+            weighted[:, REGRESSORS] * (noise * sample.weight[:, None]).sqrt()
+        ) @ self.bread
         self._steady = self.bread @ bias @ self.bread
-        power = sample.weight @ self.residuals**2 / sample.weight.sum()
-        kurtosis = sample.weight @ self.residuals**4 / sample.weight.sum() / power**2
-        # How many times noisier a squared residual is than a Gaussian one.
-        self.excess = float(((kurtosis - 1) / 2).nan_to_num(1.0).clamp(min=1.0))
 
     @property
     def usable(self) -> bool:
@@ -65,6 +74,10 @@ class Sandwich:
         link = self.features[:, :LINK] @ self.theta[:LINK]
         rise = (weight * (u - weight @ u / weight.sum())) @ link
         return torch.where(rise < 0, -1.0, 1.0)
+
+    def evenly_noisy(self) -> Tensor:
+        """The held rows ``[j, y]``, scaled so that the model gives all the same noise."""
+        return self.features * self.sample.precision.sqrt()[:, None]
 
     def at(self, columns: Tensor) -> Estimates:
         """The head's values at columns ``[1, x, 0]``."""
@@ -85,10 +98,10 @@ class Sandwich:
             self.dof_each(features),
         )
 
-    def even_variance(self, contrast: Tensor) -> Tensor:
-        """The variance of ``contrast [m]``, were the noise the same in every row."""
-        from_noise = (self._influence @ contrast).square().sum() / self.sample.share
-        return from_noise + contrast @ self._steady @ contrast
+    def even_variance(self, contrasts: Tensor) -> Tensor:
+        """The variance of each of ``contrasts [..., m]``, were the noise the same in every row."""
+        from_noise = (contrasts @ self._influence.mT).square().sum(-1) / self.sample.share
+        return from_noise + ((contrasts @ self._steady) * contrasts).sum(-1)
 
     def dof_each(self, contrasts: Tensor) -> Tensor:
         """Satterthwaite's degrees of freedom for the variance of each of ``contrasts [G, m]``."""
@@ -113,6 +126,22 @@ class Sandwich:
         lengths = ((shares @ torch.linalg.pinv(covariance, hermitian=True)) * shares).sum(-1)
         spread = 2 * self.excess * float(lengths.square().sum()) / self.sample.share
         return min(size * (size + 1) / max(spread, 1e-300), self.spare_rows)
+
+
+def _excess_kurtosis(residuals: Tensor, weight: Tensor) -> float:
+    """How many times noisier a squared residual is than a Gaussian one."""
+    power = weight @ residuals**2 / weight.sum()
+    kurtosis = weight @ residuals**4 / weight.sum() / power**2
+    return float(((kurtosis - 1) / 2).nan_to_num(1.0).clamp(min=1.0))
+
+
+def _root_of_larger(matrix: Tensor, floor: Tensor) -> Tensor:
+    """A factor of ``matrix``, raised to the definite ``floor`` wherever it is less."""
+    scale, values, vectors = _balanced_eigh(floor)
+    roots = values.clamp(min=1e-15).sqrt()
+    whiten = vectors / scale / roots
+    ratios, axes = torch.linalg.eigh(whiten.mT @ matrix @ whiten)
+    return (scale * vectors * roots) @ (axes * ratios.clamp(min=1.0).sqrt())
 
 
 def _root(matrix: Tensor) -> Tensor:

@@ -8,27 +8,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.exploration.base import Scores
-from ksieb_torch.functional.curves import Curves
 from ksieb_torch.functional.inputs import Feedback
-from ksieb_torch.functional.kernels import Kernel
+from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.inference.fit import Fit
-from ksieb_torch.nn import IPWGram
 from ksieb_torch.nn.component import Component
 
 
 class Model(Component, ABC):
     """A reward model for every arm. Its inputs have been checked, and are ``[B, d]`` float64."""
 
-    kernel: Kernel
-    gram: IPWGram
+    @property
+    @abstractmethod
+    def rounds(self) -> int: ...
 
     @property
-    def rounds(self) -> int:
-        return self.gram.n_rows
-
-    @property
-    def device(self) -> torch.device:
-        return self.gram.device
+    @abstractmethod
+    def device(self) -> torch.device: ...
 
     @property
     @abstractmethod
@@ -46,7 +41,7 @@ class Model(Component, ABC):
         return mask
 
     @abstractmethod
-    def curves(self) -> Curves:
+    def predictor(self) -> Predictor:
         """A copy of all that it takes to predict."""
 
     @abstractmethod

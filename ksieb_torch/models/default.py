@@ -1,7 +1,6 @@
-"""The default composition: a guarded single-index head over a linear fit."""
+"""The default composition: a regression that the arms share, and for each a guarded curve."""
 
-import math
-from contextlib import suppress
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -9,195 +8,164 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.exploration.base import Scores
-from ksieb_torch.functional.curves import Curves, as_columns, head_values
-from ksieb_torch.functional.inputs import Feedback, Score
+from ksieb_torch.functional.bounds import MOST_ROWS, Bounds
+from ksieb_torch.functional.inputs import Feedback
 from ksieb_torch.functional.layout import (
     JUST_Y,
+    ONE,
     ROUND,
     ROW,
     WEIGHT,
     X,
     Y,
     as_records,
-    record_width,
+    as_row,
 )
-from ksieb_torch.functional.sample import Sample
 from ksieb_torch.functional.single_index import N_LANDMARKS
 from ksieb_torch.functional.tensors import WORKSPACE, from_host
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.inference.fit import Totals
-from ksieb_torch.models.base import Model
-from ksieb_torch.models.refit import refit_curve
-from ksieb_torch.nn import IPWGram, ScoreFeaturizer
+from ksieb_torch.models.refits import Refits
 from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
 from ksieb_torch.nn.component import Arms
-from ksieb_torch.nn.guard import Guard
-from ksieb_torch.nn.held import HeldRows
-from ksieb_torch.nn.index_head import SingleIndexHead
 from ksieb_torch.nn.journal import write
-from ksieb_torch.nn.ledger import Ledger
-from ksieb_torch.nn.linear import LinearFit
-from ksieb_torch.nn.rewards import RewardMoments
-from ksieb_torch.nn.schedule import RefreshSchedule
 
-TICKS_PER_HALF_LIFE = 8
-RESTANDARDISE_GROWTH = 1.125
-TRUSTED = 0.5
-SETTLED_DEGREES = 3.0
+LARGEST_UNSHUFFLED = 64
+ROUNDS_BETWEEN_LOOKS = 500
 
 
-class DefaultModel(Model):
-    _next_restandardise: NDArray[np.int64]
-
-    def __init__(
-        self,
-        n_features: int,
-        n_arms: int,
-        *,
-        held_rows: int,
-        kernel: str = "rbf",
-        weight_power: float = 0.0,
-        min_propensity: float = 0.0,
-        optimism: float = 0.0,
-        half_life: float | None = None,
-        score: Score | None = None,
-    ) -> None:
-        super().__init__()
-        self.optimism = optimism
-        # Forgetting goes in ticks, so that updates between them are exact.
-        self.tick = math.ceil(half_life / TICKS_PER_HALF_LIFE) if half_life else 0
-        self.kept_per_tick = 0.5 ** (self.tick / half_life) if half_life else 1.0
-
-        self.featurizer = ScoreFeaturizer(n_features, score)
-        self.gram = IPWGram(n_features, n_arms, weight_power=0.0)
-        self.linear = LinearFit(n_features, n_arms)
-        self.head = SingleIndexHead(n_features, n_arms, kernel)
-        self.guard = Guard(n_arms)
-        self.held = HeldRows(n_arms, record_width(n_features), held_rows)
-        self.schedule = RefreshSchedule(n_arms, max(2 * n_features, 6), held_rows)
-        self.ledger = Ledger(n_arms, weight_power, min_propensity)
-        self.rewards = RewardMoments()
-        self.kernel = self.head.kernel
-        self._keep("next_restandardise", np.zeros((), np.int64))
-
-    @property
-    def pulls(self) -> NDArray[np.int64]:
-        return self.held.counts()
+class DefaultModel(Refits):
+    """What happens in every round, and when a refit is called for."""
 
     def scores(self, x: Tensor) -> Scores:
-        columns = as_columns(x, self.gram.first_row())
-        linear, width = self.linear.predict(columns)
-        head = head_values(self.kernel, columns, *self.head.folded()).clamp(*self.rewards.limits())
-        value = torch.lerp(linear, head, self.guard.trust()).add_(width, alpha=self.optimism)
-        return Scores(value.mT, self.linear.spread())
-
-    def curves(self) -> Curves:
-        origin, limits = self.gram.first_row(), np.array(self.rewards.limits())
-        blend = self.linear.lines(), self.guard.trust(), from_host(limits, self.device)
-        return Curves(origin, *self.head.folded(), *blend)
+        base, columns = self._base, as_row(self.envelope.bounds().clip(x)).mT
+        fitted, variance = base.predict(base.features(columns))
+        if self.head.awake():
+            curve = self.head.curves().at(self.head.kernel, columns).clamp(*self.rewards.limits())
+            fitted = torch.lerp(fitted, curve, self.guard.trust())
+        scale, totals = self.rewards.scale(), from_host(self.rewards.totals()[..., None], x.device)
+        hoped = scale.family.hope(fitted, variance, base.noise(), totals, self.optimism)
+        return Scores(scale.span * scale.family.mean(hoped).mT, self.rewards.spread())
 
     def fit(self) -> DefaultFit:
-        features, by_arm, pulls = self.featurizer.moments(), self.gram.moments(), self.pulls
+        arms, accounts = range(len(self.pulls)), self.ledger.accounts()
         return DefaultFit(
-            Totals(self.rounds, pulls.tolist(), features, by_arm, self.ledger.accounts()),
-            self.gram.first_row(),
-            self.linear.lines(),
-            self.linear.directions(),
-            [self.head.fit_of(arm) for arm in range(len(pulls))],
-            [self._sample(arm) for arm in range(len(pulls))],
+            Totals(self.rounds, self.pulls.tolist(), self.featurizer.moments(), accounts),
+            predictor=self.predictor(),
+            linear=self.linear.fit(),
+            surface=self.surface.fit() if self.surface.awake else None,
+            linear_directions=self.linear.directions(),
+            curves=[self.head.fit_of(arm) if self.head.awake(arm) else None for arm in arms],
+            holdings=[self._holding(arm) for arm in arms],
+            foresight=self._flat_deviance() - self.guard.deviance(),
+            unit=self.rewards.units(self.device)[1],
         )
 
     def learn(self, batch: Feedback) -> None:
+        self.rewards.check(batch.reward)
         if self.featurizer.score is not None:
             self.featurizer(batch.x)  # A bad score is refused now, not at some later refit.
-        done = 0
-        while done < len(batch.arm):
-            size = max(WORKSPACE // (batch.x.shape[-1] + N_LANDMARKS), 1024)
-            if self.tick:
-                size = min(size, self.tick - self.rounds % self.tick)
-            self._learn_piece(batch.part(slice(done, done + size)))
-            done += size
-            if self.tick and self.rounds % self.tick == 0:
-                self._forget()
+        first_round = self.rounds
+        while (done := self.rounds - first_round) < len(batch.arm):
+            size = min(len(batch.arm) - done, self.aging.rounds_to_tick(self.rounds))
+            for rows in self._passes(batch.arm, done + np.arange(size)):
+                self._learn_pass(batch.part(rows), first_round + rows)
+            if (kept := self.aging.advance(self.rounds)) < 1:
+                self._forget(kept)
 
-    def _learn_piece(self, batch: Feedback) -> None:
-        first_round, arm = self.rounds, batch.arm
-        rows = self.gram.admit(batch)
-        self.featurizer.learn(batch.x)
-        records = as_records(rows, self.ledger.record(arm, batch.propensity), first_round, arm)
-        if self.rewards.record(batch.reward) or self.rounds >= self._next_restandardise:
-            self._restandardise()
+    def _passes(
+        self, arm: NDArray[np.int64], rows: NDArray[np.int64]
+    ) -> Iterator[NDArray[np.int64]]:
+        """``rows`` in the parts between which refits may come."""
+        if len(rows) > LARGEST_UNSHUFFLED:
+            # A log may be sorted, and the fits on its first rows, or its last, would mislead.
+            rows = np.random.default_rng(self.rounds).permutation(rows)
+        size = max(WORKSPACE // (self.featurizer.n_features + N_LANDMARKS), 1024)
+        for start in range(0, len(rows), size):
+            waiting = rows[start : start + size]
+            while len(waiting):
+                now = rank_within_arm(arm[waiting]) < self.schedule.room(self.pulls)[arm[waiting]]
+                yield waiting[now]
+                waiting = waiting[~now]
 
-        rank = rank_within_arm(arm)
-        while not (now := rank < (room := self.schedule.room(self.pulls)[arm])).all():
-            self._learn_pass(records[from_host(np.flatnonzero(now), self.device)], arm[now])
-            later = np.flatnonzero(~now)
-            records, arm = records[from_host(later, self.device)], arm[later]
-            rank = (rank - room)[later]
-        self._learn_pass(records, arm)
+    def _learn_pass(self, batch: Feedback, rounds: NDArray[np.int64]) -> None:
+        rewards_grew = self._record_rewards(batch)
+        bounds, reward = self.envelope.bounds(), from_host(batch.reward, self.device)
+        x, tameness = bounds.clip(batch.x), bounds.tameness(batch.x)
+        self.featurizer.learn(x, tameness)
+        self._watch_features(batch.x)
 
-    def _learn_pass(self, records: Tensor, arm: NDArray[np.int64]) -> None:
-        self.held.append(records, arm)
-        pulls = self.pulls
-        for arms, block in blocks_by_arm(records, arm, len(pulls)):
-            most_pulls = pulls.item(arms) if isinstance(arms, int) else pulls.max()
-            self._learn_block(arms, block, all_held=most_pulls <= self.held.capacity)
-        for due in self.schedule.count(arm):
-            self._refresh(due)
+        weight = self.ledger.record(batch.arm, batch.propensity)
+        records = as_records(as_row(batch.x, reward), weight, rounds, batch.arm)
+        self.held.append(records, batch.arm)
+        # In what the fits learn, ONE holds the row's tameness, which is zero for padding too.
+        records[:, ROW] = as_row(x, self.rewards.scale().y(reward))
+        records[:, ONE] = tameness
+        for arms, block in blocks_by_arm(records, batch.arm, len(self.pulls)):
+            self._learn_block(arms, block)
+        self._refit_what_is_due(batch.arm, rewards_grew)
 
-    def _learn_block(self, arms: Arms, block: Tensor, all_held: bool) -> None:
-        columns, root_weight = block[..., ROW, :], block[..., WEIGHT, None, :].sqrt()
-        reward = columns[..., JUST_Y, :]
-        self.gram.add_columns(arms, columns)
-        linear_error = self.linear.learn(arms, columns, self.gram.sums_of)
-        weighted_error = self.head.learn(arms, columns, root_weight, all_held=all_held)
-        head = reward - weighted_error / root_weight.clamp(min=1.0)  # only padding weighs less
-        self.guard.observe(arms, linear_error, reward - head.clamp(*self.rewards.limits()))
+    def _learn_block(self, arms: Arms, block: Tensor) -> None:
+        family, base, columns = self.rewards.family, self._base, block[..., ROW, :].clone()
+        y, tameness = block[..., ROW, :][..., JUST_Y, :], block[..., ONE, None, :]
+        columns[..., ONE, :], columns[..., Y, :] = 1.0, 0.0
 
-    def _refresh(self, arm: int) -> None:
-        sample, moved = self._sample(arm), math.inf
-        # Once rows are let go, the head's sums are all that is left of them, and a slope that
-        # is only noise would blind those sums. So a head must first have beaten the linear fit.
-        letting_go = sample.mass >= self.held.capacity or not sample.complete
-        straight = letting_go and bool(self.guard.trust()[arm] < TRUSTED)
-        population = self.featurizer.moments(self.gram.first_row()[X])
-        starts, n_rows = self._starts(arm, sample), float(self.featurizer.count)
-        # If a decomposition fails, the old anchor still serves.
-        with suppress(torch.linalg.LinAlgError):
-            old, bases = self.head.fit_of(arm), self.head.bases()
-            new = refit_curve(old, sample, population, n_rows, starts, bases, straight=straight)
-            self.head.restart(arm, new.anchor, new.gram, new.ridge, new.meat)
-            moved = new.degrees_moved
-        self.guard.refresh(arm, self.linear.spread())
-        settled = moved < SETTLED_DEGREES and not (straight or self.tick)
-        self.schedule.refreshed(arm, self.pulls.item(arm), settled)
+        features = base.features(columns)
+        plain, variance = base.predict(features, arms)
+        fitted, has_curve = plain, self.head.awake(arms)
+        if has_curve:
+            curved, curve = self.head.predict(arms, columns)
+            curve = curve.clamp(*self.rewards.limits())
+            fitted = torch.lerp(plain, curve, self.guard.trust(arms)[..., None])
 
-    def _starts(self, arm: int, sample: Sample) -> list[Tensor]:
-        """First-order Stein estimates of the index, with an intercept."""
-        starts = [self.linear.directions()[arm]]
-        if self.featurizer.score is not None:
-            rows, weight = sample.columns.mT + self.gram.first_row(), sample.weight
-            centred = rows[:, Y] - weight @ rows[:, Y] / weight.sum()
-            starts.append((weight * centred) @ self.featurizer(rows[:, X]).detach())
-        return starts
+        # All the fits learn one working response, taken at the policy's own prediction.
+        precision, response = family.linearise(family.mode(fitted, variance, y), y)
+        root = (precision * tameness).sqrt_()
 
-    def _restandardise(self) -> None:
-        x = self.featurizer.moments(self.gram.first_row()[X])
-        self.linear.restandardise(x, self.rewards.moments(self.device), self.gram.sums_of)
-        write(self._next_restandardise, math.ceil(self.rounds * RESTANDARDISE_GROWTH))
+        def weighted(features: Tensor, root: Tensor) -> Tensor:
+            features[..., JUST_Y, :] = response
+            return features.mul_(root)
 
-    def _forget(self) -> None:
-        sums = self.featurizer, self.gram, self.guard, self.head
-        for component in (*sums, self.schedule, self.ledger, self.rewards):
-            component.forget(self.kept_per_tick)
-        self._restandardise()
+        base.learn(arms, weighted(features, root))
+        if base is not self.linear:
+            self.linear.learn(arms, weighted(self.linear.features(columns), root))
+        if has_curve:
+            all_held = bool(self.pulls.max() <= self.held.capacity)
+            curved = weighted(curved, root * block[..., WEIGHT, None, :].sqrt())
+            self.head.learn(arms, curved, all_held=all_held)
+            self.guard.observe(arms, root * (response - plain), root * (curve - plain))
+        if family.two_valued:
+            self.guard.score(arms, family.deviance(fitted, y) * (tameness > 0))
 
-    def _sample(self, arm: int) -> Sample:
-        records = self.held.of(arm)
-        kept = torch.ones_like(records[:, ROUND])
-        if self.tick:
-            ticks = self.rounds // self.tick - (records[:, ROUND] / self.tick).floor()
-            kept = self.kept_per_tick**ticks
-        mass = self.schedule.mass_of(arm)
-        share = float(kept.sum()) / mass if mass > 0 else 1.0
-        return Sample(records[:, ROW].mT, records[:, WEIGHT] * kept, mass, share)
+    def _watch_features(self, x: Tensor) -> None:
+        """Refits grow rare, so now and then look whether a feature has begun to vary, or moved."""
+        self.envelope.watch(x)
+        rounds = self.rounds + len(x)
+        if (rows := rounds - self._last_look.item()) < ROUNDS_BETWEEN_LOOKS or not self.rounds:
+            return
+        write(self._last_look, rounds)
+        if self.envelope.outgrown(rows):
+            records = torch.cat([holding.records for holding in self._holdings()])
+            latest = records[records[:, ROUND].argsort()[-MOST_ROWS // 4 :], ROW][:, X]
+            self.envelope.set(self.envelope.bounds().widened(Bounds.of(torch.cat([latest, x]))))
+        scale = self.featurizer.moments().scale
+        if self.linear.outgrown(scale):
+            self._refit_together(self._holdings())
+        self._refit_curves({arm: self._holding(arm) for arm in self.head.outgrown(scale)})
+
+    def _refit_what_is_due(self, arm: NDArray[np.int64], rewards_grew: bool) -> None:
+        due = self.schedule.count(arm)
+        if rewards_grew or self.rounds >= self._next_refit:
+            holdings = self._holdings()
+            fitted = self._fitted(holdings)
+            if all(holding.complete for holding in holdings):
+                self._measure_features(holdings)
+                write(self._last_look, self.rounds)
+            self._refit_together(holdings, fitted, due=due)
+        else:
+            self._refit_curves({one: self._holding(one) for one in due})
+
+    def _forget(self, factor: float) -> None:
+        fits = self.linear, self.surface, self.head, self.guard
+        for component in (self.featurizer, *fits, self.schedule, self.ledger, self.rewards):
+            component.forget(factor)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.exploration.base import Scores
-from ksieb_torch.functional.curves import Curves
+from ksieb_torch.functional.bounds import Bounds
+from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.inputs import LARGEST, Feedback, Score
 from ksieb_torch.functional.layout import (
     ARM,
@@ -20,9 +21,10 @@ from ksieb_torch.functional.layout import (
     as_records,
     as_row,
     record_width,
-    row_width,
 )
+from ksieb_torch.functional.prediction import Curves, Predictor
 from ksieb_torch.functional.tensors import from_host, to_host
+from ksieb_torch.inference.estimates import AS_IT_IS
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.inference.fit_check import MAX_ROWS
 from ksieb_torch.inference.paper_fit import N_LANDMARKS, PaperFit, link_basis
@@ -71,10 +73,17 @@ class PaperModel(Model):
         self.head = KernelRidgeHead(n_arms, kernel=kernel, landmarks=zeros(N_LANDMARKS))
         self.log = RowLog(record_width(n_features))
         self.ledger = Ledger(n_arms, weight_power, min_propensity)
-        self.kernel = self.head.kernel
         self._keep_per_arm("index", zeros(n_features), n_arms)
         self._keep_per_arm("counts", np.zeros((), np.int64), n_arms)
         self._keep_per_arm("due", np.ones((), np.int64), n_arms)
+
+    @property
+    def rounds(self) -> int:
+        return self.gram.n_rows
+
+    @property
+    def device(self) -> torch.device:
+        return self.gram.device
 
     @property
     def pulls(self) -> NDArray[np.int64]:
@@ -97,7 +106,7 @@ class PaperModel(Model):
 
     def scores(self, x: Tensor) -> Scores:
         """Line 4: the best arm has the largest ``f̂(x·β̂)``."""
-        return Scores(self.head.predict(x @ self._index.mT), x.new_zeros(()))
+        return Scores(self.head.predict(x @ self._index.mT), 0.0)
 
     def learn(self, batch: Feedback) -> None:
         """Lines 2, 6 and 7: observe the rewards, and update the pulled arms' ``β̂`` and ``f̂``."""
@@ -114,21 +123,24 @@ class PaperModel(Model):
         between = np.flatnonzero(~np.isin(batch.arm, due))
         self._extend_links(records[from_host(between, self.device)], batch.arm[between])
 
-    def curves(self) -> Curves:
-        (landmarks, weights), (n_arms, n_features) = self.head.expansion(), self._index.shape
-        lines, bends = pad(self._index[:, None], (1, 1, 0, 3)), pad(weights, (0, 0, 0, 1))
-        none, trust = lines.new_zeros(n_arms, row_width(n_features)), lines.new_ones(n_arms, 1)
-        limits = from_host(np.array([-LARGEST, LARGEST]), self.device)
-        return Curves(none[0], lines, bends, landmarks, none, trust, limits)
+    def predictor(self) -> Predictor:
+        (landmarks, weights), index = self.head.expansion(), self._index
+        curves = Curves(pad(index[:, None], (1, 1, 0, 3)), pad(weights, (0, 0, 0, 1)), landmarks)
+        zero, no_lines = 0 * index[0], pad(0 * index, (1, 0))
+        parts = Bounds(zero, zero + torch.inf), Design.linear(zero), no_lines, curves
+        trust = index.new_ones(len(index), 1)
+        return Predictor(self.head.kernel, AS_IT_IS, (-LARGEST, LARGEST), *parts, trust)
 
     def fit(self) -> PaperFit:
-        features, by_arm = self.featurizer.moments(), self.gram.moments()
         return PaperFit(
-            Totals(self.rounds, self.pulls.tolist(), features, by_arm, self.ledger.accounts()),
+            Totals(
+                self.rounds, self.pulls.tolist(), self.featurizer.moments(), self.ledger.accounts()
+            ),
             self.log.records(),
+            self.gram.moments(),
             *self.gram.stein_system(*self._score_map(), self.index_ridge),
             score=self.featurizer.score,
-            kernel=self.kernel,
+            kernel=self.head.kernel,
             link_ridge=self._link_ridge(),
             warm_start=self.warm_start,
             spread_power=2 if self.square_weights else 1,
@@ -147,7 +159,7 @@ class PaperModel(Model):
     def _observe(self, batch: Feedback) -> Tensor:
         rows = as_row(batch.x, from_host(batch.reward, self.device))
         weight = self.ledger.record(batch.arm, batch.propensity)
-        records = as_records(rows, weight, self.rounds, batch.arm)
+        records = as_records(rows, weight, self.rounds + np.arange(len(rows)), batch.arm)
         self.log.append(records)
         return records
 
@@ -184,7 +196,7 @@ class PaperModel(Model):
 def _misfit_of_the_default(x: Tensor, reward: Tensor) -> float:
     """Whether one direction can fit is a question about the rows, so the better fit answers it."""
     with x.device:
-        judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS)
+        judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS, reward="real")
     x, reward = x[-MAX_ROWS:], reward[-MAX_ROWS:]
     judge.learn(Feedback(x, np.zeros(len(x), np.int64), to_host(reward), np.ones(len(x))))
     return judge.fit().report(0).misfit

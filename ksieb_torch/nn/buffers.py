@@ -1,14 +1,13 @@
 """A component's state, as ``nn.Module``'s own machinery sees it."""
 
 import weakref
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Collection, Iterator, MutableMapping
 from typing import Any, Protocol
 
 from torch import Tensor
 
 
 class Owner(Protocol):
-    def state_names(self) -> list[str]: ...
     def state_tensor(self, name: str) -> Tensor: ...
     def swap_state(self, name: str, tensor: Tensor) -> None: ...
     def listed_state(self) -> list[tuple[str, Tensor]]: ...
@@ -22,7 +21,8 @@ class Buffers(MutableMapping[str, Tensor]):
     ``torch.func.functional_call`` swaps a tensor in and out, reaches the state itself.
     """
 
-    def __init__(self, owner: Owner) -> None:
+    def __init__(self, owner: Owner, names: Collection[str]) -> None:
+        self._names = names
         self._owner = weakref.proxy(owner)  # A cycle would keep a dropped policy's memory.
 
     def items(self) -> Any:
@@ -40,10 +40,10 @@ class Buffers(MutableMapping[str, Tensor]):
         raise TypeError(f"{name} is part of the module's state, and cannot be removed")
 
     def __contains__(self, name: object) -> bool:
-        return name in self._owner.state_names()
+        return name in self._names
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._owner.state_names())
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._owner.state_names())
+        return len(self._names)

@@ -26,10 +26,10 @@ def zeros(*shape: int) -> Tensor:
 
 class _Part(NamedTuple):
     blank: State
-    first_axis: Literal["fixed", "arms", "rows"]
+    first_axis: Literal["fixed", "arms", "arms or none", "rows"]
 
     def fresh(self, device: torch.device, n_arms: int) -> State:
-        shape = (n_arms,) * (self.first_axis == "arms") + tuple(self.blank.shape)
+        shape = (n_arms,) * self.first_axis.startswith("arms") + tuple(self.blank.shape)
         if isinstance(self.blank, Tensor):
             return _own(self.blank.expand(shape), device)
         return np.broadcast_to(self.blank, shape).copy()
@@ -46,24 +46,35 @@ class Component(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._parts: dict[str, _Part] = {}
-        vars(self)["_buffers"] = Buffers(self)
+        vars(self)["_buffers"] = Buffers(self, self._parts)
 
     def _keep(self, name: str, blank: State, *, holds_rows: bool = False) -> None:
         """Register a tensor or a tally. One that ``holds_rows`` may have any number of them."""
         part = self._parts[name] = _Part(blank, "rows" if holds_rows else "fixed")
         vars(self)[f"_{name}"] = part.fresh(torch.get_default_device(), 0)
 
-    def _keep_per_arm(self, name: str, blank: State, n_arms: int) -> None:
-        """Register state with a leading axis of arms, each of which starts as ``blank``."""
-        part = self._parts[name] = _Part(blank, "arms")
-        vars(self)[f"_{name}"] = part.fresh(torch.get_default_device(), n_arms)
+    def _keep_per_arm(self, name: str, blank: State, n_arms: int, *, sleeps: bool = False) -> None:
+        """Register state with a leading axis of arms, each of which starts as ``blank``.
+
+        State that ``sleeps`` has no arms, and so takes no memory, until :meth:`allocate`.
+        """
+        part = self._parts[name] = _Part(blank, "arms or none" if sleeps else "arms")
+        vars(self)[f"_{name}"] = part.fresh(torch.get_default_device(), 0 if sleeps else n_arms)
+
+    def allocate(self, n_arms: int) -> None:
+        """Make blank, for so many arms, all the state that sleeps."""
+        for _, child in self._inner():
+            child.allocate(n_arms)
+        for name, part in self._parts.items():
+            if part.first_axis == "arms or none":
+                replace(self, f"_{name}", part.fresh(self.state_tensor(name).device, n_arms))
 
     def append_arm(self) -> None:
         """Give this component and those inside it one more arm, with no data."""
         for _, child in self._inner():
             child.append_arm()
         for name, part in self._parts.items():
-            if part.first_axis != "arms":
+            if not (part.first_axis.startswith("arms") and len(self._state(name))):
                 continue
             state, blank = self._state(name), part.blank[None]
             if isinstance(state, Tensor) and isinstance(blank, Tensor):
@@ -97,7 +108,8 @@ class Component(nn.Module):
                 continue
             shape = list(self._state(name).shape)
             if part.first_axis != "fixed" and tensor.ndim:
-                shape[0] = n_arms if n_arms and part.first_axis == "arms" else len(tensor)
+                free = part.first_axis == "rows" or (part.first_axis != "arms" and not len(tensor))
+                shape[0] = len(tensor) if free or not n_arms else n_arms
             if list(tensor.shape) != shape:
                 yield f"{prefix}{name} has shape {list(tensor.shape)}, not {shape}"
             elif tensor.dtype not in (torch.float64, torch.int64):
@@ -119,9 +131,6 @@ class Component(nn.Module):
 
     # What Buffers asks of its owner.
 
-    def state_names(self) -> list[str]:
-        return list(self._parts)
-
     def state_tensor(self, name: str) -> Tensor:
         state = self._state(name)
         return state if isinstance(state, Tensor) else torch.from_numpy(state)
@@ -133,12 +142,12 @@ class Component(nn.Module):
         vars(self)[f"_{name}"] = to_host(tensor) if is_tally else tensor
 
     def listed_state(self) -> list[tuple[str, Tensor]]:
-        """Copies of the sums and coefficients: all that a prediction needs, and no rows."""
+        """Copies of the floats whose shapes do not vary, which are all that a prediction needs."""
         tensors = {name: self.state_tensor(name) for name in self._parts}
         return [
             (name, _own(tensor, self._device() or tensor.device))
             for name, tensor in tensors.items()
-            if tensor.is_floating_point() and self._parts[name].first_axis != "rows"
+            if tensor.is_floating_point() and self._parts[name].first_axis in ("fixed", "arms")
         ]
 
     # nn.Module's conventions.
@@ -156,7 +165,7 @@ class Component(nn.Module):
             vars(self)["_buffers"] = {}
             return super()._apply(fn, recurse)
         finally:
-            vars(self)["_buffers"] = Buffers(self)
+            vars(self)["_buffers"] = Buffers(self, self._parts)
 
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
@@ -201,7 +210,7 @@ class Component(nn.Module):
         return vars(self) | copies | {"_buffers": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_buffers": Buffers(self)})
+        super().__setstate__(state | {"_buffers": Buffers(self, state["_parts"])})
         vars(self).update({f"_{name}": _copy(self._state(name)) for name in self._parts})
 
     def _state(self, name: str) -> State:

@@ -51,11 +51,17 @@ class ScoreFeaturizer(Component):
         if len(rows):
             all_or_nothing(lambda: self.learn(rows))
 
-    def learn(self, x: Tensor) -> None:
-        """:meth:`update`, for rows that have been checked."""
+    def learn(self, x: Tensor, weight: Tensor | None = None) -> None:
+        """:meth:`update`, for rows that have been checked, and which may have weights."""
         # Sums are taken about the first row, against cancellation under large offsets.
-        write(self._origin, torch.where(self.count > 0, self._origin, x[0]))
-        add(self._sums, products(pad(x - self._origin, (1, 0), value=1.0).mT))
+        write(self._origin, torch.where(self._sums[ONE, ONE] > 0, self._origin, x[0]))
+        columns = pad(x - self._origin, (1, 0), value=1.0).mT
+        add(self._sums, products(columns if weight is None else columns * weight.sqrt()))
+
+    def restart(self, x: Tensor, weight: Tensor) -> None:
+        """Replace all that it has learned by these rows."""
+        write(self._sums, 0.0)
+        self.learn(x, weight)
 
     def forget(self, factor: float) -> None:
         """Scale the weight of every row so far."""
@@ -76,11 +82,13 @@ class ScoreFeaturizer(Component):
         white = (rows - self.mean) @ whitening(self.moments()).matrix
         return white[0] if single else white
 
-    def moments(self, about: Tensor | None = None) -> Moments:
-        """The moments of ``x``, or of ``x - about``."""
+    def moments(self) -> Moments:
         centred = moments_from_sums(self._sums)
-        offset = self._origin if about is None else self._origin - about
-        return centred._replace(mean=centred.mean + offset)
+        return centred._replace(mean=centred.mean + self._origin)
+
+    @property
+    def device(self) -> torch.device:
+        return self._sums.device
 
     @property
     def count(self) -> Tensor:

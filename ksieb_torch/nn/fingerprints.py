@@ -1,5 +1,7 @@
 """A fixed-size sample of the rows that were learned, so that evaluation can recognise them."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -19,6 +21,20 @@ def fingerprint(batch: Feedback) -> Tensor:
     return torch.cat(
         [batch.x, from_host(np.stack([batch.arm, batch.reward], 1), batch.x.device)], 1
     )
+
+
+class Prints(NamedTuple):
+    """The fingerprints of rounds 0, ``stride``, ``2·stride`` and so on."""
+
+    rows: Tensor
+    stride: int
+
+    def of_arm(self, arm: int, apart_from: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``x`` and the rewards of the arm's rows, but for those from the given rounds."""
+        x, arms, reward = self.rows.tensor_split([-2, -1], 1)
+        rounds = self.stride * torch.arange(len(x), dtype=x.dtype, device=x.device)
+        own = (arms[:, 0] == arm) & ~torch.isin(rounds, apart_from)
+        return x[own], reward[own, 0]
 
 
 class Fingerprints(Component):
@@ -43,7 +59,6 @@ class Fingerprints(Component):
             start = (first_round + skip) // stride
             write(self._rows, rows, slice(start, start + len(rows)))
 
-    def taken(self, rounds: int) -> tuple[Tensor, int]:
-        """The fingerprints after so many rounds, and their stride."""
+    def taken(self, rounds: int) -> Prints:
         stride = self._stride.item()
-        return self._rows[: -(-rounds // stride)].clone(), stride
+        return Prints(self._rows[: -(-rounds // stride)].clone(), stride)

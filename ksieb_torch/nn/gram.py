@@ -19,7 +19,7 @@ from ksieb_torch.functional.moments import Moments, moments_from_sums
 from ksieb_torch.functional.stein import solve_symmetric, stein_system
 from ksieb_torch.functional.tensors import from_host, products
 from ksieb_torch.nn.blocks import blocks_by_arm
-from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
+from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, all_or_nothing, write
 from ksieb_torch.nn.ledger import propensity_weights
 
@@ -66,28 +66,14 @@ class IPWGram(Component):
     def learn(self, batch: Feedback) -> None:
         """:meth:`update`, for a batch that has been checked."""
         weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
-        weighted = self.admit(batch) * from_host(np.sqrt(weight)[:, None], self.device)
-        for block in blocks_by_arm(weighted, batch.arm, len(self._sums)):
-            self.add_columns(*block)
-
-    def admit(self, batch: Feedback) -> Tensor:
-        """Count the rows, and return them as ``[1, x, reward]`` about the first row ever seen.
-
-        Centring guards the sums against cancellation under large offsets.
-        """
         rows = as_row(batch.x, from_host(batch.reward, self.device))
+        # Sums are taken about the first row, against cancellation under large offsets.
         if len(rows) and not self._rounds:
             write(self._origin, rows[0, ONE + 1 :], slice(ONE + 1, None))
         add(self._rounds, len(rows))
-        return rows.sub_(self._origin)
-
-    def add_columns(self, arms: Arms, columns: Tensor) -> None:
-        """Add rows that have been admitted, each times the root of its weight."""
-        add(self._sums, products(columns), arms)
-
-    def forget(self, factor: float) -> None:
-        """Scale the weight of every row so far."""
-        write(self._sums, factor * self._sums)
+        weighted = (rows - self._origin) * from_host(np.sqrt(weight)[:, None], self.device)
+        for arms, columns in blocks_by_arm(weighted, batch.arm, len(self._sums)):
+            add(self._sums, products(columns), arms)
 
     def stein(
         self, mean: Values | None = None, precision: Values | None = None, ridge: float = 0.0
@@ -125,13 +111,6 @@ class IPWGram(Component):
     def moments(self) -> Moments:
         """Each arm's weighted moments of ``x``, about the origin."""
         return moments_from_sums(self._sums[:, REGRESSORS, REGRESSORS])
-
-    def sums_of(self, arms: Arms = EVERY_ARM) -> Tensor:
-        return self._sums[arms].clone()
-
-    def first_row(self) -> Tensor:
-        """``[0, x, reward]``: the origin, about which the sums are taken."""
-        return self._origin.clone()
 
     @property
     def n_rows(self) -> int:

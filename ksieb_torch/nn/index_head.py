@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ksieb_torch.functional.anchor import ACROSS, ALONG, ONE_AND_ALONG, Anchor, CurveFit
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.functional.layout import REGRESSORS, row_width
+from ksieb_torch.functional.moments import has_outgrown
+from ksieb_torch.functional.prediction import Curves
 from ksieb_torch.functional.single_index import (
     CURVED,
     LINK,
@@ -15,8 +20,8 @@ from ksieb_torch.functional.single_index import (
     LinkBasis,
     smooth_and_sharp,
 )
-from ksieb_torch.functional.tensors import products
-from ksieb_torch.nn.component import Arms, zeros
+from ksieb_torch.functional.tensors import products, to_host
+from ksieb_torch.nn.component import EVERY_ARM, Arms, zeros
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.nystrom_ridge import NystromRidge
 
@@ -29,6 +34,8 @@ class SingleIndexHead(NystromRidge):
     _slope_map: Tensor
     _reward_scale: Tensor
     _meat: Tensor
+    _feature_scale: Tensor
+    _anchored: NDArray[np.int64]
 
     def __init__(self, n_features: int, n_arms: int, kernel: str) -> None:
         bases = smooth_and_sharp(kernel_named(kernel))
@@ -39,32 +46,54 @@ class SingleIndexHead(NystromRidge):
         self._keep_per_arm("slope_map", bases[0].slope_map, n_arms)
         self._keep_per_arm("reward_scale", zeros(), n_arms)
         self._keep_per_arm("meat", zeros(size, size), n_arms)
+        self._keep_per_arm("feature_scale", zeros(n_features), n_arms)
+        self._keep_per_arm("anchored", np.zeros((), np.int64), n_arms)
 
     def bases(self) -> list[LinkBasis]:
         """Those among which a refit chooses."""
         return [basis.to(self._gram.device) for basis in self._bases]
 
-    def learn(self, arms: Arms, columns: Tensor, root_weight: Tensor, *, all_held: bool) -> Tensor:
-        """Learn columns ``[1, x, y]``; return ``sqrt(weight)`` times their earlier residuals.
+    def awake(self, arms: Arms = EVERY_ARM) -> bool:
+        """Whether this arm has an anchor; for several arms, whether any at all has."""
+        return bool(self._anchored[arms] if isinstance(arms, int) else self._anchored.any())
+
+    def usable(self) -> Tensor:
+        """``[L]``: whether each arm was anchored at rewards that vary."""
+        return self._reward_scale > 0
+
+    def outgrown(self, scale: Tensor) -> list[int]:
+        """The arms for whose anchors a feature now varies much more than it did."""
+        grown = to_host(has_outgrown(scale, self._feature_scale))
+        return np.flatnonzero(grown & (self._anchored > 0)).tolist()
+
+    def predict(self, arms: Arms, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The features ``[j(x), y]`` of each arm's own columns, and its fit ``[..., 1, n]``."""
+        anchor = Anchor(self.kernel, *(part[arms] for part in self._anchor_parts()))
+        features = anchor.features(columns)
+        return features, self.solver.coefficients(arms)[..., None, :] @ features[..., REGRESSORS, :]
+
+    def learn(self, arms: Arms, weighted: Tensor, *, all_held: bool) -> None:
+        """Learn columns ``sqrt(weight)·[j(x), y]``.
 
         While ``all_held``, the meat is computed from the held rows, and need not be kept running.
         """
-        anchor = Anchor(self.kernel, *(part[arms] for part in self._anchor_parts()))
-        weighted = anchor.features(columns).mul_(root_weight)
-        residuals = self._learn(arms, weighted)
         if not all_held:
-            add(self._meat, products(weighted * residuals), arms)
-        return residuals
+            weights = pad(-self.solver.coefficients(arms), (0, 1), value=1.0)[..., None, :]
+            add(self._meat, products(weighted * (weights @ weighted)), arms)
+        self._learn(arms, weighted)
 
     def restart(
         self,
         arm: int,
         anchor: Anchor,
+        feature_scale: Tensor,
         gram: Tensor,
         ridge: Tensor,
         meat: Callable[[Tensor], Tensor],
     ) -> None:
         """Move the arm to a new anchor. ``meat`` is given the new solver."""
+        write(self._anchored, 1, arm)
+        write(self._feature_scale, feature_scale, arm)
         write(self._anchor, anchor.matrix, arm)
         write(self._slope, anchor.slope, arm)
         write(self._slope_map, anchor.slope_map, arm)
@@ -74,6 +103,8 @@ class SingleIndexHead(NystromRidge):
 
     def forget(self, factor: float) -> None:
         """Scale the weight of every row so far; the ridge stays."""
+        if not self.awake():
+            return
         write(self._gram, factor * self._gram)
         write(self._meat, factor**2 * self._meat)
         self.solver.refactor_all(self._system)
@@ -86,13 +117,13 @@ class SingleIndexHead(NystromRidge):
             anchor, gram.clone(), ridge.clone(), self.solver.matrices(arm), meat.clone()
         )
 
-    def folded(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The ``lines``, ``bends`` and ``landmarks`` of :class:`Curves`."""
+    def curves(self) -> Curves:
+        """The coefficients and the anchors, folded together."""
         theta, anchor = self.solver.coefficients()[:, None], self._anchor
         link_and_slope = torch.cat([theta[..., :LINK], self._slope], 1)
         straight = link_and_slope[..., STRAIGHT] @ anchor[:, ONE_AND_ALONG]
         lines = torch.cat([anchor[:, ALONG], straight, theta[..., LINK:] @ anchor[:, ACROSS]], 1)
-        return lines, link_and_slope[..., CURVED] @ self._nystrom, self._landmarks.clone()
+        return Curves(lines, link_and_slope[..., CURVED] @ self._nystrom, self._landmarks.clone())
 
     def _anchor_parts(self) -> tuple[Tensor, ...]:
         basis = self._landmarks, self._nystrom, self._slope_map

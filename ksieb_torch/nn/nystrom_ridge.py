@@ -40,10 +40,10 @@ class NystromRidge(Component):
     def extra_repr(self) -> str:
         return f"kernel={self._kernel_name}, landmarks={self._landmarks.shape[1]}"
 
-    def _learn(self, arms: Arms, columns: Tensor) -> Tensor:
-        """Learn columns ``sqrt(weight)·[features, reward]``; return their earlier residuals."""
+    def _learn(self, arms: Arms, columns: Tensor) -> None:
+        """Learn columns ``sqrt(weight)·[features, reward]``."""
         add(self._gram, products(columns), arms)
-        return self.solver.learn(arms, columns, self._system)
+        self.solver.learn(arms, columns, self._system)
 
     def _restart(
         self, arm: int, landmarks: Tensor, nystrom: Tensor, gram: Tensor, ridge: Tensor

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.cholesky import coefficients, factorize_, rank_one_update
-from ksieb_torch.functional.curves import each_arm_times
 from ksieb_torch.functional.layout import JUST_Y, REGRESSORS, Y
+from ksieb_torch.functional.prediction import each_arm_times
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.journal import write
@@ -32,18 +32,14 @@ class RidgeSolver(Component):
     _matrix: Tensor
     _jitter: Tensor
 
-    def __init__(self, n_arms: int, blank: Tensor) -> None:
+    def __init__(self, n_arms: int, blank: Tensor, *, sleeps: bool = False) -> None:
         super().__init__()
-        self._keep_per_arm("matrix", blank, n_arms)
-        self._keep_per_arm("jitter", zeros(1), n_arms)
+        self._keep_per_arm("matrix", blank, n_arms, sleeps=sleeps)
+        self._keep_per_arm("jitter", zeros(1), n_arms, sleeps=sleeps)
 
-    def learn(self, arms: Arms, columns: Tensor, system: Systems) -> Tensor:
-        """Catch up with ``columns [..., m+1, n]``; return their earlier residuals ``[..., 1, n]``.
-
-        ``system`` gives the ridged Gram matrices, which already hold the columns.
-        """
+    def learn(self, arms: Arms, columns: Tensor, system: Systems) -> None:
+        """Catch up with ``columns [..., m+1, n]``, which the ridged Gram matrices already hold."""
         size, n_columns = columns.shape[-2:]
-        residuals = self._matrix[:, JUST_Y][arms] @ columns
         if n_columns <= max(1, size // FEATURES_PER_UPDATE):
             solver = self._matrix[arms]
             for column in columns.split(1, -1):
@@ -51,7 +47,6 @@ class RidgeSolver(Component):
             write(self._matrix, solver, arms)
         else:
             self._refactor(arms, system(arms))
-        return residuals
 
     def refactor_all(self, system: Systems) -> None:
         every_arm = torch.arange(len(self._matrix), device=self._matrix.device)
@@ -71,10 +66,17 @@ class RidgeSolver(Component):
     def coefficients(self, arms: Arms = EVERY_ARM) -> Tensor:
         return coefficients(self._matrix[:, JUST_Y][arms])
 
-    def predict(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """Each arm's fit, and its ``jᵀA⁻¹j``, both ``[L, B]``, at ``columns [j, 0]``."""
-        projected = each_arm_times(self._matrix, columns)
-        return -projected[:, Y], projected[:, REGRESSORS].square_().sum(1)
+    def predict(self, columns: Tensor, arms: Arms | None = None) -> tuple[Tensor, Tensor]:
+        """The fit, and ``jᵀA⁻¹j``, at columns ``[j, 0]``.
+
+        They are ``[L, B]``, for every arm at every column; or ``[..., 1, n]``, for each of the
+        given ``arms`` at columns of its own.
+        """
+        if arms is None:
+            projected = each_arm_times(self._matrix, columns)
+            return -projected[:, Y], projected[:, REGRESSORS].square_().sum(1)
+        projected = self._matrix[arms] @ columns
+        return -projected[..., JUST_Y, :], projected[..., REGRESSORS, :].square_().sum(-2, True)
 
     def matrices(self, arms: Arms = EVERY_ARM) -> Tensor:
         return self._matrix[arms].clone()

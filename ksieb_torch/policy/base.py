@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.base import draw
-from ksieb_torch.functional.curves import expected_rewards
+from ksieb_torch.functional.design import SURFACE_LANDMARKS
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -22,7 +22,7 @@ from ksieb_torch.functional.inputs import (
 from ksieb_torch.functional.tensors import WORKSPACE, from_host
 from ksieb_torch.inference.fit import Fit
 from ksieb_torch.nn.component import Component
-from ksieb_torch.nn.fingerprints import Fingerprints
+from ksieb_torch.nn.fingerprints import Fingerprints, Prints
 from ksieb_torch.nn.journal import State, add, all_or_nothing
 from ksieb_torch.policy.distributed import gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
@@ -53,8 +53,7 @@ class Replay(NamedTuple):
     expected: Tensor
     rows: Feedback
     """What the policy would learn from the log."""
-    fingerprints: Tensor
-    stride: int
+    prints: Prints
     rounds: int
 
 
@@ -70,7 +69,7 @@ class Bandit(Component):
         super().__init__()
         self.distributed = distributed
         self._settings = settings
-        self._explorer = explorer_named(settings.options.get("explorer", "epsilon_greedy"))
+        self._explorer = explorer_named(settings.options["explorer"])
         self._lock = fork_safe_lock()
         self._snapshot: tuple[list[State], Fit] | None = None
         self._model = compose(settings)
@@ -147,7 +146,8 @@ class Bandit(Component):
         else:
             batch, n_choices = self._feedback(x, arm, reward, propensity)
         if len(batch.arm):
-            with self._lock:
+            # Inference mode saves a good part of the cost of each small operation.
+            with self._lock, torch.inference_mode():
                 self._snapshot = None
                 all_or_nothing(lambda: self._learn(batch, n_choices))
 
@@ -156,15 +156,15 @@ class Bandit(Component):
         contexts, single = self._contexts(x)
         check_context(contexts.detach())
         with self._lock:
-            kernel, curves = self._model.kernel, self._model.curves()
-        parts = [expected_rewards(kernel, curves, rows) for rows in self._pieces(contexts)]
+            predictor = self._model.predictor()
+        parts = [predictor(rows) for rows in self._pieces(contexts)]
         expected = self._space.by_choice(torch.cat(parts), contexts)
         return expected[0] if single else expected
 
     def scorer(self) -> nn.Module:
         """A frozen module that gives today's expected rewards, and passes ``torch.export``."""
         with self._lock:
-            return Scorer(self._model.kernel, self._model.curves(), self._space)
+            return Scorer(self._model.predictor(), self._space)
 
     def replay(
         self, x: Values, arm: Values, reward: Values, propensity: Values, mask: Values | None
@@ -174,7 +174,7 @@ class Bandit(Component):
             contexts = self._contexts(x)[0].detach()
             probs, expected = self.probs(contexts, mask), self(contexts)
             log = as_feedback(contexts, arm, reward, propensity, probs.shape[1])
-            learned = *self._fingerprints.taken(self.rounds), self.rounds
+            learned = self._fingerprints.taken(self.rounds), self.rounds
             return Replay(log, probs, expected, self._space.chosen(log), *learned)
 
     def _fit(self) -> Fit:
@@ -198,7 +198,8 @@ class Bandit(Component):
         allowed = self._allowed(mask, (len(contexts), n_choices))
         check_context(contexts, allowed)
 
-        parts = [self._model.scores(rows) for rows in self._pieces(contexts)]
+        with torch.inference_mode():
+            parts = [self._model.scores(rows) for rows in self._pieces(contexts)]
         value = self._space.by_choice(torch.cat([part.value for part in parts]), contexts)
         scores = parts[0]._replace(value=value)
         allowed = self._model.forced(scores, allowed)
@@ -214,7 +215,9 @@ class Bandit(Component):
 
     def _pieces(self, contexts: Tensor) -> tuple[Tensor, ...]:
         """The model's rows ``[n, d]``, in pieces that keep the temporaries small."""
-        size = max(WORKSPACE // (len(self._active) * (self.n_features + 16)), 64)
+        size = max(
+            WORKSPACE // (len(self._active) * (self.n_features + 16) + SURFACE_LANDMARKS), 64
+        )
         return contexts.flatten(0, -2).split(size)
 
     def _feedback(

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.hashes import hashes
 from ksieb_torch.functional.inputs import (
     Feedback,
     Values,
@@ -23,7 +24,6 @@ from ksieb_torch.policy.ksiege import KSiege
 LEAST_SAMPLED = 5
 LEAST_ALIGNED = 32
 UNSURE = "to tell whether the policy learned from it. If it did, its value here is too high."
-ODD = 0x2545F4914F6CDD1D
 
 
 def evaluate(
@@ -99,9 +99,9 @@ def _cross_fitted(log: Feedback, n_arms: int) -> Tensor:
 
 def _reuse(replay: Replay) -> str | None:
     """Compare the log's rows with every ``stride``-th row that the policy has learned."""
-    stride, rounds = replay.stride, replay.rounds
+    stride, rounds = replay.prints.stride, replay.rounds
     learned, logged = (
-        _hashes(to_host(rows)) for rows in (replay.fingerprints, fingerprint(replay.rows))
+        hashes(to_host(rows)) for rows in (replay.prints.rows, fingerprint(replay.rows))
     )
     found = np.isin(learned, logged)
     if not found.any():
@@ -122,13 +122,6 @@ def _reuse(replay: Replay) -> str | None:
         f"The policy learned from about {count:,} of these {len(logged):,} rows, so its value "
         "here is too high. Evaluate it on rows that it has not seen."
     )
-
-
-def _hashes(rows: np.ndarray) -> np.ndarray:
-    """Rows are rounded to float32 first, so that a trip through a file does not disguise one."""
-    bits = (rows.clip(-1e38, 1e38) + 0.0).astype(np.float32).view(np.int32).astype(np.int64)
-    mixed = (bits + (np.arange(rows.shape[1]) << 32)) * ODD
-    return ((mixed ^ (mixed >> 29)) * ODD).sum(1)
 
 
 def _lines_up(learned: np.ndarray, stride: int, logged: np.ndarray, start: int) -> bool:

@@ -22,12 +22,15 @@ class KSiege(Intervals, Saving):
         n_features: The width of ``x``. Features need no scaling.
         n_arms: At least 2.
         seed: Fixes every draw. By default it is taken from torch's global generator.
+        reward: ``"binary"`` for rewards with two values, which are fitted as chances; ``"real"``
+            for any numbers; or ``"auto"``, which is binary until a third value comes.
+        explorer: ``"epsilon_greedy"``, or ``"squarecb"``, which explores near-ties more.
         epsilon: The chance of exploring: a number, an :class:`EpsilonSchedule`, or a function of
             the round.
         kernel: The link's kernel: ``"rbf"``, ``"matern32"`` or ``"matern52"``.
         weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
         min_propensity: See ``weight_power``.
-        optimism: The greedy choice adds this many standard errors of the linear fit.
+        optimism: The size of the bonus for doubt. At 0 the greedy choice is the best prediction.
         half_life: The number of rounds after which a row counts half. By default, never.
         held_rows: How many rows each arm holds for refits: 4,096, or ``8 * n_features`` if more.
         score: ``-∇ log p(x)``, if you know it. It adds a starting point to each refit.
@@ -53,6 +56,8 @@ class KSiege(Intervals, Saving):
         n_arms: int,
         *,
         seed: int | None = None,
+        reward: str = "auto",
+        explorer: str = "epsilon_greedy",
         epsilon: Epsilon = PAPER_SCHEDULE,
         kernel: str = "rbf",
         weight_power: float = 0.5,
@@ -66,8 +71,10 @@ class KSiege(Intervals, Saving):
         distributed: bool = True,
     ) -> None:
         names = _names(n_features, n_arms, arm_names, feature_names)
-        options = shared_options(epsilon, kernel, weight_power, min_propensity) | {"score": score}
-        options |= default_options(n_features, optimism, held_rows, half_life)
+        options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity) | {
+            "score": score
+        }
+        options |= default_options(n_features, reward, optimism, held_rows, half_life)
         settings = Settings("default", options, *names)
         super().__init__(settings, seed, distributed)
 
@@ -79,6 +86,7 @@ class KSiege(Intervals, Saving):
         *,
         seed: int | None = None,
         warm_start: int = 50,
+        explorer: str = "epsilon_greedy",
         epsilon: Epsilon = PAPER_SCHEDULE,
         kernel: str = "rbf",
         weight_power: float = 1.0,
@@ -108,7 +116,9 @@ class KSiege(Intervals, Saving):
         The other arguments are those of :class:`KSiege`.
         """
         names = _names(n_features, n_arms, arm_names, feature_names)
-        options = shared_options(epsilon, kernel, weight_power, min_propensity) | {"score": score}
+        options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity) | {
+            "score": score
+        }
         options |= paper_options(
             warm_start, index_ridge, ridge_power, scale_ridge, square_weights, refresh
         )

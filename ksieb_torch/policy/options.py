@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ksieb_torch.exploration.schedule import Epsilon, as_schedule
+from ksieb_torch.functional.families import FAMILIES
 from ksieb_torch.functional.inputs import check_count, check_number
 from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
@@ -16,10 +17,11 @@ EXPLORING = ("epsilon", "explorer")
 
 
 def shared_options(
-    epsilon: Epsilon, kernel: str, weight_power: float, min_propensity: float
+    epsilon: Epsilon, explorer: str, kernel: str, weight_power: float, min_propensity: float
 ) -> dict[str, Any]:
     return {
         "epsilon": as_schedule(epsilon),
+        "explorer": explorer,
         "kernel": kernel,
         "weight_power": check_number("weight_power", weight_power, 0, 1),
         "min_propensity": check_number("min_propensity", min_propensity, 0, 1),
@@ -27,11 +29,14 @@ def shared_options(
 
 
 def default_options(
-    n_features: int, optimism: float, held_rows: int | None, half_life: float | None
+    n_features: int, reward: str, optimism: float, held_rows: int | None, half_life: float | None
 ) -> dict[str, Any]:
+    if reward not in ("auto", *FAMILIES):
+        raise ValueError(f"reward must be one of auto, {', '.join(FAMILIES)}; got {reward!r}")
     if held_rows is None:
         held_rows = max(HELD_ROWS, 8 * n_features)
     return {
+        "reward": reward,
         "optimism": check_number("optimism", optimism, 0),
         "held_rows": check_count("held_rows", held_rows, 4 * n_features + 64),
         "half_life": None if half_life is None else check_number("half_life", half_life, 1, 1e15),

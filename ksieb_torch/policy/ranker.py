@@ -38,6 +38,8 @@ class KSiegeRanker(Intervals, Saving):
         n_features: int,
         *,
         seed: int | None = None,
+        reward: str = "auto",
+        explorer: str = "epsilon_greedy",
         epsilon: Epsilon = PAPER_SCHEDULE,
         kernel: str = "rbf",
         weight_power: float = 0.5,
@@ -50,8 +52,8 @@ class KSiegeRanker(Intervals, Saving):
     ) -> None:
         check_fits(check_count("n_features", n_features, 1), 1)
         names = checked_names("feature_names", feature_names, n_features, "x")
-        options = shared_options(epsilon, kernel, weight_power, min_propensity)
-        options |= default_options(n_features, optimism, held_rows, half_life)
+        options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity)
+        options |= default_options(n_features, reward, optimism, held_rows, half_life)
         settings = Settings("ranker", options, ["shared"], names)
         super().__init__(settings, seed, distributed)
 

@@ -96,4 +96,4 @@ def _in_own_units(region: IndexRegion, scale: Tensor) -> IndexRegion:
     """The preset's intervals come from the delta method, which carries over a change of units."""
     known = ((region.lower != -1) | (region.upper != 1)).any(-1)
     covariance = region.covariance / scale / scale[:, None]
-    return direction_ellipsoid(region.estimate / scale, covariance, known, LEVEL)
+    return direction_ellipsoid(region.estimate / scale, covariance, known, lambda *_: LEVEL)

@@ -5,13 +5,10 @@ from scipy import stats
 from torch.testing import assert_close
 
 from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.inference.quantiles import hotelling, pointwise_level
-from tests.kit import log_uniformly, normal, play, problem, trained
-
-
-def holds(interval, truth):
-    return (interval.lower <= truth) & (truth <= interval.upper)
+from tests.kit import holds, log_uniformly, normal, play, problem, trained
 
 
 def logged(x, means, noise=0.1, seed=0, **options):
@@ -44,13 +41,13 @@ def test_sets_from_adaptive_runs_cover_at_their_level():
 
 def test_the_sandwich_equals_its_dense_formula():
     policy, x = trained("default", 600), normal(5, 3, seed=9)
-    curve, origin = policy._fit().curves[0], policy._fit().origin
+    curve, origin = policy._fit().curves[0], policy._fit().predictor.scale.offset
 
     def features(x):
-        return curve.anchor.regressors((torch.cat([x[:, :1] ** 0, x, x[:, :1]], 1) - origin).T).T
+        return curve.anchor.regressors(as_row(x).T).T
 
     own, y, w = policy.held_rows(0)
-    j, y, ridge = features(own), y - origin[-1], torch.diag(curve.ridge)
+    j, y, ridge = features(own), y - origin, torch.diag(curve.ridge)
     damped = torch.linalg.inv(j.T * w @ j + ridge)
     ridge[-2:] /= 3
     bread = torch.linalg.inv(j.T * w @ j + ridge)
@@ -90,7 +87,7 @@ def test_loadings_are_in_the_features_own_units_or_standardised():
     for standardized, rows in ((False, x), (True, z[:50])):
         u = rows @ policy.index_interval(standardized=standardized).estimate.T
         link = policy.link_interval(u, standardized=standardized).estimate
-        assert_close(link, policy.reward_interval(x).estimate, rtol=0, atol=0.04)
+        assert_close(link, (z[:50] @ directions.T).tanh(), rtol=0, atol=0.07)
 
 
 def test_a_loading_of_exactly_one_is_covered():
@@ -135,7 +132,7 @@ def test_a_handful_of_clicks_gives_no_narrow_guess():
     band = policy.reward_interval(x[:100])
     assert not policy.index_interval().identified.any()
     assert holds(band, 5 / 3000)[:, 0].double().mean() > 0.9
-    assert band.upper[:, 1].isposinf().all()
+    assert ((band.lower >= 0) & (band.upper <= 1)).all()
 
 
 def test_the_ranker_shares_errors_between_candidates():

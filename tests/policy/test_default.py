@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.sphere import angle_degrees, unit
 from tests.kit import assert_same_state, build, log_uniformly, normal, play, problem, trained
 
@@ -31,18 +32,21 @@ def test_units_change_no_decision(kind, batch_size, clicks, options):
 def test_incremental_state_equals_the_dense_formulas(batch_size):
     policy, (x, rewards) = build("default", epsilon=0.2), problem("default", 333)
     arm, propensity = play(policy, x, rewards, batch_size)
-    state, fit = policy.state_dict(), policy._fit()
+    fit, prior = policy._fit(), policy.state_dict()["_model.linear.prior"]
     for a, curve in enumerate(fit.curves):
-        rows = torch.cat([torch.ones(333, 1), x, rewards[:, a, None]], 1)[arm == a] - fit.origin
-        assert_close(state["_model.gram.sums"][a], rows.T @ rows)
-        system = rows.T @ rows + state["_model.linear.prior"]
-        assert_close(fit.lines[a, :-1], torch.linalg.solve(system[:-1, :-1], system[:-1, -1]))
+        own, y = x[arm == a], rewards[arm == a, a] - fit.predictor.scale.offset
+        rows = as_row(own - fit.linear.design.centre, y)
+        assert_close(fit.linear.gram[a], rows.T @ rows)
+        system = rows.T @ rows + prior
+        line = torch.linalg.solve(system[:-1, :-1], system[:-1, -1])
+        assert_close(fit.predictor.coefficients[a], line)
 
-        features = curve.anchor.regressors(rows.T)
+        features = curve.anchor.regressors(as_row(own).T)
         weighted = features * propensity[arm == a].clamp(min=0.1) ** -0.5
         system = weighted @ features.T + torch.diag(curve.ridge)
-        dense = torch.linalg.solve(system, weighted @ rows[:, -1]) @ features
-        assert_close(policy.reward_interval(x[arm == a]).estimate[:, a] - fit.origin[-1], dense)
+        dense = torch.linalg.solve(system, weighted @ y) @ features
+        blend = torch.lerp(rows[:, :-1] @ line, dense, fit.predictor.trust[a])
+        assert_close(policy(own)[:, a] - fit.predictor.scale.offset, blend)
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52"])
@@ -64,6 +68,15 @@ def test_a_users_score_is_a_start_for_each_refit():
     policy = trained("default", score=lambda x: calls.append(len(x)) or x)
     assert len(calls) > 10
     assert angle_degrees(policy.index_interval().estimate, torch.eye(3).double()).max() < 10
+
+
+@pytest.mark.parametrize("kind", ["default", "preset"])
+def test_a_score_may_use_autograd(kind):
+    def score(x):
+        return torch.autograd.grad(x.requires_grad_().square().sum() / 2, x)[0]
+
+    policies = [trained(kind, 60, score=one) for one in (score, lambda x: x)]
+    assert_close(*(policy.index_interval().estimate for policy in policies))
 
 
 def test_a_failing_score_leaves_the_state():
@@ -185,7 +198,7 @@ def test_a_failed_factorisation_loses_nothing(routine, monkeypatch):
     log_uniformly(reference, x[:90], rewards[:90], 30)
     for each in (policy, reference):
         log_uniformly(each, x[90:], rewards[90:], 90)
-    assert policy._model.gram.sums_of().equal(reference._model.gram.sums_of())
+    assert_close(policy._fit().linear.gram, reference._fit().linear.gram)
     assert_close(policy(x), reference(x), rtol=0, atol=0.03)
 
 
@@ -209,6 +222,8 @@ def test_the_ranker_scores_new_items_among_ten_thousand():
         ({"n_arms": 2.5}, "n_arms"),
         ({"epsilon": 2}, "epsilon"),
         ({"kernel": "cubic"}, "kernel must be one of rbf"),
+        ({"reward": "counts"}, "reward must be one of auto, real, binary"),
+        ({"explorer": "thompson"}, "explorer must be one of epsilon_greedy"),
         ({"half_life": 0}, "half_life"),
         ({"held_rows": 3}, "held_rows"),
         ({"weight_power": float("nan")}, "weight_power"),
@@ -244,3 +259,19 @@ def test_rare_clicks_beat_a_linear_fit_though_the_held_rows_show_little(seed):
     error = (policy(x[:9000])[:, 0] - rates[:9000]).square().mean()
     assert error < 0.6 * (line - rates).square().mean()
     assert angle_degrees(policy.index_interval().estimate[0], direction) < 12
+
+
+def test_forgetting_reaches_every_sum():
+    """Rows of one arm alone pass, so all that the others know must fade by the same factor."""
+    policy, (x, rewards) = build("default", half_life=800), problem("default", 1300)
+    log_uniformly(policy, x[:1200], rewards[:1200])
+    before = policy.state_dict()
+    policy.update(x[1200:], torch.zeros(100), rewards[1200:, 0], torch.ones(100))
+    after, kept = policy.state_dict(), 0.5 ** (1 / 8)
+    powers = {"linear.gram": 1, "head.gram": 1, "head.meat": 2, "guard.sums": 1, "schedule.mass": 1}
+    powers |= {"rewards.sums": 1, "ledger.sums": torch.tensor([1.0, 2, 0]).double()}
+    for name, power in powers.items():
+        assert before[f"_model.{name}"][1:].any()
+        assert_close(after[f"_model.{name}"][1:], before[f"_model.{name}"][1:] * kept**power)
+    counts = [state["_model.featurizer.sums"][0, 0] for state in (before, after)]
+    assert_close(counts[1], (counts[0] + 100) * kept)

@@ -44,7 +44,8 @@ class Waits(list):
     [
         *((kind, {}) for kind in KINDS),
         ("default", {"held_rows": 80}),
-        ("ranker", {"half_life": 40}),
+        ("default", {"held_rows": 80, "reward": "binary", "explorer": "squarecb"}),
+        ("ranker", {"half_life": 100}),
     ],
 )
 def test_no_tensor_is_made_off_the_modules_device(kind, options, tmp_path):
@@ -60,6 +61,8 @@ def test_no_tensor_is_made_off_the_modules_device(kind, options, tmp_path):
         return [*decisions, probs, value, *ask_everything(policy, x[:4])]
 
     x, rewards = problem(kind, 600)
+    if "reward" in options:
+        rewards = (rewards * x[:, :1].roll(1, 0).abs() + x[:, 1:2] * x[:, 2:] > 0).double()
     expected, policy = exercise(build(kind, **options)), build(kind, **options)
     with torch.device("meta"):
         found = exercise(policy)
@@ -93,8 +96,9 @@ def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked):
 
 
 def test_the_waits_do_not_grow_with_the_arms():
-    policy, x, waits = KSiege(8, 300), normal(900, 8), Waits()
-    arm = torch.arange(900) % 300
+    policy, x, waits = KSiege(8, 300), normal(1500, 8), Waits()
+    policy.update(x, torch.arange(1500) % 300, x[:, 0], torch.ones(1500))
+    x, arm = x[:300], torch.arange(300)
     waits.during(lambda: policy.update(x, arm, x[:, 0], policy.act(x).propensity))
     assert len(waits) == 2
 

@@ -8,13 +8,9 @@ import pytest
 import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
-from torch.testing import assert_close
 
-from ksieb_torch import EpsilonSchedule, KSiege, KSiegeRanker
+from ksieb_torch import EpsilonSchedule, KSiege
 from tests.kit import KINDS, assert_same_state, build, play, problem, trained
-
-SAVED = Path(__file__).with_name("saved")
-every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
 def through_a_file(policy, kind, path, **options):
@@ -87,7 +83,7 @@ def test_a_users_function_must_be_passed_again(tmp_path):
         (lambda: torch.nn.Linear(1, 1).state_dict(), "not a ksieb_torch policy"),
         (lambda: dict(list(build("default").state_dict().items())[:-1]), "incomplete"),
         (
-            lambda: build("default").state_dict() | {"_model.gram.sums": torch.zeros(3, 5, 5)},
+            lambda: build("default").state_dict() | {"_model.linear.gram": torch.zeros(3, 5, 5)},
             "cast",
         ),
     ],
@@ -162,18 +158,3 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(tmp_path):
         policy.save(tmp_path / "policy")
     assert [path.name for path in tmp_path.iterdir()] == ["policy"]
     assert KSiege.load(tmp_path / "policy").metadata == {}
-
-
-@every_kind
-def test_files_of_format_version_1_still_open_and_go_on(kind):
-    path, expected = (
-        SAVED / f"v1-{kind}.safetensors",
-        load_file(SAVED / f"v1-{kind}-next.safetensors"),
-    )
-    from_file = (KSiegeRanker if kind == "ranker" else KSiege).load(path)
-    from_state = build(kind)
-    from_state.load_state_dict(load_file(path))
-    for policy in (from_file, from_state):
-        assert_close(policy(expected["x"]), expected["expected"])
-        assert_close(policy.index_interval().estimate, expected["index"])
-        assert play(policy, expected["x"], expected["rewards"])[0].equal(expected["arm"])

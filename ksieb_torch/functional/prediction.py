@@ -1,0 +1,73 @@
+"""Expected rewards, from coefficients into which every affine map has been folded.
+
+Contexts are columns here, ``[d+2, B]``, so that each step runs along the batch.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.bounds import Bounds
+from ksieb_torch.functional.design import Design
+from ksieb_torch.functional.families import RewardScale
+from ksieb_torch.functional.kernels import Kernel
+from ksieb_torch.functional.layout import REGRESSORS, as_row
+
+
+class Curves(NamedTuple):
+    """Each arm's curve along its index."""
+
+    lines: Tensor
+    """``[L, 4, d+2]``: the index, the straight parts of the link and of its slope, and the turn."""
+    bends: Tensor
+    """``[L, 2, M]``: the kernel's weights in the link and in its slope."""
+    landmarks: Tensor
+    """``[L, M, 1]``."""
+
+    def at(self, kernel: Kernel, columns: Tensor) -> Tensor:
+        """``f(u) + f′(u)·(z⊥·δ)`` for each arm, ``[L, B]``."""
+        index, link, slope, turn = each_arm_times(self.lines, columns).unbind(1)
+        link_bend, slope_bend = (self.bends @ kernel(index[:, None] - self.landmarks)).unbind(1)
+        return torch.addcmul(link + link_bend, slope + slope_bend, turn)
+
+
+class Predictor(NamedTuple):
+    """All that it takes to compute each arm's expected reward."""
+
+    kernel: Kernel
+    scale: RewardScale
+    limits: tuple[float, float]
+    """The range of fitted values to which a curve is clipped."""
+    bounds: Bounds
+    design: Design
+    coefficients: Tensor
+    """``[L, m]``: each arm's regression on the design."""
+    curves: Curves
+    trust: Tensor
+    """``[L, 1]``: the curve's share of the fitted value."""
+
+    def fitted(self, x: Tensor) -> Tensor:
+        """``[L, B]`` for ``x [B, d]``, on the family's own scale."""
+        columns = as_row(self.bounds.clip(x)).mT
+        base = self.coefficients @ self.design.features(columns)[REGRESSORS]
+        return torch.lerp(
+            base, self.curves.at(self.kernel, columns).clamp(*self.limits), self.trust
+        )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """``[B, L]`` for ``x [B, d]``."""
+        return self.scale.reward(self.fitted(x)).mT
+
+    def of_arm(self, arm: int) -> "Predictor":
+        one = slice(arm, arm + 1)
+        curves = Curves(*(part[one] for part in self.curves))
+        return self._replace(
+            coefficients=self.coefficients[one], curves=curves, trust=self.trust[one]
+        )
+
+
+def each_arm_times(matrices: Tensor, columns: Tensor) -> Tensor:
+    """``matrices [L, k, m] @ columns``, as one product."""
+    n_arms, height, width = matrices.shape
+    return (matrices.reshape(-1, width) @ columns).reshape(n_arms, height, columns.shape[1])

@@ -1,0 +1,48 @@
+"""Estimates and their errors from the regression that the arms share."""
+
+import torch
+from torch import Tensor
+
+from ksieb_torch.functional.families import Family
+from ksieb_torch.functional.hierarchy import (
+    SURFACE_BLOCK,
+    BlockFit,
+    blocks_of,
+    posterior,
+    squared_errors,
+)
+from ksieb_torch.functional.layout import ONE, REGRESSORS, Y
+from ksieb_torch.inference.estimates import Estimates
+
+
+class BlockErrors:
+    """The posterior's spread, with that of the arms' common mean."""
+
+    def __init__(self, fit: BlockFit, family: Family) -> None:
+        self._fit, blocks, gram = fit, blocks_of(fit.design), fit.standard.gram(fit.gram)
+        self._found, self._own = posterior(gram, fit.prior, blocks), fit.prior.own[blocks]
+        self._mu_root = torch.linalg.cholesky(self._found.mu_covariance)
+        self._coefficients = fit.standard.coefficients(self._found.coefficients)
+        self._dof = torch.full_like(gram[:, ONE, ONE], torch.inf)
+        self._size = fit.standard.scale[Y].expand(len(gram))
+        if not family.two_valued:
+            # The fit pools the noise, so an arm that has more of it needs wider intervals.
+            used = (1 - self._found.covariance.diagonal(dim1=1, dim2=2) / self._own).sum(1)
+            self._dof = (gram[:, ONE, ONE] - used).clamp(min=0)
+            noisier = squared_errors(gram, self._found) / self._dof.clamp(min=1) / fit.prior.noise
+            self._size = self._size * noisier.clamp(min=1).sqrt()
+
+    def at(self, arm: int, columns: Tensor) -> Estimates:
+        """At columns ``[1, x, 0]``."""
+        (design, standard, prior, *_), size = self._fit, self._size[arm]
+        features, covariance = design.features(columns), self._found.covariance[arm]
+        value = self._coefficients[arm] @ features[REGRESSORS]
+        standardised = standard.columns(features)[REGRESSORS].mT
+        from_mu = standardised @ covariance / self._own @ self._mu_root
+        loadings = torch.cat([standardised @ torch.linalg.cholesky(covariance), from_mu], 1)
+        # What the landmarks cannot represent is as uncertain as the prior says.
+        missed = (1 - standardised[:, design.surface].square().sum(1)).clamp(min=0)
+        missed *= (prior.own + prior.shared)[SURFACE_BLOCK] * bool(len(design.landmarks))
+        return Estimates(
+            value, size * loadings, size**2 * missed, self._dof[arm].expand(len(value))
+        )

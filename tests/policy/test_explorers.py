@@ -1,0 +1,53 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import chisquare
+from torch.testing import assert_close
+
+from ksieb_torch.exploration import EXPLORERS
+from ksieb_torch.exploration.base import Scores
+from ksieb_torch.exploration.squarecb import GREED, squarecb
+from tests.kit import KINDS, build, normal, play, problem, trained
+
+
+@pytest.mark.parametrize("name", EXPLORERS)
+@given(seed=st.integers(0, 999), n_arms=st.integers(1, 9), rounds=st.integers(0, 10**9))
+def test_a_law_sums_to_one_honours_its_mask_and_never_favours_a_worse_arm(
+    name, seed, n_arms, rounds
+):
+    value, mask = normal(8, n_arms, seed=seed).round(), normal(8, n_arms, seed=seed + 1) > 0
+    mask[:, 0] = True
+    probs = EXPLORERS[name](Scores(value, 1.0), mask.double(), 0.3, rounds)
+    assert_close(probs.sum(1), torch.ones(8).double())
+    assert (probs > 0).equal(mask)
+    no_worse = (value[:, :, None] >= value[:, None]) & mask[:, :, None]
+    assert (probs[:, :, None] >= probs[:, None] - 1e-15)[no_worse].all()
+
+
+def test_squarecb_weighs_by_inverse_gaps():
+    scores = Scores(torch.tensor([[5.0, 4.0, 1.0, 9.0]]).double(), spread=2.0)
+    probs = squarecb(scores, torch.tensor([[1.0, 1, 1, 0]]).double(), 0.1, 11)[0]
+    rate = GREED * 6 / 2
+    others = [1 / (3 + rate), 1 / (3 + 4 * rate)]
+    assert probs.tolist() == pytest.approx([1 - sum(others), *others, 0])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_squarecb_learns_draws_from_its_law_and_is_saved(kind, tmp_path):
+    policy, (x, rewards) = trained(kind, explorer="squarecb"), problem(kind, 200, seed=1, noise=0)
+    policy.save(tmp_path / "policy")
+    loaded = type(policy).load(tmp_path / "policy")
+    assert loaded.options["explorer"] == "squarecb"
+    assert_close(loaded.probs(x), policy.probs(x))
+    assert (policy.probs(x) * rewards).sum(1).mean() > 0.85 * rewards.amax(1).mean()
+    decision = policy.act(x[:1].expand(50_000, *x.shape[1:]))
+    assert chisquare(decision.arm.bincount(minlength=3), 50_000 * decision.probs[0]).pvalue > 0.001
+
+
+def test_squarecb_ignores_the_rewards_units():
+    x, rewards = problem("default", 200)
+    runs = (
+        play(build("default", explorer="squarecb"), x, r, 20) for r in (rewards, 90 * rewards + 7)
+    )
+    assert_close(*runs)
