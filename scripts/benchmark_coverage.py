@@ -1,15 +1,18 @@
 """How often the default's 95% sets hold the truth, on the paper's design and off it.
 
-python scripts/benchmark_coverage.py [paper] [other] [noise] [long]
+python scripts/benchmark_coverage.py [paper] [other] [noise] [long] [claims] [planted]
 """
 
 import argparse
 from functools import partial
+from pathlib import Path
 
+import claims
 import numpy as np
 import torch
 from designs import Design, Problem, play
 from parallel import run_all
+from real_tables import FILES
 
 from ksieb_torch import KSiege
 from ksieb_torch.functional.sphere import angle_degrees
@@ -101,10 +104,45 @@ def print_header(*names: str) -> None:
     print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
 
 
+def report_planted(arguments: argparse.Namespace, seeds: range) -> None:
+    print_header("Table", "arms", *claims.NOISE_KINDS, "all noise", "real columns")
+    for name in (*FILES, *claims.LOGS):
+        jobs = [(arguments.data, name, seed) for seed in seeds[: max(len(seeds) // 5, 1)]]
+        arms = np.concatenate(run_all(claims.planted_noise, jobs, arguments.workers, name))
+        *noise, real = arms.mean(0)
+        print_row(name, len(arms), *noise, np.mean(noise), real)
+
+
+def report_claims(arguments: argparse.Namespace, seeds: range) -> None:
+    def mean(check, every: int, *setting) -> np.ndarray:
+        """Over one seed in ``every``."""
+        jobs = [(*setting, seed) for seed in seeds[: max(len(seeds) // every, 1)]]
+        return np.mean(run_all(check, jobs, arguments.workers, check.__name__), axis=0)
+
+    print_header("Click rate", "drivers found", "others starred", "rewards")
+    for link in claims.CLICK_LINKS:
+        print_row(link, *mean(claims.true_drivers, 4, link))
+    print_header("Work", "rewards")
+    print_row("the ranker", mean(claims.wide_ranker, 12))
+    for key in ("reward", "arm", "a feature"):
+        print_row(f"a log sorted by {key}", mean(claims.sorted_log, 12, key))
+    kinds = "plain", "anytime", "width"
+    print_header(
+        "Rewards", *(f"{of}: {kind}" for of in ("loadings", "differences") for kind in kinds)
+    )
+    for name, clicks in (("real", False), ("0/1", True)):
+        print_row(name, *mean(claims.watched, 2, clicks))
+    print_header("Rewards", "late feature / LinUCB", "wild rows / clean")
+    for name, clicks in (("real", False), ("0/1", True)):
+        pairs = mean(claims.late_feature, 25, clicks), mean(claims.wild_rows, 12, clicks)
+        print_row(name, *(ours / other for ours, other in pairs))
+
+
 def main() -> None:
     tables = {"paper": PAPER, "other": OTHER, "noise": NOISE}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=[*tables, "long"])
+    parser.add_argument("parts", nargs="*", default=[*tables, "long", "claims", "planted"])
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real tables")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
@@ -112,6 +150,9 @@ def main() -> None:
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
 
     for part in arguments.parts:
+        if part in ("claims", "planted"):
+            {"claims": report_claims, "planted": report_planted}[part](arguments, seeds)
+            continue
         if part == "long":
             print_header("Features", "squared error / linear", *COLUMNS)
             for d in (5, 16):

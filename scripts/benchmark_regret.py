@@ -1,124 +1,142 @@
-"""Mistakes on real tables and regret in simulations, beside LinUCB.
+"""Mistakes on real tables and regret in simulations, beside LinUCB and Vowpal Wabbit.
 
-python scripts/benchmark_regret.py DATA_FOLDER
+python scripts/benchmark_regret.py DATA_FOLDER [tables] [others] [simulations] [--squarecb]
 """
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from designs import Design, Problem, play
+from claims import covered
+from designs import Design, Problem, regret
 from parallel import run_all
-from scipy.io import arff
+from peers import LinUCB, VowpalSquareCB
+from real_tables import labelled, standardised
+from scipy.special import expit
 
-from ksieb_torch import EpsilonSchedule, KSiege
+from ksieb_torch import KSiege
 
-TABLES = {
-    "rice": "rice.arff",
-    "eeg": "eeg.arff",
-    "magic04": "magic04.data",
-    "shuttle": "shuttle.csv",
-    "pendigits": "pendigits.tra",
-    "occupancy": "occupancy.txt",
-}
-# The design, its rounds and its seeds.
-SIMULATIONS = {
-    "paper, d = 5, σ = 0.05": (Design(5, 0.05), 1000, 30),
-    "paper, d = 2, σ = 0.05": (Design(2, 0.05), 1000, 30),
-    "paper, d = 5, σ = 0.2": (Design(5, 0.2), 1000, 30),
-    "even link, d = 5, σ = 0.1": (Design(5, 0.1, "even"), 1000, 30),
-    "2% clicks, d = 16, 4 arms": (
-        Design(16, link="clicks 2%", errors="binary", n_arms=4, batch_size=50),
-        40_000,
-        8,
-    ),
-}
+ALPHAS = (0.1, 0.25, 1.0)
+FRESH = 300
+TABLES = ("rice", "eeg", "magic04", "shuttle", "pendigits", "occupancy")
+OTHERS = ("banknote", "wine", "adult", "mushroom", "digits")
+OTHERS += ("18 in eeg", "20 in digits", "24 in magic04", "26 in pendigits")
+EMBEDDINGS = ("clinc", "26 in clinc")
 
 
-class LinUCB:
-    """Disjoint LinUCB with an intercept and a ridge of 1, under the paper's ε schedule."""
-
-    def __init__(self, n_features: int, n_arms: int, alpha: float, seed: int) -> None:
-        self.inverse = np.tile(np.eye(n_features + 1), (n_arms, 1, 1))
-        self.target = np.zeros((n_arms, n_features + 1))
-        self.alpha, self.rounds, self.generator = alpha, 0, np.random.default_rng([seed, 2])
-
-    def act(self, x: np.ndarray) -> tuple[np.ndarray, None]:
-        rows, n_arms = np.insert(x, 0, 1.0, axis=1), len(self.target)
-        solved = rows @ self.inverse
-        scores = (solved * self.target[:, None]).sum(-1) + self.alpha * (solved * rows).sum(
-            -1
-        ) ** 0.5
-        best = (scores + 1e-12 * self.generator.random(scores.shape)).argmax(0)
-        other = (best + self.generator.integers(1, n_arms, len(x))) % n_arms
-        explores = self.generator.random(len(x)) < EpsilonSchedule()(self.rounds + 1)
-        return np.where(explores, other, best), None
-
-    def update(self, x: np.ndarray, arm: np.ndarray, reward: np.ndarray, _: None) -> None:
-        for row, a, y in zip(np.insert(x, 0, 1.0, axis=1), arm, reward, strict=True):
-            solved = self.inverse[a] @ row
-            self.inverse[a] -= np.outer(solved, solved) / (1 + row @ solved)
-            self.target[a] += y * row
-        self.rounds += len(x)
-
-
-def regrets(problem: Problem, batch_size: int, seed: int, alphas: tuple[float, ...]) -> list[float]:
-    """Ours on the raw features, then LinUCB's on standardised ones for each alpha."""
-    (n_rows, n_features), n_arms = problem.x.shape, problem.means.shape[1]
-    spread = problem.x.std(0)
-    scaled = problem._replace(x=(problem.x - problem.x.mean(0)) / np.where(spread > 0, spread, 1))
-    runs = [(KSiege(n_features, n_arms, seed=seed), problem)]
-    runs += [(LinUCB(n_features, n_arms, alpha, seed), scaled) for alpha in alphas]
-    gaps = problem.means.max(1, keepdims=True) - problem.means
-    return [gaps[np.arange(n_rows), play(*run, 0, n_rows, batch_size)].sum() for run in runs]
-
-
-def raw_table(path: Path) -> pd.DataFrame:
-    """The file as it is: the package's own reader would clip its outliers."""
-    if path.suffix == ".arff":
-        return pd.DataFrame(arff.loadarff(path)[0])
-    header = 0 if path.suffix == ".txt" else None
-    return pd.read_csv(path, sep=r"\s+" if path.stem == "shuttle" else ",", header=header)
-
-
-def on_table(path: Path, seed: int, rounds: int = 3000) -> list[float]:
-    table = raw_table(path)
-    labels = pd.get_dummies(table.iloc[:, -1]).to_numpy(float)
-    x = table.iloc[:, :-1].select_dtypes("number").to_numpy(float)
+def table(folder: Path, name: str, rounds: int, seed: int) -> Problem:
+    x, labels = labelled(folder, name)
     rows = np.random.default_rng(seed).permutation(len(x))[:rounds]
-    return regrets(Problem(x[rows], labels[rows], labels[rows], np.empty(0)), 1, seed, (0.25, 1.0))
+    paid = np.eye(labels.max() + 1)[labels[rows]]
+    return Problem(x[rows], paid, paid, np.empty(0))
 
 
-def in_simulation(design: Design, rounds: int, seed: int) -> list[float]:
-    return regrets(design.draw(rounds, seed), design.batch_size, seed, (0.25,))
+def clicks(
+    n_features: int, n_arms: int, sizes: tuple[float, ...], rounds: int, seed: int
+) -> Problem:
+    """``sizes``: the logit's mean, and its spread by a shared index, an own one, and levels."""
+    generator, (mean, shared, own, level) = np.random.default_rng(seed), sizes
+    x, _, _, directions = Design(n_features, n_arms=n_arms + 1).draw(rounds, seed)
+    indices, levels = x @ directions.T, generator.normal(size=n_arms)
+    rates = expit(mean + shared * indices[:, :1] + own * indices[:, 1:] + level * levels)
+    return Problem(x, rates, 1.0 * (generator.random(rates.shape) < rates), directions[1:])
 
 
-def report(name: str, results: list[list[float]]) -> float:
-    ours, *baselines = np.mean(results, axis=0)
-    ratio = ours / min(baselines)
-    print(f"| {name} | {ours:.1f} | {min(baselines):.1f} | {ratio:.2f} |", flush=True)
-    return ratio
+def sum_and_product(x: np.ndarray) -> np.ndarray:
+    a, b, c, d, _ = x.T
+    return np.c_[np.tanh(a) + 0.5 * np.sin(2 * b), np.tanh(c) * np.tanh(d + 0.5)]
+
+
+def ring(x: np.ndarray) -> np.ndarray:
+    a, b, c, d, e = x.T
+    return np.c_[np.exp(-(a**2 + b**2) / 2), 0.3 + 0.2 * c + 0.1 * d * e]
+
+
+def two_directions(truth: Callable[[np.ndarray], np.ndarray], seed: int) -> Problem:
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=(3000, 5))
+    return Problem(x, truth(x), truth(x) + 0.2 * generator.normal(size=(3000, 2)), np.empty(0))
+
+
+# Each takes a seed to a problem; then come the batch size and the number of seeds.
+SIMULATIONS = {
+    "paper, d = 5, σ = 0.05": (partial(Design(5, 0.05).draw, 1000), 1, 30),
+    "paper, d = 2, σ = 0.05": (partial(Design(2, 0.05).draw, 1000), 1, 30),
+    "paper, d = 5, σ = 0.2": (partial(Design(5, 0.2).draw, 1000), 1, 30),
+    "even link, d = 5, σ = 0.1": (partial(Design(5, 0.1, "even").draw, 1000), 1, 30),
+    "clicks, 4 arms": (partial(clicks, 16, 4, (-4.2, 0, 0.8, 0), 40_000), 50, 8),
+    "clicks, 40 similar arms": (partial(clicks, 12, 40, (-3.8, 1, 0.3, 0.4), 60_000), 200, 6),
+    "clicks, 500 arms": (partial(clicks, 5, 500, (-2, 0, 1, 1), 20_000), 500, 6),
+    "two directions: sum and product": (partial(two_directions, sum_and_product), 20, 8),
+    "two directions: ring": (partial(two_directions, ring), 20, 8),
+}
+
+
+def regrets(draw: Callable[[int], Problem], batch_size: int, seed: int, squarecb: bool) -> list:
+    """Ours on the raw features, then the peers' on standardised ones."""
+    problem = draw(seed)
+    size, scaled = (problem.x.shape[1], problem.means.shape[1]), standardised(problem.x)
+    if squarecb:
+        policy, peers = (
+            KSiege(*size, seed=seed, explorer="squarecb"),
+            [VowpalSquareCB(size[1], seed)],
+        )
+    else:
+        policy, peers = KSiege(*size, seed=seed), [LinUCB(*size, alpha, seed) for alpha in ALPHAS]
+    ours, coverage = regret(policy, problem, batch_size), np.nan
+    if len(np.unique(problem.means)) > 2:
+        x, means, *_ = draw(seed + 1000) if not len(problem.directions) else problem
+        coverage = covered(policy.reward_interval(x[-FRESH:]), means[-FRESH:])
+    return [
+        coverage,
+        ours,
+        *(regret(peer, problem._replace(x=scaled), batch_size) for peer in peers),
+    ]
+
+
+def report(name: str, work: tuple, arguments: argparse.Namespace) -> float:
+    draw, batch_size, seeds = work
+    first, count = arguments.first_seed, min(seeds, arguments.most_seeds)
+    jobs = [(draw, batch_size, first + seed, arguments.squarecb) for seed in range(count)]
+    results = np.array(run_all(regrets, jobs, arguments.workers, name))
+    coverage, ours, *peers = results.mean(0)
+    error = results[:, 1].std(ddof=1) / count**0.5
+    cells = f"{ours:.1f} ± {error:.1f} | {min(peers):.1f} | {ours / min(peers):.2f}"
+    print(f"| {name} | {cells} | {'' if np.isnan(coverage) else f'{coverage:.2f}'} |", flush=True)
+    return ours / min(peers)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, nargs="?", help="without it, only the simulations run")
+    parser.add_argument("data", type=Path)
+    parser.add_argument(
+        "parts", nargs="*", default=["tables", "others", "embeddings", "simulations"]
+    )
+    parser.add_argument("--squarecb", action="store_true", help="our SquareCB beside VW's")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--most-seeds", type=int, default=100)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    first, workers = arguments.first_seed, arguments.workers
 
-    print("| Work | KSiege | LinUCB | Ratio |\n|---|---|---|---|")
-    if arguments.data:
-        ratios = []
-        for name, file in TABLES.items():
-            jobs = [(arguments.data / file, first + seed) for seed in range(4)]
-            ratios.append(report(name, run_all(on_table, jobs, workers, name)))
-        print(f"| geometric mean | | | {np.exp(np.log(ratios).mean()):.2f} |")
-    for name, (design, rounds, seeds) in SIMULATIONS.items():
-        jobs = [(design, rounds, first + seed) for seed in range(seeds)]
-        report(name, run_all(in_simulation, jobs, workers, name))
+    # The names, the rounds, the batch size and the number of seeds.
+    groups = {
+        "tables": (TABLES, 3000, 1, 4),
+        "others": (OTHERS, 2000, 10, 4),
+        "embeddings": (EMBEDDINGS, 3000, 20, 2),
+    }
+    peer = "VW" if arguments.squarecb else "LinUCB"
+    print(f"| Work | KSiege | {peer} | Ratio | Reward coverage |\n|---|---|---|---|---|")
+    for part in arguments.parts:
+        if part == "simulations":
+            for name, work in SIMULATIONS.items():
+                report(name, work, arguments)
+            continue
+        names, rounds, *rest = groups[part]
+        works = {name: (partial(table, arguments.data, name, rounds), *rest) for name in names}
+        ratios = [report(name, work, arguments) for name, work in works.items()]
+        print(f"| geometric mean | | | {np.exp(np.log(ratios).mean()):.2f} | |")
 
 
 if __name__ == "__main__":

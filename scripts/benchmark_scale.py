@@ -1,6 +1,6 @@
 """How time and memory grow, what the rank-one update saves, and whether long streams stay sound.
 
-python scripts/benchmark_scale.py [sizes] [factor] [preset] [soak] [compiled] [--device cuda]
+python scripts/benchmark_scale.py [sizes] [factor] [preset] [soak] [--device cuda]
 """
 
 import os
@@ -16,12 +16,12 @@ import numpy as np
 import torch
 from benchmark_speed import clock, ours, run_parts
 from designs import Design
-from ksieb_torch.functional.arrays import for_speed, view_like
+from torch.nn.functional import pad
 from tqdm import trange
 
 from ksieb_torch import KSiege, KSiegeRanker
-from ksieb_torch.functional.cholesky import factorize_, rank_one_update_
-from ksieb_torch.functional.curves import as_columns
+from ksieb_torch.functional.cholesky import factorize_, rank_one_update
+from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.sphere import angle_degrees
 
 
@@ -74,10 +74,9 @@ def factor(device: str) -> None:
     print("| m | Rank-one update | Refactorising | Ratio |\n" + "|---" * 4 + "|")
     for size in (34, 178, 530):
         rows = torch.randn(size + 1, 2 * size, dtype=torch.float64, device=device)
-        column = for_speed(rows[:, :1].clone())
-        system = view_like(column, rows @ rows.mT)
-        solver = view_like(column, factorize_(rows @ rows.mT)[0].contiguous())
-        update = best_of(lambda s=solver, c=column: rank_one_update_(s, c), device)
+        column, system = rows[:, :1].clone(), rows @ rows.mT
+        solver = factorize_(rows @ rows.mT)[0].contiguous()
+        update = best_of(lambda s=solver, c=column: rank_one_update(s, c), device)
         again = best_of(lambda s=system, c=column: factorize_(s + c @ c.mT), device)
         print(f"| {size} | {update:.0f} µs | {again:.0f} µs | {again / update:.1f} |")
 
@@ -110,14 +109,13 @@ def soak(device: str) -> None:
         x[:, 5:] = x[:, 4:5] + 1e-4 * x[:, 5:]
         rewards = 1e3 + np.tanh(x[:, :2]) + 0.1 * generator.standard_normal((10_000, 1))
         ours(policy)(x + 1e6, rewards, 2000 if step < 995 else 1)
-    head = policy._model.head
-    fresh = factorize_(head._system(...))[0]
-    probe = as_columns(torch.from_numpy(x + 1e6).to(device), policy._model.gram.origin)
-    features = head.features(..., probe)
-    kept, again = head.solver.matrix @ features, fresh @ features
+    curve, state = policy._fit().curves[0], policy.state_dict()
+    fresh = factorize_(curve.gram + torch.diag(pad(curve.ridge, (0, 1))))[0]
+    features = curve.anchor.features(as_row(torch.from_numpy(x + 1e6).to(device)).mT)
+    kept, again = (curve.solver @ features)[None], (fresh @ features)[None]
     widths = kept[:, :-1].norm(dim=1) / again[:, :-1].norm(dim=1)
-    finite = all(tensor.isfinite().all() for tensor in policy.state_dict().values())
-    definite = bool((head.solver.matrix.diagonal(dim1=1, dim2=2) > 0).all())
+    finite = all(tensor.isfinite().all() for tensor in state.values())
+    definite = bool((curve.solver.diagonal() > 0).all())
     error = np.abs(policy(x + 1e6).cpu().numpy() - 1e3 - np.tanh(x[:, :2])).mean()
     angle = angle_degrees(policy.index_interval().estimate[:, :4].cpu(), torch.tensor(truth[:, :4]))
     print(
@@ -127,30 +125,5 @@ def soak(device: str) -> None:
     )
 
 
-def compiled(device: str) -> None:
-    """``torch.compile`` on the two pure halves of a round, against the whole eager round."""
-    x, _, rewards, _ = Design(16, link="common", n_arms=8).draw(20_480, seed=0)
-    policy = KSiege(16, 8, seed=0).to(device)
-    ours(policy)(x, rewards, 1024)
-    model = policy._model
-    scores, learn = torch.compile(model.scores), torch.compile(model._learn_block)
-    for n_rows in (1, 1024):
-        rows = torch.from_numpy(x[:n_rows]).to(device)
-        calls = {"scores": (lambda r=rows: model.scores(for_speed(r)), lambda r=rows: scores(r))}
-        if n_rows == 1:
-            table = torch.cat([as_columns(rows, model.gram.origin), rows.new_ones(2, 1)])
-            calls["learning"] = (
-                lambda t=table: model._learn_block(0, for_speed(t)),
-                lambda t=table: learn(0, t),
-            )
-        for name, (eager, fused) in calls.items():
-            start = clock()
-            fused()
-            print(
-                f"{name}, {n_rows:,} rows: compiled in {clock() - start:.0f} s, then "
-                f"{best_of(fused, device):.0f} µs against {best_of(eager, device):.0f} µs eagerly"
-            )
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, sizes, factor, preset, soak, compiled)
+    run_parts(__doc__, sizes, factor, preset, soak)

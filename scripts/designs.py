@@ -22,6 +22,7 @@ LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "kink": lambda u: 0.5 * np.maximum(u, 0),
     "steep": lambda u: 0.5 * np.tanh(4 * u),
     "logistic": lambda u: expit(1.5 * u),
+    "clicks 12%": lambda u: expit(-2.5 + 1.2 * u),
     "clicks 2%": lambda u: expit(-4.1 + 0.7 * u),
     "clicks 1%": lambda u: expit(-4.85 + 0.7 * u),
     "flat": lambda u: 0 * u,
@@ -92,3 +93,9 @@ def play(policy, problem: Problem, start: int, stop: int, batch_size: int) -> np
         policy.update(problem.x[rows], arm, problem.rewards[rows, arm], propensity)
         pulled.append(arm)
     return np.concatenate(pulled)
+
+
+def regret(policy, problem: Problem, batch_size: int, start: int = 0) -> float:
+    """What ``policy`` loses to the best arm of each round, from ``start`` to the end."""
+    means, arms = problem.means[start:], play(policy, problem, start, len(problem.x), batch_size)
+    return float((means.max(1) - means[np.arange(len(arms)), arms]).sum())
