@@ -49,6 +49,8 @@ class Details:
     def write_diagnostics(self) -> None:
         for tag, found in zip(arm_tags(self._policy), self._policy.diagnostics(), strict=True):
             self._scalar(f"effective_sample_size/{tag}", found.effective_sample_size)
+            self._scalar(f"explained/{tag}", found.explained)
+            self._scalar(f"explained_by_index/{tag}", found.explained_by_index)
             self._scalar(f"misfit/{tag}", found.misfit)
             self._scalar(f"warnings/{tag}", len(found.warnings))
         self._flush()
@@ -62,12 +64,19 @@ class Details:
 
     def _write_loadings(self, tags: list[str], region: IndexRegion) -> None:
         features = numbered(self._policy.feature_names)
-        widths = (region.upper - region.lower).mean(1).tolist()
-        arms = zip(tags, widths, region.estimate.tolist(), self._features_to_chart(), strict=True)
-        for tag, width, loadings, charted in arms:
-            self._scalar(f"index_width/{tag}", width)
-            for feature in charted:
-                self._scalar(f"index/{tag}/{features[feature]}", loadings[feature])
+        anytime = self._policy.index_interval(anytime=True)
+        for family, each in (("index_width", region), ("anytime_index_width", anytime)):
+            for tag, width in zip(tags, (each.upper - each.lower).mean(1).tolist(), strict=True):
+                self._scalar(f"{family}/{tag}", width)
+        charts = self._features_to_chart()
+        for family, values in (
+            ("index", region.estimate),
+            ("anytime_lower", anytime.lower),
+            ("anytime_upper", anytime.upper),
+        ):
+            for tag, of_arm, charted in zip(tags, values.tolist(), charts, strict=True):
+                for feature in charted:
+                    self._scalar(f"{family}/{tag}/{features[feature]}", of_arm[feature])
 
     def _features_to_chart(self) -> list[list[int]]:
         policy = self._policy
@@ -104,14 +113,18 @@ class Details:
         self._tally("index", region.contains(directions))
 
     def _write_reward_intervals(self, tags: list[str], x: Tensor, truth: Tensor | None) -> None:
-        band = self._policy.reward_interval(x)
+        band, anytime = (self._policy.reward_interval(x, anytime=each) for each in (False, True))
         widths = band.upper - band.lower
-        for tag, of_arm in zip(tags, widths.mT.reshape(len(tags), -1), strict=True):
-            if (width := of_arm.median()).isfinite():
-                self._scalar(f"reward_width/{tag}", width.item())
+        self._write_median_widths("reward_width", tags, widths)
+        self._write_median_widths("anytime_reward_width", tags, anytime.upper - anytime.lower)
         if truth is not None and truth.shape == widths.shape:
             inside = (band.lower <= truth) & (truth <= band.upper)
             self._tally("reward", inside[truth.isfinite() & widths.isfinite()])
+
+    def _write_median_widths(self, family: str, tags: list[str], widths: Tensor) -> None:
+        for tag, of_arm in zip(tags, widths.mT.reshape(len(tags), -1), strict=True):
+            if (width := of_arm.median()).isfinite():
+                self._scalar(f"{family}/{tag}", width.item())
 
     def _tally(self, name: str, inside: Tensor) -> None:
         tally = self.covered[name]

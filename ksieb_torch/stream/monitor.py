@@ -135,7 +135,8 @@ class Monitor:
 
     def _write_scalars(self) -> None:
         policy = self._policy
-        scalars = {"bandit/epsilon": policy.epsilon}
+        uses_epsilon = policy.options["explorer"] == "epsilon_greedy"
+        scalars = {"bandit/epsilon": policy.epsilon} if uses_epsilon else {}
         for name, window in self._window.items():
             total, count = window
             if count:

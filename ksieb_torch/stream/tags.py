@@ -7,9 +7,15 @@ from ksieb_torch.plots.links import arm_names
 from ksieb_torch.policy.intervals import Intervals
 
 FAMILIES = (
+    "anytime_index_width/",
+    "anytime_lower/",
+    "anytime_reward_width/",
+    "anytime_upper/",
     "bandit/",
     "coverage/",
     "effective_sample_size/",
+    "explained/",
+    "explained_by_index/",
     "index/",
     "index_angle/",
     "index_width/",

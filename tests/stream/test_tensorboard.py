@@ -46,6 +46,7 @@ def test_scalars_are_those_of_the_history(run):
 def test_inference_is_that_of_the_policy(run):
     policy, _, events = run
     region, directions = policy.index_interval(), Simulation(3).directions
+    anytime = policy.index_interval(anytime=True)
     for arm, (tag, found) in enumerate(zip(ARMS, policy.diagnostics(), strict=True)):
         truth = {
             f"index/{tag}/2: x2": region.estimate[arm, 2],
@@ -53,6 +54,11 @@ def test_inference_is_that_of_the_policy(run):
                 math.acos(abs(region.estimate[arm] @ directions[arm]))
             ),
             f"index_width/{tag}": (region.upper - region.lower)[arm].mean(),
+            f"anytime_index_width/{tag}": (anytime.upper - anytime.lower)[arm].mean(),
+            f"anytime_lower/{tag}/2: x2": anytime.lower[arm, 2],
+            f"anytime_upper/{tag}/2: x2": anytime.upper[arm, 2],
+            f"explained/{tag}": found.explained,
+            f"explained_by_index/{tag}": found.explained_by_index,
             f"min_eigenvalue/{tag}": found.min_eigenvalue,
             f"effective_sample_size/{tag}": found.effective_sample_size,
             f"misfit/{tag}": found.misfit,
@@ -65,6 +71,7 @@ def test_inference_is_that_of_the_policy(run):
         assert histogram.sum == pytest.approx(policy.held_rows(arm)[2].sum().item())
         widths = events.scalars[f"reward_width/{tag}"]
         assert 0 < widths[1250] < widths[200]
+        assert widths[1250] < events.scalars[f"anytime_reward_width/{tag}"][1250]
 
 
 def test_every_tag_is_known_to_count_rounds(run):
@@ -157,6 +164,17 @@ def test_the_preset_and_the_ranker_are_logged(tmp_path, read_events, catalogue):
     assert ranker.scalars["coverage/reward"][400] > 0.5
 
 
+def test_squarecb_has_no_epsilon_to_chart(tmp_path, read_events):
+    policy = KSiege(3, 2, seed=0, explorer="squarecb")
+    with SummaryWriter(tmp_path) as writer:
+        monitor = Monitor(policy, writer, 1)
+        policy.update([0.0, 1.0, 2.0], 0, 1.0, 0.5)
+        monitor.record(1.0)
+    assert {"bandit/reward", "bandit/epsilon"} & set(read_events(tmp_path).scalars) == {
+        "bandit/reward"
+    }
+
+
 def test_names_stay_literal_and_never_collide(tmp_path, read_events):
     arms, features = ["a", "a/b", "<b>x</b>", "$a_$"], ["b/c", "c", "=1+1", "a_b", "a b"]
     policy = KSiege(5, 4, seed=0, arm_names=arms, feature_names=features)
@@ -179,6 +197,8 @@ def test_a_wide_policy_charts_only_its_leading_features(tmp_path, read_events):
     charted = [tag for tag in events.tags["scalars"] if tag.startswith("index/")]
     assert {"index/0: arm0/70: $70_$", "index/1: arm1/90: $90_$"} <= set(charted)
     assert len(charted) == 4
+    bounded = [tag for tag in events.tags["scalars"] if tag.startswith("anytime_lower/")]
+    assert bounded == [tag.replace("index", "anytime_lower") for tag in charted]
     assert "index/standardised loadings" in events.tags["images"]
 
 
