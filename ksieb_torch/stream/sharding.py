@@ -92,7 +92,8 @@ class RoundStream(IterableDataset[slice]):
 def exclude_from_ddp(model: Model) -> Model:
     """Keep DDP from broadcasting the buffers of the policies in ``model``, and return it.
 
-    Call it on the module that DDP will wrap, before it does. Other buffers are still broadcast.
+    That only saves the traffic, as DDP writes to copies. Call it on the module that DDP will wrap,
+    before it does. Other buffers are still broadcast.
     """
     ignored = set(getattr(model, "_ddp_params_and_buffers_to_ignore", ()))
     for path, module in model.named_modules():

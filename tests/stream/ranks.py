@@ -68,7 +68,7 @@ def error_of(function, *arguments, **options):
 
 
 def bytes_written():
-    return psutil.Process().io_counters().write_chars
+    return psutil.Process().io_counters().write_chars if psutil.LINUX else 0
 
 
 def uneven_batches(rank, kind):
@@ -104,8 +104,10 @@ def inside_ddp(rank, excluded, distributed):
         if rank == 0:
             policy.diagnostics()
         model[0].other.fill_(rank)
+        before = bytes_written()
         wrapped(batches[-1][0].float()).backward()
-    return {"batches": batches, "state": policy.state_dict(), "other": model[0].other.item()}
+    found = {"batches": batches, "state": policy.state_dict(), "other": model[0].other.item()}
+    return found | {"sent": bytes_written() - before}
 
 
 class Signalling(Simulation):
@@ -153,6 +155,19 @@ def plain(rank):
     return results
 
 
+def without_a_cpu_back_end(rank):
+    """Like NCCL, ``cuda:gloo`` takes no CPU tensors. The clicks follow two directions."""
+    dist.init_process_group("cuda:gloo", timeout=TIMEOUT)
+    policy, batches = KINDS["default"](), []
+    for start in range(100 * rank, 800, 200):
+        x = Simulation(3).contexts(slice(start, start + 100))
+        arm, propensity, _ = policy.act(x)
+        batches.append((x, arm, ((x[:, 0] * x[:, 1] > 0) == arm).double(), propensity))
+        policy.update(*batches[-1])
+    surface = policy.diagnostics()[0].surface
+    return {"batches": batches, "state": policy.state_dict(), "surface": surface}
+
+
 def traffic(rank):
     dist.init_process_group("gloo", timeout=TIMEOUT)
     sent = {}
@@ -175,7 +190,7 @@ def fit(kind, seed=0, folder=None, dies_at=None, ckpt_path=None, **options):
 
     def on_rounds(history):
         parts.append(vars(history))
-        written.append(bytes_written() if psutil.LINUX else 0)
+        written.append(bytes_written())
         if history.round[0] == dies_at:
             os._exit(0)
 

@@ -124,11 +124,22 @@ def test_a_shared_policy_is_right_inside_a_users_ddp_model(plain, excluded):
         assert run["other"] == 0
 
 
-def test_only_exclusion_keeps_ddp_from_overwriting_a_ranks_own_policy(plain):
-    kept, overwritten = plain[1][True, False], plain[1][False, False]
-    assert_same(learned(kept["state"]), taught("default", kept["batches"]))
-    with pytest.raises(AssertionError, match="not close"):
-        assert_same(learned(overwritten["state"]), taught("default", overwritten["batches"]))
+@pytest.mark.parametrize("excluded", [False, True])
+def test_ddp_cannot_overwrite_a_ranks_own_policy(plain, excluded):
+    own = plain[1][excluded, False]
+    assert_same(learned(own["state"]), taught("default", own["batches"]))
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes that a process writes")
+def test_exclusion_saves_the_broadcast(plain):
+    assert 10 * plain[0][True, False]["sent"] < plain[0][False, False]["sent"]
+
+
+def test_clicks_with_a_surface_are_shared_in_a_group_with_no_cpu_back_end(tmp_path):
+    first, second = launch(tmp_path, "without_a_cpu_back_end")
+    assert first["surface"]
+    assert_same(learned(first["state"]), taught("default", first["batches"], second["batches"]))
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
 
 
 def test_ddp_refuses_a_lone_policy(plain):
