@@ -17,6 +17,7 @@ GRID_POINTS = 61
 MOST_DOTS = 600
 MOST_BINS = 15
 ROWS_PER_BIN = 15
+FEWEST_OF_A_VALUE = 5
 LONGEST_TITLE = 40
 CURVE_COLOUR, DATA_COLOUR = "#1f6fb4", "#55595f"
 
@@ -33,6 +34,10 @@ class LinkPlot:
     lower: Array
     upper: Array
 
+    @property
+    def two_valued(self) -> bool:
+        return len(np.unique(self.reward)) <= 2
+
 
 def arm_names(policy: Intervals) -> list[str]:
     """A name for each of the policy's models. A ranker has one."""
@@ -45,7 +50,7 @@ def link_plots(policy: Intervals, level: float = 0.95) -> list[LinkPlot]:
     for arm, direction in enumerate(policy.index_interval(level, standardized=True).estimate):
         x, reward, _ = policy.held_rows(arm, standardized=True)
         rows.append(((x @ direction).numpy(force=True), reward.numpy(force=True).copy()))
-    grids = np.stack([np.linspace(*_bulk(index), GRID_POINTS) for index, _ in rows], 1)
+    grids = np.stack([np.linspace(*_extent(*each), GRID_POINTS) for each in rows], 1)
     band = policy.link_interval(torch.from_numpy(grids), level, standardized=True)
     curves = [grids, *(part.numpy(force=True) for part in (band.estimate, band.lower, band.upper))]
     return [
@@ -71,19 +76,23 @@ def draw_link(axes: Axes, plot: LinkPlot) -> None:
 
     in_view = (plot.index >= plot.grid[0]) & (plot.index <= plot.grid[-1])
     index, reward = plot.index[in_view], plot.reward[in_view]
-    two_valued = len(np.unique(plot.reward)) <= 2
-    if two_valued and len(reward) >= 3 * ROWS_PER_BIN:
-        index, reward = _binned(index, reward)
+    if plot.two_valued and len(reward) >= 3 * ROWS_PER_BIN:
+        bins = _bins(index, plot)
+        index, reward = np.array([(index[rows].mean(), reward[rows].mean()) for rows in bins]).T
         axes.plot(index, reward, "o", color=DATA_COLOUR, markersize=4)
-        notes = [f"dots: means of about {in_view.sum() // len(index):,} rows"]
+        notes = [f"dots: means of up to {max(map(len, bins)):,} rows"]
     else:
         shown = slice(None, None, -(-len(reward) // MOST_DOTS))
         opacity = 0.7 if len(reward) < 100 else 0.3
         axes.plot(index[shown], reward[shown], ".", color=DATA_COLOUR, alpha=opacity, mew=0)
         notes = []
 
-    low, high = (reward.min(), reward.max()) if two_valued else _bulk(reward)
-    low, high = _view(low, high, plot)
+    if plot.two_valued:
+        # Rates may be tiny, so the view is not the two values; but it holds the whole curve.
+        heights = np.concatenate([reward, plot.estimate.clip(plot.reward.min(), plot.reward.max())])
+        low, high = _view(heights.min(), heights.max(), plot)
+    else:
+        low, high = _view(*_bulk(reward), plot)
     hidden = (~in_view).sum() + ((reward < low) | (reward > high)).sum()
     if hidden:
         notes.append(f"{hidden:,} out of view")
@@ -96,6 +105,14 @@ def draw_link(axes: Axes, plot: LinkPlot) -> None:
     if notes:
         place = {"xy": (0.01, 1), "xycoords": "axes fraction", "va": "top"}
         axes.annotate("; ".join(notes), **place, fontsize="x-small", color=DATA_COLOUR)  # type: ignore[arg-type]
+
+
+def _extent(index: Array, reward: Array) -> tuple[float, float]:
+    """The index's bulk. Of two rewards each has its own, or a few misses would all be cut off."""
+    values, counts = np.unique(reward, return_counts=True)
+    common = values[(counts >= FEWEST_OF_A_VALUE) & (len(values) == 2)]
+    ends = np.array([_bulk(index), *(_bulk(index[reward == value]) for value in common)])
+    return ends[:, 0].min(), ends[:, 1].max()
 
 
 def _bulk(values: Array) -> tuple[float, float]:
@@ -122,8 +139,14 @@ def _padded(low: float, high: float, fraction: float) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _binned(index: Array, reward: Array) -> tuple[Array, Array]:
-    """Means over bins of equal counts."""
+def _bins(index: Array, plot: LinkPlot) -> list[NDArray[np.intp]]:
+    """Bins of equal counts, halved where the curve leaps, as a mean there lies off the curve."""
+    curve, leap = np.interp(index, plot.grid, plot.estimate), np.ptp(plot.reward) / 2
+
+    def halved(rows: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+        if len(rows) < ROWS_PER_BIN or not np.ptp(curve[rows]) > leap > 0:
+            return [rows]
+        return [part for half in np.array_split(rows, 2) for part in halved(half)]
+
     bins = np.array_split(index.argsort(kind="stable"), min(len(index) // ROWS_PER_BIN, MOST_BINS))
-    index, reward = np.array([(index[rows].mean(), reward[rows].mean()) for rows in bins]).T
-    return index, reward
+    return [part for rows in bins for part in halved(rows)]

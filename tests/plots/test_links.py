@@ -63,6 +63,24 @@ def test_clicks_are_shown_as_binned_rates():
     np.testing.assert_allclose(axes.lines[0].get_ydata(), np.arange(15) / 20)
 
 
+def test_the_few_misses_of_an_arm_that_is_nearly_always_right_are_in_view():
+    x = np.random.default_rng(0).normal(size=(500, 2))
+    x[::25, 0] -= 12
+    policy = KSiege(2, 2, seed=0)
+    policy.update(x, [0] * 500, (x[:, 0] > -6).astype(float), [0.5] * 500)
+    plot = link_plots(policy)[0]
+    axes = drawn(plot)
+    assert "out of view" not in notes(axes)
+    assert axes.lines[0].get_ydata()[0] == 0
+    assert axes.get_ylim()[0] < plot.estimate.min() < 0.5
+
+
+def test_the_view_holds_the_whole_curve_of_a_chance():
+    chance = 1 / (1 + np.exp(-20 * (GRID + 1.8)))
+    plot = replace(PLOT, reward=(INDEX > -1.95) * 1.0, estimate=chance, lower=chance, upper=chance)
+    assert drawn(plot).get_ylim()[0] < chance.min()
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("n_rows", [1, 2, 100])
 def test_rows_that_are_all_alike_are_drawn(n_rows):
