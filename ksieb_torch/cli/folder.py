@@ -51,8 +51,8 @@ class RunFolder:
             cls(path, overwrite, source, numbered=out is None and not overwrite)
         ) as folder:
             if not folder.numbered:
-                folder._hold_if_any(LOCK)
-                folder._check_free()
+                folder.hold_if_any(LOCK)
+                folder.check_free()
             yield folder
 
     @classmethod
@@ -61,7 +61,7 @@ class RunFolder:
         if out is None:
             out = [RUNS / name, *itertools.takewhile(Path.exists, _numbered(RUNS / name))][-1]
         with closing(cls(out)) as folder:
-            folder._hold_if_any(LOCK, POLICY)
+            folder.hold_if_any(LOCK, POLICY)
             if not (out / POLICY).is_file():
                 raise ValueError(f"--resume: there is no saved run in {out}")
             yield folder
@@ -70,7 +70,7 @@ class RunFolder:
     @contextmanager
     def for_report(cls, path: Path) -> Iterator[Self]:
         with closing(cls(path)) as folder:
-            folder._hold_if_any(LOCK, SUMMARY)
+            folder.hold_if_any(LOCK, SUMMARY)
             yield folder
 
     def __truediv__(self, name: str) -> Path:
@@ -85,7 +85,7 @@ class RunFolder:
                 raise ValueError(f"{self / name} is the input file; choose another --out")
         self.path.mkdir(parents=True, exist_ok=True)
         self._hold()
-        self._check_free()  # Another run may have come and gone since.
+        self.check_free()  # Another run may have come and gone since.
         for path in self._our_files():
             if not same_file(path, self.spared):
                 self.remove(path.name)
@@ -133,12 +133,12 @@ class RunFolder:
             self._lock = ExitStack()
             self._lock.enter_context(sole_writer(self.path))
 
-    def _hold_if_any(self, *names: str) -> None:
+    def hold_if_any(self, *names: str) -> None:
         """Only a folder that is ours already, so that a refused command leaves no lock file."""
         if any((self / name).is_file() for name in names):
             self._hold()
 
-    def _check_free(self) -> None:
+    def check_free(self) -> None:
         if not self.overwrite and (earlier := self._our_files()):
             raise ValueError(
                 f"{self.path} holds an earlier run ({earlier[0].name}); choose another --out, or "
