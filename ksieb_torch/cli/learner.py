@@ -10,8 +10,10 @@ from torch import Tensor
 from ksieb_torch.cli.folder import POLICY, RunFolder, with_version, without_version
 from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.report.groups import Group
 from ksieb_torch.report.words import named
 from ksieb_torch.tables import Contexts, Encoding
+from ksieb_torch.tables.encoding import TextColumn
 
 KEY = "ksieb"
 """The command's own entry in ``policy.metadata``."""
@@ -85,6 +87,16 @@ class Learner:
         held = torch.cat([policy.held_rows(arm)[0] for arm in range(policy.n_arms)])
         medians = held.median(0).values.tolist() if len(held) else [0.0] * policy.n_features
         return Encoding.of_numbers(dict(zip(policy.feature_names, medians, strict=True)))
+
+    def text_columns(self) -> list[Group]:
+        groups, start = [], 0
+        for rule in self.encoding().columns if "encoding" in self.record else ():
+            size = len(rule.feature_names)
+            if isinstance(rule, TextColumn):
+                features, baseline = list(range(start, start + size)), rule.levels[0] or "(missing)"
+                groups.append(Group(features, [1] * size, rule.name, baseline))
+            start += size
+        return groups
 
     def inputs(self, x: Tensor) -> Tensor:
         """Encoded rows as the policy takes them."""

@@ -12,14 +12,15 @@ from ksieb_torch.cli.folder import HISTORY, POLICY, REPORT, SUMMARY, RunFolder, 
 from ksieb_torch.cli.learner import Learner, check_device
 from ksieb_torch.report.history import History
 from ksieb_torch.report.page import render
-from ksieb_torch.report.summary import describe, finite
+from ksieb_torch.report.summary import brought_up_to_date, describe, finite
 
 
 def publish(
     folder: RunFolder, learner: Learner, facts: dict[str, Any], history: History, as_json: bool
 ) -> None:
     """``facts`` are the fields of the summary that the policy does not know."""
-    fields = {"version": __version__, **facts, **describe(learner.policy, learner.scale)}
+    learned = describe(learner.policy, learner.scale, learner.text_columns())
+    fields = {"version": __version__, **facts, **learned}
     summary = finite(with_version(fields))
     folder.write_text(SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
     folder.write_text(HISTORY, json.dumps(with_version(asdict(history))) + "\n")
@@ -34,11 +35,13 @@ def publish(
 def remake_report(folder: RunFolder, device: str) -> None:
     check_device(device)
     summary, course = folder.read_json(SUMMARY), folder.read_json(HISTORY)
-    policy = Learner.load(folder / POLICY, device).policy
+    learner = Learner.load(folder / POLICY, device)
+    policy = learner.policy
     try:
         saved = summary["rounds"], summary["arms"], summary["features"]
         if saved != (policy.rounds, policy.arm_names, policy.feature_names):
             raise ValueError(f"{folder / SUMMARY} does not describe {folder / POLICY}")
+        summary = brought_up_to_date(summary, policy, learner.text_columns())
         page = render(policy, summary, History(**course))
     except (LookupError, TypeError, UndefinedError) as error:
         raise ValueError(

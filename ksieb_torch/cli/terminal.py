@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ksieb_torch.plots.labels import literal
-from ksieb_torch.report.findings import outcome
+from ksieb_torch.report.drivers import of_closest
+from ksieb_torch.report.findings import beyond_the_index, outcome
+from ksieb_torch.report.remarks import on_arm, on_loading, on_near_copies
 from ksieb_torch.report.summary import Summary, finite, split_loadings
 from ksieb_torch.report.words import bounds, named, number, plural, shared_warnings, whom
 
@@ -32,7 +34,7 @@ def shows_progress() -> bool:
 
 def summary_lines(summary: Summary) -> Iterator[str]:
     yield ""
-    for finding in outcome(summary):
+    for finding in [*outcome(summary), *beyond_the_index(summary)]:
         yield from (finding.lead, f"  {finding.detail}")
     yield from _loading_lines(summary)
     if warnings := shared_warnings(summary["diagnostics"]):
@@ -63,6 +65,7 @@ def _loading_lines(summary: Summary) -> Iterator[str]:
     if shown:
         yield ""
         yield "Standardised loadings; * is clear of zero, allowing for the number of features."
+        yield from on_near_copies(summary)
     for arm in shown:
         loadings, rest = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
         remarks = [plural(diagnostics[arm]["pulls"], "pull")]
@@ -70,9 +73,14 @@ def _loading_lines(summary: Summary) -> Iterator[str]:
         remarks += [f"{len(loadings)} of {len(summary['features']):,} features"] * bool(rest)
         yield ""
         yield f"Arm {named([arm])} ({'; '.join(remarks)})"
+        if closest := of_closest(summary, arm):
+            yield f"  No loading is clear yet. {closest.lead}"
+        if partial := on_arm(summary, arm):
+            yield f"  {partial}"
         yield "  loading      95% interval     feature"
         for name, value in loadings:
             mark = "*" if name in summary["clear_features"][arm] else " "
-            yield LOADING.format(**value, mark=mark, name=name)
+            remark = on_loading(summary, arm, name)
+            yield LOADING.format(**value, mark=mark, name=name) + f"  ({remark})" * bool(remark)
     if unshown := arms[ARMS_SHOWN:]:
         yield from ("", f"The report also has the loadings of {named(unshown)}.")

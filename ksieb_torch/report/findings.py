@@ -1,37 +1,46 @@
 """What a run shows, in sentences that claim no more than its intervals and warnings allow."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ksieb_torch.report.drivers import drivers, of_clear, of_closest
+from ksieb_torch.report.remarks import is_partial
 from ksieb_torch.report.summary import Summary
-from ksieb_torch.report.words import bounds, named, number, plural
+from ksieb_torch.report.words import Finding, bounds, named, number, plural
 
 if TYPE_CHECKING:
     from ksieb_torch.plots.links import LinkPlot
 
 ARMS_TOLD = 4
 RIPPLE = 0.1
-
-
-class Finding(NamedTuple):
-    lead: str
-    detail: str
-    caution: bool = False
+HUMP = 0.25
+NEARLY_ALWAYS = 0.9
 
 
 def findings(summary: Summary, rising: Collection[str]) -> list[Finding]:
     """``rising`` names the arms whose reward is seen to rise along their index."""
-    return [*outcome(summary), *_drivers(summary, rising), *_cautions(summary)]
+    return [
+        *outcome(summary),
+        *_drivers(summary, rising),
+        *beyond_the_index(summary),
+        *_cautions(summary),
+    ]
 
 
 def rises(link: "LinkPlot") -> bool:
-    """Whether the band shows a rise and no fall, over the middle nine tenths of the rows."""
+    """Whether the band shows a rise and no fall, leaving out the tails of real rewards."""
     if not len(link.index):
         return False
     low, high = np.quantile(link.index, [0.05, 0.95])
-    inside = (link.grid >= low) & (link.grid <= high)
+    middle = (link.grid >= low) & (link.grid <= high)
+    # A band for chances opens to both ends where rows thin out, and so can hide a hump.
+    curve = link.estimate[middle]
+    if (np.maximum.accumulate(curve) - curve).max(initial=0.0) > HUMP * np.ptp(link.estimate):
+        return False
+    # An arm that is nearly always right has all its misses in a tail, so chances are read whole.
+    inside = middle | link.two_valued
     lower, upper = link.lower[inside], link.upper[inside]
     if len(lower) < 2:
         return False
@@ -114,50 +123,72 @@ def _against_log(subject: str, value: Mapping[str, Any], logged: float, detail: 
 
 
 def _drivers(summary: Summary, rising: Collection[str]) -> list[Finding]:
-    diagnostics, clear = summary["diagnostics"], summary["clear_features"]
-    telling = [arm for arm in summary["arms"] if clear[arm]]
+    diagnostics = summary["diagnostics"]
+    telling = [arm for arm in summary["arms"] if drivers(summary, arm)]
     if len(telling) > ARMS_TOLD:
         telling.sort(key=lambda arm: -diagnostics[arm]["pulls"])
-    found = [_driver(summary, arm, arm in rising) for arm in telling[:ARMS_TOLD]]
+    found = [of_clear(summary, arm, arm in rising) for arm in telling[:ARMS_TOLD]]
     if untold := telling[ARMS_TOLD:]:
         lead = f"Features also stand out for {plural(len(untold), 'other arm')}."
         found.append(Finding(lead, f"See the loadings of {named(untold)} below."))
-    if vague := [arm for arm in diagnostics if diagnostics[arm]["identified"] and not clear[arm]]:
+    vague = []
+    for arm in (arm for arm in diagnostics if diagnostics[arm]["identified"]):
+        if arm in telling:
+            continue
+        if len(found) < ARMS_TOLD and (closest := of_closest(summary, arm)):
+            found.append(closest)
+        else:
+            vague.append(arm)
+    if vague:
         found.append(
             Finding(
-                f"No single feature stands out for {_some(vague, summary)}.",
+                f"No single loading is clear of zero for {_some(vague, summary)}.",
                 "The reward follows the features together, but the data cannot yet say which.",
             )
         )
     if blank := [arm for arm in diagnostics if not diagnostics[arm]["identified"]]:
-        found.append(
-            Finding(
-                f"The data do not show what drives {_some(blank, summary)}.",
-                "More rows may show it, or the features may tell little about the reward.",
-            )
-        )
+        lead = f"The data do not show what drives {_some(blank, summary)}."
+        found.append(Finding(lead, _why_blank(summary, blank)))
     return found
 
 
-def _driver(summary: Summary, arm: str, rising: bool) -> Finding:
-    clear, loadings = summary["clear_features"][arm], summary["standardized_index"][arm]
-    warned = bool(summary["diagnostics"][arm]["warnings"])
-    top = clear[:3]
-    if rising:
-        higher = [name for name in top if loadings[name]["estimate"] > 0]
-        lower = [name for name in top if name not in higher]
-        sides = {"higher": higher, "lower": lower}
-        moves = ", and with ".join(f"{side} {named(some)}" for side, some in sides.items() if some)
-        claim = f"{'seems to pay' if warned else 'pays'} more with {moves}"
-        # The preset's index follows the features' correlations, so it holds nothing fixed.
-        claim += "" if summary["settings"]["paper"] else ", other features held fixed"
-    else:
-        claim = f"{'seems to depend' if warned else 'depends'} on {named(top)}"
-    detail = f"The evidence is clear for {len(clear):,} of {plural(len(loadings), 'feature')}."
-    detail += " These weigh most." * (len(clear) > len(top))
-    if warned:
-        detail = "This arm carries a warning, so take it as a hint."
-    return Finding(f"Arm {named([arm])} {claim}.", detail)
+def _why_blank(summary: Summary, blank: list[str]) -> str:
+    """The features are doubted only where nothing else on the page speaks for them."""
+    diagnostics, is_table = summary["diagnostics"], summary["command"] == "run"
+    if is_table and summary["mean_reward"] >= NEARLY_ALWAYS:
+        return "Nearly every choice was right, which leaves few misses to show a direction."
+    if is_table and _beats_best_arm(summary):
+        return (
+            "The features do help, since the bandit beat the best single arm. A direction may "
+            "need more rows, or the reward may follow more than one."
+        )
+    if any(diagnostics[arm]["surface"] for arm in blank):
+        return "More rows may show it, or the reward may follow more than one direction."
+    if summary["command"] == "simulate":
+        return "More rounds may show it."
+    about = "the reward" if len(blank) == len(diagnostics) else "the reward there"
+    return f"More rows may show it, or the features may tell little about {about}."
+
+
+def _beats_best_arm(summary: Summary) -> bool:
+    """By three standard errors, over the whole run or its last quarter."""
+    best, rounds = summary["best_arm"]["estimate"], summary["rounds"]
+    error = (best * (1 - best) / rounds) ** 0.5
+    gains = summary["mean_reward"] - best, (summary["recent_mean_reward"] - best) / 2
+    return max(gains) > 3 * error
+
+
+def beyond_the_index(summary: Summary) -> list[Finding]:
+    """Where the loadings and links are not all that the policy goes by."""
+    diagnostics = summary["diagnostics"]
+    partial = [arm for arm in diagnostics if is_partial(summary, arm)]
+    whom = _some(partial, summary, whole="every arm")
+    less = f"The index explains clearly less than the whole prediction for {whom}." * bool(partial)
+    scope = "The loadings and links describe the index alone."
+    if any(found["surface"] for found in diagnostics.values()):
+        lead = "The policy also uses a surface, beyond each arm's one direction."
+        return [Finding(lead, f"{scope} {less}".strip())]
+    return [Finding(less, scope)] if partial else []
 
 
 def _cautions(summary: Summary) -> list[Finding]:

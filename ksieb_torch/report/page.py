@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ksieb_torch.plots.labels import literal
 from ksieb_torch.plots.links import link_plots
 from ksieb_torch.policy.ksiege import KSiege
-from ksieb_torch.report import figures, words
+from ksieb_torch.report import figures, remarks, words
 from ksieb_torch.report.findings import findings, rises
 from ksieb_torch.report.history import History
 from ksieb_torch.report.summary import Loadings, Summary, most_pulled, split_loadings
@@ -57,6 +57,7 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
         each.__name__: each
         for each in (literal, words.named, words.number, words.plural, words.whom)
     }
+    environment.globals["remarks"] = remarks
     return environment.get_template("report.html").render(
         summary=summary,
         findings=findings(summary, [arm for arm, plot in links.items() if rises(plot)]),

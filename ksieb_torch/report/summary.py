@@ -1,14 +1,19 @@
 """What a policy has learned, as plain data for ``summary.json``."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ksieb_torch.inference import IndexRegion
 from ksieb_torch.inference.printed import direction_ellipsoid
 from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.report.groups import Array, Group, groups_of
+from ksieb_torch.report.joint import Direction, joint_sign
+from ksieb_torch.report.trends import closest, trends, usual_rows
 
 LEVEL = 0.95
 
@@ -16,8 +21,11 @@ Summary = dict[str, Any]
 Loadings = list[tuple[str, dict[str, float]]]
 
 
-def describe(policy: KSiege, scale: Tensor | None = None) -> Summary:
-    """The loadings and diagnostics. ``scale`` is what the preset's features were divided by."""
+def describe(policy: KSiege, scale: Tensor | None = None, text: Sequence[Group] = ()) -> Summary:
+    """The loadings and diagnostics.
+
+    ``scale`` is what the preset's features were divided by, and ``text`` holds the text columns.
+    """
     standardized = policy.index_interval(LEVEL, standardized=True)
     own = policy.index_interval(LEVEL)
     if scale is not None:
@@ -33,7 +41,17 @@ def describe(policy: KSiege, scale: Tensor | None = None) -> Summary:
         "standardized_index": _by_name(policy, standardized),
         "clear_features": _clear_features(policy),
         "diagnostics": diagnostics,
+        **_relations(policy, text, diagnostics),
     }
+
+
+def brought_up_to_date(summary: Summary, policy: KSiege, text: Sequence[Group] = ()) -> Summary:
+    """An older summary keeps its own numbers, and gets the fields that it lacks from the policy."""
+    if "feature_groups" in summary:
+        return summary
+    now = {arm.name: asdict(arm) for arm in policy.diagnostics()}
+    diagnostics = {arm: now[arm] | fields for arm, fields in summary["diagnostics"].items()}
+    return summary | finite({"diagnostics": diagnostics, **_relations(policy, text, diagnostics)})
 
 
 def finite(data: Any) -> Any:
@@ -82,7 +100,7 @@ def _clear_features(policy: KSiege) -> dict[str, list[str]]:
 
     At the plain level, one in twenty idle features would be named as a finding.
     """
-    region = policy.index_interval(1 - (1 - LEVEL) / policy.n_features, standardized=True)
+    region = policy.index_interval(_strict_level(policy), standardized=True)
     clear = ((region.lower > 0) | (region.upper < 0)) & region.identified[:, None]
     order = region.estimate.abs().argsort(dim=1, descending=True, stable=True).tolist()
     names = policy.feature_names
@@ -90,6 +108,50 @@ def _clear_features(policy: KSiege) -> dict[str, list[str]]:
         arm: [names[feature] for feature in features if is_clear[feature]]
         for arm, features, is_clear in zip(policy.arm_names, order, clear.tolist(), strict=True)
     }
+
+
+def _strict_level(policy: KSiege) -> float:
+    return 1 - (1 - LEVEL) / policy.n_features
+
+
+def _relations(policy: KSiege, text: Sequence[Group], diagnostics: Summary) -> Summary:
+    """Which features go together, and how each arm's reward goes with them."""
+    arms, names = policy.arm_names, policy.feature_names
+    x, predicted = usual_rows(policy)
+    groups = groups_of(x, text)
+    by_arm = zip(arms, trends(x, predicted, groups).tolist(), strict=True)
+    return {
+        "feature_groups": [
+            group._asdict() | {"features": [names[each] for each in group.features]}
+            for group in groups
+        ],
+        "clear_groups": _clear_groups(policy, groups, x, diagnostics),
+        "trends": {arm: dict(zip(names, row, strict=True)) for arm, row in by_arm},
+        "closest_features": {
+            arm: {"features": [names[each] for each in features], "share": share}
+            for arm, (features, share) in zip(arms, closest(x, predicted, groups), strict=True)
+        },
+    }
+
+
+def _clear_groups(
+    policy: KSiege, groups: list[Group], x: Array, diagnostics: Summary
+) -> dict[str, list[dict[str, int]]]:
+    found: dict[str, list[dict[str, int]]] = {arm: [] for arm in policy.arm_names}
+    if not groups:
+        return found
+    level, centred = _strict_level(policy), x - x.mean(0)
+    region, spread = policy.index_interval(level, standardized=True), centred.T @ centred / len(x)
+    parts = region.estimate, region.covariance, region.lower, region.upper
+    for number in np.flatnonzero(region.identified.numpy(force=True)):
+        arm = policy.arm_names[number]
+        estimate, covariance, lower, upper = (part[number].numpy(force=True) for part in parts)
+        spare_rows = diagnostics[arm]["effective_sample_size"] - policy.n_features
+        direction = Direction(estimate, covariance, lower, upper, spare_rows)
+        for place, group in enumerate(groups):
+            if (sign := joint_sign(group, direction, spread, level)) is not None:
+                found[arm].append({"group": place, "sign": sign})
+    return found
 
 
 def _in_own_units(region: IndexRegion, scale: Tensor) -> IndexRegion:

@@ -10,12 +10,18 @@ from ksieb_torch.plots.labels import shortened
 _NUMBER = re.compile(r"(\d[\d,]*\d|\d)")
 
 
+class Finding(NamedTuple):
+    lead: str
+    detail: str
+    caution: bool = False
+
+
 class SharedWarning(NamedTuple):
     arms: list[str]
     text: str
 
 
-def named(names: Sequence[str], most: int = 4) -> str:
+def named(names: Sequence[str], most: int = 4, word: str = "and") -> str:
     """A list of names for a sentence.
 
     >>> named(["a", "b", "c"]), named(["a", "b", "c"], most=1)
@@ -24,7 +30,11 @@ def named(names: Sequence[str], most: int = 4) -> str:
     shown = [f"'{shortened(name, 60)}'" for name in names[:most]]
     if len(names) > most:
         shown.append(f"{len(names) - most:,} more")
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+    return joined(shown, word)
+
+
+def joined(phrases: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(phrases[:-1]), *phrases[-1:]]))
 
 
 def plural(count: int, noun: str) -> str:

@@ -58,8 +58,10 @@ def test_names_stay_text_and_the_marks_stand_at_their_values(opened):
         feature_names=FEATURES,
         arm_names=ARMS,
     )
+    summary["standardized_index"][ARMS[1]]["a/b"] |= {"lower": 0.001, "upper": 0.1}
     page = opened(render(policy, summary, history))
 
+    assert "may be chance, among 6 features" in page.locator(".arm").nth(1).inner_text()
     assert page.locator("h2").all_inner_texts()[0] == "Findings"
     assert page.inner_text("h1") == "<i>table</i>.csv"
     assert page.locator("b, script, h1 *, img:not([src^='data:'])").count() == 0
