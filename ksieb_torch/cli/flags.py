@@ -3,12 +3,21 @@
 import functools
 import inspect
 from collections.abc import Callable
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 LARGEST_SEED = 2**32 - 1
+
+
+class ExplorerName(StrEnum):
+    """Spelled out here, so that help needs no torch."""
+
+    EPSILON_GREEDY = "epsilon_greedy"
+    SQUARECB = "squarecb"
+
 
 Seed = Annotated[int, Option(min=0, max=LARGEST_SEED, metavar="N", help="Fixes every random draw.")]
 BatchSize = Annotated[int, Option(min=1, metavar="N", help="Rounds played between updates.")]
@@ -17,6 +26,7 @@ HalfLife = Annotated[
     float | None,
     Option(min=1, metavar="ROUNDS", help="Forget: a row counts half after this many rounds."),
 ]
+Explorer = Annotated[ExplorerName, Option(help="How to explore; squarecb tries near-ties more.")]
 Device = Annotated[str, Option(metavar="NAME", help="Where to compute: cpu, cuda, cuda:1 ...")]
 
 Out = Annotated[

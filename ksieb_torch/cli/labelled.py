@@ -117,8 +117,10 @@ def _reopened(
     if not learner.can_resume:
         raise ValueError(f"--resume: the policy in {folder.path} was not made by 'ksieb run'")
     saved, done = learner.record["run"], learner.policy.rounds
+    # A run from before the flag has no record of it, but its policy knows.
+    flags = {"explorer": learner.policy.options["explorer"]} | saved["flags"]
     for name, now in json.loads(json.dumps(plan["flags"])).items():
-        if (before := saved["flags"].get(name, now)) != now:
+        if (before := flags.get(name, now)) != now:
             raise ValueError(
                 f"--resume: --{name.replace('_', '-')} was {_shown(before)} for the run in "
                 f"{folder.path}, and is {_shown(now)} now; give the same flags"

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ksieb_torch.cli.flags import ExplorerName
 from ksieb_torch.cli.folder import POLICY, RunFolder, with_version, without_version
 from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.policy.ksiege import KSiege
@@ -27,6 +28,7 @@ class Method:
     seed: int
     paper: bool
     half_life: float | None
+    explorer: str = ExplorerName.EPSILON_GREEDY.value
 
     def __post_init__(self) -> None:
         if self.paper and self.half_life is not None:
@@ -34,6 +36,7 @@ class Method:
 
     def build(self, features: list[str], arms: list[str], warm_start: int) -> KSiege:
         shared: dict[str, Any] = {"seed": self.seed, "feature_names": features, "arm_names": arms}
+        shared["explorer"] = self.explorer
         if self.paper:
             return KSiege.paper(len(features), len(arms), warm_start=warm_start, **shared)
         return KSiege(len(features), len(arms), half_life=self.half_life, **shared)

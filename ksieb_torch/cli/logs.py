@@ -6,6 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -62,7 +63,8 @@ def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: 
     check_device(device)
     log = file.read()
     learner = Learner.for_table(log, log.arm_names, method, device)
-    learner_weight = _learn(learner, log)
+    order, note = _order(len(log.arm), method)
+    learner_weight, notes = _learn(learner, log, order), [*log.notes, note]
 
     n_arms = len(log.arm_names)
     best = int(torch.bincount(log.arm, log.reward / log.propensity, n_arms).argmax())
@@ -73,7 +75,7 @@ def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: 
         "command": "fit",
         "source": file.path.name,
         "settings": asdict(method),
-        "notes": log.notes,
+        "notes": notes,
         "interrupted": False,
         "rounds": len(log.arm),
         "mean_reward": float(log.reward.mean()),
@@ -88,7 +90,7 @@ def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: 
         learner=(learner_weight * log.reward).numpy(),
     )
     folder.claim()
-    terminal.say(log.notes, aside=as_json)
+    terminal.say(notes, aside=as_json)
     learner.save(folder, POLICY)
     publish(folder, learner, facts, history, as_json)
 
@@ -118,19 +120,27 @@ def score(policy: str, file: LogFile, level: float, device: str, as_json: bool) 
     terminal.say((f"Warning: {warning}" for warning in found.warnings), aside=as_json)
 
 
-def _learn(learner: Learner, log: Log) -> Tensor:
-    """Learn the log in order. Returns each row's importance weight from before it was learned."""
-    policy, weights = learner.policy, []
+def _order(rows: int, method: Method) -> tuple[Tensor, str]:
+    """The order in which to learn a log, which may be sorted by reward or arm, and its note."""
+    if method.half_life is not None:
+        return torch.arange(rows), "Learned in the file's order, which --half-life takes for time."
+    order = torch.from_numpy(np.random.default_rng(method.seed).permutation(rows))
+    return order, f"Learned the rows in an order shuffled with seed {method.seed}."
+
+
+def _learn(learner: Learner, log: Log, order: Tensor) -> Tensor:
+    """Returns each row's importance weight from before it was learned, in the file's order."""
+    policy, weights = learner.policy, torch.empty_like(log.propensity)
     starts = {piece.start for piece in pieces(len(log.x), policy.n_features + policy.n_arms)}
     edges = sorted({*starts, *stretch_ends(len(log.x), most=50)})
     hidden = not terminal.shows_progress()
     with tqdm(desc="Learning", total=len(log.x), unit="row", leave=False, disable=hidden) as bar:
-        for rows in (slice(*pair) for pair in pairwise(edges)):
+        for rows in (order[start:stop] for start, stop in pairwise(edges)):
             x, arm, propensity = learner.inputs(log.x[rows]), log.arm[rows], log.propensity[rows]
-            weights.append(policy.probs(x).cpu().gather(1, arm[:, None])[:, 0] / propensity)
+            weights[rows] = policy.probs(x).cpu().gather(1, arm[:, None])[:, 0] / propensity
             policy.update(x, arm, log.reward[rows], propensity)
             bar.update(len(arm))
-    return torch.cat(weights)
+    return weights
 
 
 def _ips(weight: Tensor, reward: Tensor, level: float) -> dict[str, Any]:

@@ -48,6 +48,24 @@ def test_fit_finds_the_best_arm_by_ips_and_learns_a_better_policy():
     assert "learned from" in ksieb("evaluate", "fit/policy.safetensors", "log.csv", *COLUMNS).out
 
 
+def test_a_log_sorted_by_reward_is_shuffled_unless_its_order_is_time():
+    rows = sorted(read_rows(write_log("log.csv", 0, 400)), key=lambda row: float(row["paid"]))
+    log = write_columns("sorted.csv", {name: [row[name] for row in rows] for name in rows[0]})
+
+    def learned(name, *flags):
+        summary = ksieb("fit", log, *COLUMNS, *flags, "--out", name, "--json").json
+        return summary, KSiege.load(f"{name}/policy.safetensors").held_rows(0)[1].numpy()
+
+    def sortedness(rewards):
+        return np.corrcoef(rewards, np.arange(len(rewards)))[0, 1]
+
+    summary, rewards = learned("first")
+    assert abs(sortedness(rewards)) < 0.2
+    assert summary["progressive_ips"]["estimate"] > summary["mean_reward"]
+    assert rewards.tolist() == learned("again")[1].tolist()
+    assert sortedness(learned("timed", "--half-life", 5000)[1]) > 0.9
+
+
 def test_the_progressive_value_is_not_flattered_by_learning_noise():
     random = np.random.default_rng(0)
     columns = {f"x{i}": values for i, values in enumerate(random.normal(size=(40, 300)))}

@@ -26,8 +26,8 @@ def test_a_table_runs_given_only_its_label(data_dir, name, label, arms):
     ("name", "label", "least"), [("rice.arff", "Class", 0.90), ("eeg.arff", "eyeDetection", 0.63)]
 )
 def test_the_mean_reward_in_3000_rounds(data_dir, name, label, least):
-    result = ksieb("run", data_dir / name, "--label", label, "--rounds", 3000, "--json")
-    assert result.json["mean_reward"] >= least
+    flags = "--label", label, "--rounds", 3000, "--batch-size", 10, "--json"
+    assert ksieb("run", data_dir / name, *flags).json["mean_reward"] >= least
 
 
 def test_a_wide_log_fits_and_its_printout_stays_short(data_dir):

@@ -95,7 +95,7 @@ def test_a_crash_resumes_from_the_last_save(parcels, parcel_run, monkeypatch):
     assert results("run") == results(parcel_run[0])
 
 
-@pytest.mark.parametrize("flags", [("--half-life", 90), ("--paper",)])
+@pytest.mark.parametrize("flags", [("--half-life", 90, "--explorer", "squarecb"), ("--paper",)])
 def test_a_finished_run_extends_even_from_a_short_batch(parcels, flags):
     command = "run", parcels, "--label", "by", "--batch-size", 16, "--seed", 3, *flags
     assert ksieb(*command, "--rounds", 160, "--out", "whole").code == 0
@@ -112,6 +112,7 @@ def test_a_finished_run_extends_even_from_a_short_batch(parcels, flags):
         (("--seed", 1), "--seed was 0"),
         (("--paper",), "--paper was off"),
         (("--batch-size", 2), "--batch-size was 1"),
+        (("--explorer", "squarecb"), "--explorer was 'epsilon_greedy'"),
         (("--keep-order",), "--keep-order was off"),
         (("--drop", "idle"), "--drop was not given"),
         (("--label", "depot"), "--label was 'by'"),

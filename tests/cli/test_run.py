@@ -8,6 +8,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ksieb_torch import KSiege
+from ksieb_torch.cli.flags import ExplorerName
+from ksieb_torch.exploration import EXPLORERS
 from ksieb_torch.stream import Simulation
 from tests.cli.conftest import ksieb, parcel_columns, read_rows, strict_json, write_columns
 
@@ -48,6 +50,8 @@ def test_the_index_is_in_own_units_and_the_terminal_shows_the_standardised_one(p
     assert 0.5 < ratio("standardized_index") < 2
     assert ratio("index") == pytest.approx(ratio("standardized_index") / 1000, rel=0.15)
     assert f"{summary['standardized_index']['van']['grams']['estimate']:+.3f}" in result.out
+    assert [group["column"] for group in summary["feature_groups"]] == ["depot"]
+    assert summary["feature_groups"][0]["features"] == summary["features"][3:]
     assert "Filled missing numbers" in result.out
     assert result.err == ""
 
@@ -129,6 +133,15 @@ def test_a_simulation_reports_its_true_regret_and_directions():
 def test_the_simulated_preset_has_the_papers_warm_start():
     assert ksieb("simulate", "--paper", "--rounds", 8, "--json").json["rounds"] == 8
     assert KSiege.load("runs/simulation/policy.safetensors").options["warm_start"] == 50
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_every_explorer_can_be_asked_for(parcels):
+    assert list(ExplorerName) == list(EXPLORERS)
+    for out, command in enumerate([("simulate", "--paper"), ("run", parcels, "--label", "by")]):
+        flags = "--explorer", "squarecb", "--rounds", 5, "--out", out, "--json"
+        assert ksieb(*command, *flags).json["settings"]["explorer"] == "squarecb"
+        assert KSiege.load(f"{out}/policy.safetensors").options["explorer"] == "squarecb"
 
 
 def test_the_report_is_made_again_from_the_folder_alone(parcel_run):

@@ -34,5 +34,6 @@ def test_fit_and_resume_open_it(folder):
     assert fitted["mean_reward"] == pytest.approx(np.mean([int(d["reward"]) for d in decisions]))
 
     command = "run", TABLE, "--label", "by", "--out", folder, "--resume", "--rounds", 80, "--json"
+    assert "was 'epsilon_greedy'" in ksieb(*command, "--explorer", "squarecb").refusal
     assert ksieb(*command).json["rounds"] == 80
     assert read_rows(folder / "decisions.csv")[:60] == decisions
