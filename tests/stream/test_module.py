@@ -77,7 +77,7 @@ def test_tensorboard_resumes_with_the_checkpoint(trainer, tmp_path, read_events)
     assert resumed.steps("bandit/total_regret") == [20, 40, 60, 80, 100, 120]
     # The contexts at which reward intervals are looked at are not part of a checkpoint.
     for tag in whole.scalars.keys() - {"coverage/reward"}:
-        assert tag.startswith("reward_width") or resumed.scalars[tag] == whole.scalars[tag], tag
+        assert "reward_width" in tag or resumed.scalars[tag] == whole.scalars[tag], tag
 
 
 def test_sigterm_under_a_trainer_finishes_the_logs(trainer, tmp_path, read_events):
