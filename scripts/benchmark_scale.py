@@ -108,7 +108,7 @@ def soak(device: str) -> None:
         x = generator.standard_normal((10_000, 8))
         x[:, 5:] = x[:, 4:5] + 1e-4 * x[:, 5:]
         rewards = 1e3 + np.tanh(x[:, :2]) + 0.1 * generator.standard_normal((10_000, 1))
-        ours(policy)(x + 1e6, rewards, 2000 if step < 995 else 1)
+        ours(policy)(x + 1e6, rewards, 2000 if step < 999 else 1)
     curve, state = policy._fit().curves[0], policy.state_dict()
     fresh = factorize_(curve.gram + torch.diag(pad(curve.ridge, (0, 1))))[0]
     features = curve.anchor.features(as_row(torch.from_numpy(x + 1e6).to(device)).mT)

@@ -134,7 +134,7 @@ def flat(device: str) -> None:
 
 def latency(device: str) -> None:
     print("| Call | Median | 99th percentile | Worst |\n" + "|---" * 4 + "|")
-    for batch_size, n_rows in ((1, 100_000), (1024, 1_024_000)):
+    for batch_size, n_rows in ((1, 10_000), (1024, 512_000)):
         x, _, rewards, _ = (torch.from_numpy(a).to(device) for a in DESIGN.draw(n_rows, seed=0))
         policy, times = KSiege(FEATURES, ARMS, seed=0).to(device), {"act": [], "update": []}
         for contexts, paid in batches(x, rewards, batch_size):

@@ -101,9 +101,10 @@ def direction_cone(
     thinner = (_errors(fit, each) / (each @ fit.root).norm(dim=-1)).nan_to_num(1.0, 1.0)
     quantile = student(level_of(1), fit.dof_each(each)) * thinner
     axes_inside = _in_cone(whiten, centre, critical, torch.diag(torch.ones_like(estimate)))
-    lower, upper = _loading_bounds(estimate, errors, covariance, quantile, axes_inside)
     unscaled = to_units @ contrasts / (to_units @ local).norm()
     reach = student(level_of(1), fit.dof_each(unscaled)) * _errors(fit, unscaled)
+    clear = estimate.abs() > reach
+    lower, upper = _loading_bounds(estimate, errors, covariance, quantile, axes_inside, clear)
     lower, upper = _with_right_signs(estimate, reach, lower, upper)
     unseen = fit.anchor.ignored | constant
     lower, upper = lower.masked_fill(unseen, -1.0), upper.masked_fill(unseen, 1.0)
@@ -165,7 +166,12 @@ def _shows_direction(fit: Sandwich, rank: int) -> bool:
 
 
 def _loading_bounds(
-    estimate: Tensor, errors: Tensor, covariance: Tensor, quantile: Tensor, axes_inside: Tensor
+    estimate: Tensor,
+    errors: Tensor,
+    covariance: Tensor,
+    quantile: Tensor,
+    axes_inside: Tensor,
+    clear: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Bounds on each loading, drawn on its angle to the axis so that they respect the sphere."""
     variance = covariance.diagonal().clamp(min=0)
@@ -177,7 +183,10 @@ def _loading_bounds(
     # Without the noise it is still as long as its part along the axes that are well determined.
     axes, spreads, _ = torch.linalg.svd(errors, full_matrices=False)
     surely = ((estimate @ axes).abs() - 2 * spreads).clamp(min=0).square().sum()
-    lengthened = torch.maximum(1 - (variance.sum() - variance), surely).clamp(min=1e-12).rsqrt()
+    # The loadings that are not `clear` of zero may be all noise, even if they are the largest.
+    if_idle = 1 - (size**2 * ~clear).sum() + size**2 * ~clear
+    shortest = torch.minimum(1 - (variance.sum() - variance), if_idle)
+    lengthened = torch.maximum(shortest, surely).clamp(min=1e-12).rsqrt()
     far = ((angle - reach).clamp(min=0).cos() * lengthened).clamp(max=1.0)
     # Noise always turns the estimate away from an axis, so the nearest is tested as a whole.
     far = far.masked_fill(axes_inside & (size == size.max()), 1.0)

@@ -53,6 +53,18 @@ def test_which_loadings_exclude_zero_does_not_depend_on_the_units(binary):
     assert starred(policy, level=0.999).equal(torch.eye(2, 5) > 0)
 
 
+def test_two_idle_near_copies_neither_pass_for_drivers_nor_shrink_the_real_ones():
+    inside, stars = [], []
+    for seed in range(12):
+        x = normal(600, 4, seed=seed)
+        x[:, 3] = x[:, 2] + 0.005 * x[:, 3]
+        log_uniformly(policy := KSiege(4, 2), x, x[:, :2] + 0.3 * normal(600, 1, seed=seed + 50))
+        inside.append(holds(policy.index_interval(), torch.eye(2, 4)).double())
+        stars.append(starred(policy).double())
+    assert torch.cat(inside).mean(0).min() > 0.8
+    assert torch.stack(stars)[:, [0, 1], [0, 1]].mean() == 1
+
+
 @both_families
 def test_a_prediction_lies_in_its_own_interval(binary):
     x, policy = normal(400, 3).exp(), KSiege(3, 2, seed=0)
