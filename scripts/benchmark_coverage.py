@@ -4,6 +4,7 @@ python scripts/benchmark_coverage.py [paper] [other] [noise] [long] [claims] [pl
 """
 
 import argparse
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -144,6 +145,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=[*tables, "long", "claims", "planted"])
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real tables")
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--least-batch", type=int, default=1, help="larger batches run sooner")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
@@ -161,7 +163,8 @@ def main() -> None:
             continue
         print_header(f"Design (t = {TIMES[0]} / {TIMES[1]})", *COLUMNS)
         for name, design in tables[part].items():
-            jobs = [(design, seed) for seed in seeds]
+            batch_size = max(design.batch_size, arguments.least_batch)
+            jobs = [(replace(design, batch_size=batch_size), seed) for seed in seeds]
             early, late = np.mean(run_all(adaptive_run, jobs, arguments.workers, name), axis=0)
             print_row(name, *(f"{a:.2f} / {b:.2f}" for a, b in zip(early, late, strict=True)))
 

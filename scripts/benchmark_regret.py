@@ -1,6 +1,6 @@
 """Mistakes on real tables and regret in simulations, beside LinUCB and Vowpal Wabbit.
 
-python scripts/benchmark_regret.py DATA_FOLDER [tables] [others] [simulations] [--squarecb]
+python scripts/benchmark_regret.py DATA_FOLDER [tables] [others] [embeddings] [simulations]
 """
 
 import argparse
@@ -98,6 +98,7 @@ def regrets(draw: Callable[[int], Problem], batch_size: int, seed: int, squarecb
 
 def report(name: str, work: tuple, arguments: argparse.Namespace) -> float:
     draw, batch_size, seeds = work
+    batch_size = max(batch_size, arguments.least_batch)
     first, count = arguments.first_seed, min(seeds, arguments.most_seeds)
     jobs = [(draw, batch_size, first + seed, arguments.squarecb) for seed in range(count)]
     results = np.array(run_all(regrets, jobs, arguments.workers, name))
@@ -115,6 +116,7 @@ def main() -> None:
         "parts", nargs="*", default=["tables", "others", "embeddings", "simulations"]
     )
     parser.add_argument("--squarecb", action="store_true", help="our SquareCB beside VW's")
+    parser.add_argument("--least-batch", type=int, default=1, help="larger batches run sooner")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--most-seeds", type=int, default=100)
     parser.add_argument("--workers", type=int)

@@ -195,7 +195,11 @@ class Refits(Parts):
             starts.append((weight * (y - weight @ y / weight.sum())) @ self.featurizer(x).detach())
         new = problem.refit(self.head.fit_of(arm), sample, start, starts, straight=straight)
         self.head.restart(arm, new.anchor, problem.population.scale, new.gram, new.ridge, new.meat)
-        self.guard.refresh(arm, self.rewards.units(self.device)[1])
+        # A guard that forgets never gathers enough to outweigh a doubt as large as the rewards.
+        unit = (
+            self.linear.noise().sqrt() if self.aging.forgets else self.rewards.units(self.device)[1]
+        )
+        self.guard.refresh(arm, unit)
         return new.degrees_moved
 
     def _curve_problem(self) -> CurveProblem:
