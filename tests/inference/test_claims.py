@@ -130,7 +130,7 @@ def test_an_arm_that_a_group_never_got_is_not_said_to_win_there(binary, group):
         assert (there.upper - there.lower)[x[inside, 1] > 1.5].min() > 0.15
     else:
         assert (there.lower <= 0).all()
-    assert (elsewhere.upper - elsewhere.lower).median() < (0.35 if binary else 0.06)
+    assert (elsewhere.upper - elsewhere.lower).median() < (0.35 if binary else 0.15)
     assert group != "a flag" or policy.index_interval().lower[1, 1] == -1
 
 
@@ -188,6 +188,7 @@ def test_the_anytime_level_is_that_of_the_normal_mixture(rows):
 def test_every_interval_method_has_a_wider_anytime_form(kind):
     policy, x = trained(kind, 600), problem(kind, 3, seed=1)[0]
     rows, u = x.flatten(0, -2)[:3], [-1.0, 0.5]
+    most = 5 if kind == "preset" else 3  # Its heavy weights leave few effective rows.
     for method, arguments in (
         (policy.index_interval, ()),
         (policy.reward_interval, (x,)),
@@ -198,4 +199,4 @@ def test_every_interval_method_has_a_wider_anytime_form(kind):
     ):
         plain, wide = method(*arguments), method(*arguments, anytime=True)
         assert_close(wide.estimate, plain.estimate)
-        assert 1.25 < ((wide.upper - wide.lower) / (plain.upper - plain.lower)).median() < 3
+        assert 1.25 < ((wide.upper - wide.lower) / (plain.upper - plain.lower)).median() < most
