@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ksieb_torch.exploration.schedule import EpsilonSchedule
-    from ksieb_torch.policy.base import Decision
+    from ksieb_torch.policy.acting import Decision, Slate
+    from ksieb_torch.policy.actor import Actor
     from ksieb_torch.policy.evaluation import evaluate
     from ksieb_torch.policy.ksiege import KSiege
     from ksieb_torch.policy.ranker import KSiegeRanker
 
 __version__ = "0.1.0"
-__all__ = ["Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "evaluate"]
+__all__ = ["Actor", "Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "Slate", "evaluate"]
 
 _HOMES = {
-    "Decision": "policy.base",
+    "Actor": "policy.actor",
+    "Decision": "policy.acting",
+    "Slate": "policy.acting",
     "EpsilonSchedule": "exploration.schedule",
     "KSiege": "policy.ksiege",
     "KSiegeRanker": "policy.ranker",

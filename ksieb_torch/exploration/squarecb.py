@@ -4,10 +4,7 @@ import math
 
 from torch import Tensor
 
-from ksieb_torch.exploration.base import Scores, shortfall
-
-GREED = 10.0
-"""The learning rate is this times ``sqrt(arms · rounds)``, for rewards in standard deviations."""
+from ksieb_torch.functional.laws import GREED, Scores, shortfall
 
 
 def squarecb(scores: Scores, mask: Tensor | None, epsilon: float, rounds: int) -> Tensor:

@@ -9,6 +9,10 @@ REACH = 8.0
 """How far the bounds lie from the median, in distances within which nine values in ten do."""
 FEWEST_VALUES = 20
 MOST_ROWS = 1024
+TOO_MANY = 0.12
+"""Fewer than a tenth of a column's values can be wild, unless the column has changed."""
+ROUNDS_BETWEEN_LOOKS = 500
+"""How often a model asks whether a column has changed."""
 
 
 class Bounds(NamedTuple):

@@ -23,17 +23,16 @@ class Carrier:
         """``old_features [m, n]`` are of the held columns, then of :func:`spread_columns`."""
         n_spread = old_features.shape[1] - len(held_weight)
         total = held_weight.sum()
-        self.weighted = old_features * torch.cat(
+        weighted = old_features * torch.cat(
             [held_weight, (FAINT * total / n_spread).expand(n_spread)]
         )
-        gram = self.weighted @ old_features.mT
-        self.factor = torch.linalg.cholesky(
-            gram + torch.diag(1e-10 * gram.diagonal() + 1e-16 * total)
-        )
+        gram = weighted @ old_features.mT
+        factor = torch.linalg.cholesky(gram + torch.diag(1e-10 * gram.diagonal() + 1e-16 * total))
+        self.projector = torch.cholesky_solve(weighted, factor)
 
     def transfer(self, features: Tensor) -> Tensor:
         """``T``, with a last row and column that leave ``y`` as it is."""
-        moved = torch.cholesky_solve((features @ self.weighted.mT).mT, self.factor).mT
+        moved = features @ self.projector.mT
         transfer = pad(moved, (0, 1, 0, 1))
         transfer[..., Y, Y] = 1.0
         return transfer

@@ -17,6 +17,10 @@ from torch.nn.functional import pad
 from ksieb_torch.functional.layout import REGRESSORS, Y
 from ksieb_torch.functional.tensors import identity_like
 
+LEAST_JITTER = 1e-14
+JITTER_GROWTH = 100.0
+"""After each failure, so many times more is added to the diagonal, as a share of it."""
+
 
 def factorize_(system: Tensor) -> tuple[Tensor, Tensor]:
     """The solver of each ridged Gram matrix ``[..., m+1, m+1]``, and where that worked.

@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from ksieb_torch.functional.bounds import spaced
 from ksieb_torch.functional.kernels import matern52
-from ksieb_torch.functional.layout import JUST_Y, ONE, X
+from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, X
 from ksieb_torch.functional.moments import Moments
-from ksieb_torch.functional.tensors import identity_like, reciprocal_or_zero
+from ksieb_torch.functional.tensors import identity_like, products, reciprocal_or_zero
 
 SURFACE_LANDMARKS = 128
 NEAR_ROWS = 4
@@ -66,6 +66,16 @@ class Design(NamedTuple):
             z = centred * self.stretch[:, None]
             parts.append(self.nystrom @ surface_kernel(self.landmarks, z))
         return torch.cat([*parts, columns[..., JUST_Y, :]], -2)
+
+    def products(self, columns: Tensor, response: Tensor, root: Tensor) -> Tensor:
+        """The Gram matrices of ``root·[features, response]``, for columns ``[A, d+2, n]``."""
+        features = self.features(columns)
+        features[:, JUST_Y] = response
+        return products(features.mul_(root))
+
+    def values(self, coefficients: Tensor, columns: Tensor) -> Tensor:
+        """``[A, 1, n]``, from each arm's ``coefficients [A, m]`` at columns of its own."""
+        return coefficients[:, None] @ self.features(columns)[:, REGRESSORS]
 
 
 def surface_kernel(landmarks: Tensor, z: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ Arm ``i`` has coefficients ``θ_i ~ N(μ, own)``, and ``μ ~ N(0, shared)``. Bot
 diagonal, with one value for each block of columns: the level, the slopes and the surface.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -82,7 +83,18 @@ def blocks_of(design: Design) -> Tensor:
     )
 
 
-def posterior(gram: Tensor, prior: Prior, blocks: Tensor) -> Posterior:
+def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """With the sum of the log determinants."""
+    factor = torch.linalg.cholesky(matrices)
+    return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()
+
+
+def posterior(
+    gram: Tensor,
+    prior: Prior,
+    blocks: Tensor,
+    invert: Callable[[Tensor], tuple[Tensor, Tensor]] = inverse,
+) -> Posterior:
     """From each arm's standardised Gram matrix ``[L, m+1, m+1]``. It is exact."""
     own, shared = 1 / prior.own[blocks], 1 / prior.shared[blocks]
     moment, precision = (
@@ -90,9 +102,9 @@ def posterior(gram: Tensor, prior: Prior, blocks: Tensor) -> Posterior:
         gram[:, REGRESSORS, REGRESSORS] / prior.noise,
     )
     precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(own)
-    covariance, log_det = _inverse(precision)
+    covariance, log_det = invert(precision)
     alone = (covariance @ moment[..., None])[..., 0]
-    mu_covariance, mu_log_det = _inverse(_told(covariance, own) + shared.diag())
+    mu_covariance, mu_log_det = invert(_told(covariance, own) + shared.diag())
     pull = own * alone.sum(0)
     mu = mu_covariance @ pull
     fit = (alone * moment).sum() + pull @ mu
@@ -152,9 +164,3 @@ def _told(covariance: Tensor, own_precision: Tensor) -> Tensor:
     """The precision that the arms' rows give ``μ``."""
     between = torch.outer(own_precision, own_precision) * covariance.sum(0)
     return torch.diag(len(covariance) * own_precision) - between
-
-
-def _inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """With the sum of the log determinants."""
-    factor = torch.linalg.cholesky(matrices)
-    return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.bounds import Bounds
+from ksieb_torch.functional.exposure import Exposure
 from ksieb_torch.functional.families import RewardScale
-from ksieb_torch.functional.layout import ROW, WEIGHT, X, Y, as_row
+from ksieb_torch.functional.layout import GIVEN, POSITION, ROW, WEIGHT, X, Y, as_row
 from ksieb_torch.functional.sample import COMPLETE, Sample
 
 
 class Holding(NamedTuple):
-    """One arm's records, as they were given."""
+    """An arm's records, as they were given."""
 
     records: Tensor
     kept: Tensor
@@ -21,6 +22,14 @@ class Holding(NamedTuple):
     """How many rows each record stands for."""
     mass: float
     share: float
+    exposure: Exposure | None
+
+    @classmethod
+    def joined(cls, holdings: list["Holding"]) -> "Holding":
+        """Of holdings that are each complete."""
+        records, kept, copies = (torch.cat([one[k] for one in holdings]) for k in range(3))  # type: ignore[misc]
+        mass = sum(one.mass for one in holdings)
+        return cls(records, kept, copies, mass, 1.0, holdings[0].exposure)
 
     @property
     def complete(self) -> bool:
@@ -30,10 +39,16 @@ class Holding(NamedTuple):
     def x(self) -> Tensor:
         return self.records[:, ROW][:, X]
 
-    def sample(self, bounds: Bounds, scale: RewardScale) -> Sample:
-        rows = as_row(bounds.clip(self.x), scale.y(self.records[:, ROW][:, Y]))
-        weight = self.records[:, WEIGHT] * self.kept * bounds.tameness(self.x)
-        return Sample(rows.mT, weight, self.copies, torch.ones_like(weight), self.mass, self.share)
+    def sample(self, bounds: Bounds, scale: RewardScale, *, plain: bool = False) -> Sample:
+        """If ``plain``, with no weights for propensities."""
+        y, seen = scale.y(self.records[:, ROW][:, Y]), None
+        if self.exposure:
+            shown = self.exposure.at(self.records[:, POSITION].long())
+            y, seen = shown.as_if_first(y), shown.factor
+        x, weight = self.x, self.records[:, GIVEN if plain else WEIGHT] * self.kept
+        columns, weight = as_row(bounds.clip(x), y).mT, weight * bounds.tameness(x)
+        ones = torch.ones_like(weight)
+        return Sample(columns, weight, self.copies, ones, self.mass, self.share, seen)
 
     def with_older_rows(self, expected: Tensor, values: tuple[float, float]) -> "Holding":
         """With stand-ins for the rows that were let go, which had one of two ``values``.
@@ -47,6 +62,7 @@ class Holding(NamedTuple):
         chance = ((expected - low) / ((high - low) or 1.0)).clamp(1e-9, 1 - 1e-9)
         lows, highs = self.records.clone(), self.records.clone()
         lows[:, ROW][:, Y], highs[:, ROW][:, Y] = low, high
+        lows[:, POSITION] = highs[:, POSITION] = 0.0
         copies = torch.cat([self.copies, older * (1 - chance), older * chance])
         records = torch.cat([self.records, lows, highs])
-        return Holding(records, self.kept.repeat(3), copies, self.mass, 1.0)
+        return Holding(records, self.kept.repeat(3), copies, self.mass, 1.0, self.exposure)

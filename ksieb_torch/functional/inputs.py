@@ -2,48 +2,27 @@
 
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.frames import Names, numbers, plain
 from ksieb_torch.functional.tensors import from_host, to_host
 
-Values = Tensor | ArrayLike
+Values = Any
+"""A tensor, an array, a list, a data frame, a dict of columns or a sparse matrix."""
 Score = Callable[[Tensor], Tensor]
 
 LARGEST = 1e100
 """Beyond this, sums of squares could overflow."""
 
 
-class Feedback(NamedTuple):
-    """A checked batch. All but ``x`` is on the host, where rows are counted and grouped."""
-
-    x: Tensor
-    arm: NDArray[np.int64]
-    reward: NDArray[np.float64]
-    propensity: NDArray[np.float64]
-
-    def part(self, rows: slice | NDArray[np.int64]) -> "Feedback":
-        x = self.x[rows if isinstance(rows, slice) else from_host(rows, self.x.device)]
-        return Feedback(x, self.arm[rows], self.reward[rows], self.propensity[rows])
-
-    def packed(self) -> Tensor:
-        """One table on the device of ``x``, with the fields side by side."""
-        others = np.stack([self.arm, self.reward, self.propensity], 1)
-        return torch.cat([self.x, from_host(others, self.x.device)], 1)
-
-    @classmethod
-    def unpacked(cls, table: Tensor) -> "Feedback":
-        x, others = table.tensor_split([1 - len(cls._fields)], 1)
-        arm, reward, propensity = to_host(others.mT.contiguous())
-        return cls(x, arm.astype(np.int64), reward, propensity)
-
-
-def as_float64(name: str, values: Values, device: torch.device) -> Tensor:
+def as_float64(name: str, values: Values, device: torch.device, names: Names = None) -> Tensor:
     """``values`` on ``device``; a tensor keeps its place in the autograd graph."""
+    values = plain(name, values, names)
     if isinstance(values, Tensor):
         if values.dtype is torch.float64 and values.device == device:
             return values
@@ -51,12 +30,14 @@ def as_float64(name: str, values: Values, device: torch.device) -> Tensor:
             raise ValueError(f"{name} must hold real numbers; got {values.dtype}")
         # In two steps, because the device that it comes from may lack float64.
         return values.to(device).to(torch.float64)
-    return from_host(_host_float64(name, values), device)
+    return from_host(numbers(name, values).astype(np.float64, order="C"), device)
 
 
-def as_rows(name: str, values: Values, width: int, device: torch.device) -> tuple[Tensor, bool]:
+def as_rows(
+    name: str, values: Values, width: int, device: torch.device, names: Names = None
+) -> tuple[Tensor, bool]:
     """``values`` as ``[B, width]``, and whether they came as a single row."""
-    rows = as_float64(name, values, device)
+    rows = as_float64(name, values, device, names)
     if rows.ndim not in (1, 2) or rows.shape[-1] != width:
         raise ValueError(
             f"{name} must have shape [B, {width}] or [{width}]; got {list(rows.shape)}"
@@ -86,37 +67,21 @@ def as_mask(values: Values, shape: tuple[int, int], device: torch.device) -> Ten
     return mask.expand(shape)
 
 
-def check_context(x: Tensor, mask: Tensor | None = None, name: str = "x") -> None:
-    """Refuse a value that is not finite, or a row with no arm, in one trip to the host."""
-    fine = _squared_size(x) <= LARGEST**2
+def check_context(x: Tensor, mask: Tensor | None = None, name: str = "x", least: int = 1) -> None:
+    """Refuse a value that is not finite, or a row with too few arms, in one trip to the host."""
+    fine = squared_size(x) <= LARGEST**2
     if mask is not None:
-        fine = fine & ((mask == 0) | (mask == 1)).all() & mask.any(-1).all()
+        fine = fine & ((mask == 0) | (mask == 1)).all() & (mask.sum(-1) >= least).all()
     if fine:
         return
-    _check_finite(name, x)
+    check_finite(name, x)
     if mask is not None:
-        _refuse_first("mask", mask, mask * (1 - mask) != 0, "True or False")
-        for (row,) in (~mask.any(-1)).nonzero().tolist():
-            raise ValueError(f"mask leaves no arm available in row {row}")
-
-
-def as_feedback(
-    x: Tensor, arm: Values, reward: Values, propensity: Values, n_arms: int
-) -> Feedback:
-    """Check a batch for learning, in one trip to the host. ``x`` has its final shape."""
-    x, given = x.detach(), {"arm": arm, "reward": reward, "propensity": propensity}
-    columns = [as_column(name, values, len(x), x.device) for name, values in given.items()]
-    fetched = to_host(torch.cat([_squared_size(x)[None], *columns]))
-    squared_size, (arms, rewards, chances) = fetched[0], fetched[1:].reshape(len(given), len(x))
-
-    # Each test is written so that NaN fails it.
-    if not squared_size <= LARGEST**2:
-        _check_finite("x", x)
-    is_arm = (arms == np.floor(arms)) & (arms >= 0) & (arms < n_arms)
-    _refuse_first("arm", arms, ~is_arm, f"a whole number from 0 to {n_arms - 1}")
-    _check_finite("reward", rewards)
-    _refuse_first("propensity", chances, ~((chances > 0) & (chances <= 1)), "in (0, 1]")
-    return Feedback(x, arms.astype(np.int64), rewards, chances)
+        refuse_first("mask", mask, mask * (1 - mask) != 0, "True or False")
+        for (row,) in (mask.sum(-1) < least).nonzero().tolist():
+            if least == 1:
+                raise ValueError(f"mask leaves no arm available in row {row}")
+            count = int(mask[row].sum())
+            raise ValueError(f"k is {least}, but row {row} has only {count} allowed choices")
 
 
 def checked_score(score: Score, x: Tensor) -> Tensor:
@@ -159,17 +124,7 @@ def check_level(level: float) -> float:
     return check_number("level", level, 0, 1, strict=True)
 
 
-def _host_float64(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    try:
-        array = np.asarray(values)
-    except (RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers; got {array.dtype}")
-    return array.astype(np.float64, order="C")
-
-
-def _squared_size(x: Tensor) -> Tensor:
+def squared_size(x: Tensor) -> Tensor:
     flat = x.reshape(-1)
     return flat.dot(flat)
 
@@ -184,14 +139,14 @@ def _one_for_each_row(name: str, column: Tensor, n_rows: int) -> Tensor:
     return column
 
 
-def _check_finite(name: str, values: Tensor | NDArray[Any]) -> None:
+def check_finite(name: str, values: Tensor | NDArray[Any]) -> None:
     wrong = ~((values >= -LARGEST) & (values <= LARGEST))
-    _refuse_first(
+    refuse_first(
         name, values, wrong, f"finite (no NaN or infinity) and at most {LARGEST:g} in size"
     )
 
 
-def _refuse_first(name: str, values: Tensor | NDArray[Any], wrong: Any, requirement: str) -> None:
+def refuse_first(name: str, values: Tensor | NDArray[Any], wrong: Any, requirement: str) -> None:
     if wrong.any():
         place = np.argwhere(to_host(wrong) if isinstance(wrong, Tensor) else wrong)[0].tolist()
         axes = ("row", "candidate", "column") if len(place) == 3 else ("row", "column")

@@ -2,11 +2,12 @@
 
 A *record* is what is kept of a round::
 
-    [ 1, x, y, weight, round, arm ]
+    [ 1, x, y, weight, round, arm, given, position ]
       └ROW ─┘
 
 Its ``ROW`` is what a regression learns. A regression on other features than ``[1, x]`` still has
 ``y`` last, so ``REGRESSORS`` and ``Y`` also name the parts of every Gram matrix and solver.
+``weight`` is for the propensity, times the weight that the user has ``given``.
 """
 
 import numpy as np
@@ -15,12 +16,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.tensors import from_host
 
 ONE, X, Y = 0, slice(1, -1), -1
 REGRESSORS, JUST_Y = slice(None, -1), slice(-1, None)
 
-ROW, WEIGHT, ROUND, ARM = slice(None, -3), -3, -2, -1
+ROW, WEIGHT, ROUND, ARM, GIVEN, POSITION = slice(None, -5), -5, -4, -3, -2, -1
+PAGE = 32
+"""Held records are stored in pages of this many."""
 
 
 def row_width(n_features: int) -> int:
@@ -28,7 +32,7 @@ def row_width(n_features: int) -> int:
 
 
 def record_width(n_features: int) -> int:
-    return row_width(n_features) + 3
+    return row_width(n_features) + 5
 
 
 def as_row(x: Tensor, y: Tensor | None = None) -> Tensor:
@@ -37,8 +41,7 @@ def as_row(x: Tensor, y: Tensor | None = None) -> Tensor:
     return pad(with_y, (1, 0), value=1.0)
 
 
-def as_records(
-    rows: Tensor, weight: NDArray[np.float64], rounds: NDArray[np.int64], arm: NDArray[np.int64]
-) -> Tensor:
-    """Records ``[B, d+5]`` of ``rows [B, d+2]``."""
-    return torch.cat([rows, from_host(np.stack([weight, rounds, arm], 1), rows.device)], 1)
+def as_records(batch: Feedback, weight: NDArray[np.float64], rounds: NDArray[np.int64]) -> Tensor:
+    """``[B, d+7]``."""
+    rest = np.stack([batch.reward, weight, rounds, batch.arm, batch.weight, batch.position], 1)
+    return pad(torch.cat([batch.x, from_host(rest, batch.x.device)], 1), (1, 0), value=1.0)

@@ -26,7 +26,7 @@ class Curves(NamedTuple):
     """``[L, M, 1]``."""
 
     def at(self, kernel: Kernel, columns: Tensor) -> Tensor:
-        """``f(u) + f′(u)·(z⊥·δ)`` for each arm, ``[L, B]``."""
+        """``f(u) + f′(u)·(z⊥·δ)`` for each arm, ``[L, B]``. Each may have its own columns."""
         index, link, slope, turn = each_arm_times(self.lines, columns).unbind(1)
         link_bend, slope_bend = (self.bends @ kernel(index[:, None] - self.landmarks)).unbind(1)
         return torch.addcmul(link + link_bend, slope + slope_bend, turn)
@@ -49,25 +49,36 @@ class Predictor(NamedTuple):
 
     def fitted(self, x: Tensor) -> Tensor:
         """``[L, B]`` for ``x [B, d]``, on the family's own scale."""
-        columns = as_row(self.bounds.clip(x)).mT
-        base = self.coefficients @ self.design.features(columns)[REGRESSORS]
-        return torch.lerp(
-            base, self.curves.at(self.kernel, columns).clamp(*self.limits), self.trust
-        )
+        return self.fitted_at(as_row(self.bounds.clip(x)).mT)
+
+    def fitted_at(self, columns: Tensor) -> Tensor:
+        """The same at clipped columns: ``[d+2, B]``, or each arm's own, ``[L, d+2, B]``."""
+        return torch.lerp(self.base(columns), self.curve(columns), self.trust)
+
+    def base(self, columns: Tensor) -> Tensor:
+        features = self.design.features(columns)[..., REGRESSORS, :]
+        return each_arm_times(self.coefficients[:, None], features)[:, 0]
+
+    def curve(self, columns: Tensor) -> Tensor:
+        return self.curves.at(self.kernel, columns).clamp(*self.limits)
 
     def __call__(self, x: Tensor) -> Tensor:
         """``[B, L]`` for ``x [B, d]``."""
         return self.scale.reward(self.fitted(x)).mT
 
     def of_arm(self, arm: int) -> "Predictor":
-        one = slice(arm, arm + 1)
-        curves = Curves(*(part[one] for part in self.curves))
+        return self.of_arms(slice(arm, arm + 1))
+
+    def of_arms(self, arms: slice | Tensor) -> "Predictor":
+        curves = Curves(*(part[arms] for part in self.curves))
         return self._replace(
-            coefficients=self.coefficients[one], curves=curves, trust=self.trust[one]
+            coefficients=self.coefficients[arms], curves=curves, trust=self.trust[arms]
         )
 
 
 def each_arm_times(matrices: Tensor, columns: Tensor) -> Tensor:
-    """``matrices [L, k, m] @ columns``, as one product."""
+    """``matrices [L, k, m] @ columns``, as one product where the arms share the columns."""
+    if columns.ndim == 3:
+        return matrices @ columns
     n_arms, height, width = matrices.shape
     return (matrices.reshape(-1, width) @ columns).reshape(n_arms, height, columns.shape[1])

@@ -17,7 +17,7 @@ class Sample(NamedTuple):
     columns: Tensor
     """``[d+2, n]``: ``[1, x, y]``, in the order in which they were learned."""
     weight: Tensor
-    """For the row's propensity, age and tameness."""
+    """For the row's propensity, age and tameness, times any that the user gave it."""
     copies: Tensor
     """How many rows each stands for."""
     precision: Tensor
@@ -25,6 +25,8 @@ class Sample(NamedTuple):
     """The number of rows that the arm has learned, held or not, each discounted by its age."""
     share: float
     """The part of ``mass`` that is held."""
+    seen: Tensor | None = None
+    """The factor of each row's position, if there are slates. ``y`` is as if shown first."""
 
     @property
     def complete(self) -> bool:
@@ -43,6 +45,8 @@ class Sample(NamedTuple):
     def linearised(self, family: Family, fitted: Tensor) -> "Sample":
         """With the working response in the place of ``y``."""
         precision, response = family.linearise(fitted, self.columns[Y])
+        if self.seen is not None:
+            precision = precision * family.information(fitted, self.seen)
         columns = torch.cat([self.columns[REGRESSORS], response[None]])
         return self._replace(columns=columns, precision=precision)
 

@@ -175,4 +175,5 @@ class DefaultFit(Fit):
 
     @_once
     def _block_errors(self) -> BlockErrors:
-        return BlockErrors(self.surface or self.linear, self.predictor.scale.family)
+        overcount = self.unit.new_tensor([account.overcount for account in self.totals.accounts])
+        return BlockErrors(self.surface or self.linear, self.predictor.scale.family, overcount)

@@ -38,17 +38,17 @@ class Evaluation:
 def off_policy_values(
     weight: Tensor, reward: Tensor, predicted: Tensor, modelled: Tensor, level: float
 ) -> Evaluation:
-    """Each argument has one value for each logged row.
+    """Each argument is ``[B, k]``, with a value for each position of each logged row.
 
     ``weight`` is the target's probability of the logged arm over the logged propensity.
     ``predicted`` is a reward model's value for that arm, and ``modelled`` its mean over the
-    target's choices.
+    target's choices. A row's positions are summed first, since they are not independent.
     """
-    rows, total = len(weight), weight.sum()
-    effective = _effective_count(weight)
-    normalised = (weight @ reward / total).nan_to_num(0.0)
-    if total > 0:
-        snips = _mean(normalised + weight * (reward - normalised) * rows / total, level)
+    rows, total = len(weight), weight.sum(0)
+    effective = min(_effective_count(position) for position in weight.mT)
+    normalised = ((weight * reward).sum(0) / total).nan_to_num(0.0)
+    if (total > 0).all():
+        snips = _mean((normalised + weight * (reward - normalised) * rows / total).sum(1), level)
     else:
         snips = Value(0.0, -math.inf, math.inf)
 
@@ -58,21 +58,21 @@ def off_policy_values(
             f"Poor overlap: the {rows:,} logged rows count as only {effective:,.0f} for this "
             "policy, so the intervals may be too narrow."
         )
-    mean_weight = _mean(weight, 0.999)
+    mean_weight = _mean(weight.mean(1), 0.999)
     chance = mean_weight.upper - mean_weight.estimate
     if abs(mean_weight.estimate - 1) > (chance if math.isfinite(chance) else 0) + 1e-3:
         warnings.append(
             f"Poor overlap: the weights average {mean_weight.estimate:.2f}, not 1. The log rarely "
             "or never tries some of this policy's choices, or its propensities are wrong."
         )
-    if (carrying := _effective_count((weight * reward).abs())) < LEAST_EFFECTIVE_TERMS:
+    if (carrying := _effective_count((weight * reward).sum(1).abs())) < LEAST_EFFECTIVE_TERMS:
         warnings.append(
             f"The estimates rest on about {carrying:.0f} rewarded rows, too few to trust."
         )
     return Evaluation(
-        ips=_mean(weight * reward, level),
+        ips=_mean((weight * reward).sum(1), level),
         snips=snips,
-        doubly_robust=_mean(modelled + weight * (reward - predicted), level),
+        doubly_robust=_mean((modelled + weight * (reward - predicted)).sum(1), level),
         rows=rows,
         effective_sample_size=effective,
         max_weight=float(weight.max()),

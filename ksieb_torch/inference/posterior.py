@@ -18,13 +18,13 @@ from ksieb_torch.inference.estimates import Estimates
 class BlockErrors:
     """The posterior's spread, with that of the arms' common mean."""
 
-    def __init__(self, fit: BlockFit, family: Family) -> None:
+    def __init__(self, fit: BlockFit, family: Family, overcount: Tensor | float = 1.0) -> None:
         self._fit, blocks, gram = fit, blocks_of(fit.design), fit.standard.gram(fit.gram)
         self._found, self._own = posterior(gram, fit.prior, blocks), fit.prior.own[blocks]
         self._mu_root = torch.linalg.cholesky(self._found.mu_covariance)
         self._coefficients = fit.standard.coefficients(self._found.coefficients)
         self._dof = torch.full_like(gram[:, ONE, ONE], torch.inf)
-        self._size = fit.standard.scale[Y].expand(len(gram))
+        self._size = fit.standard.scale[Y].expand(len(gram)) * overcount**0.5
         if not family.two_valued:
             # The fit pools the noise, so an arm that has more of it needs wider intervals.
             used = (1 - self._found.covariance.diagonal(dim1=1, dim2=2) / self._own).sum(1)

@@ -7,8 +7,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.exploration.base import Scores
-from ksieb_torch.functional.inputs import Feedback
+from ksieb_torch.compiled.state import State
+from ksieb_torch.exploration.warm_start import WarmStart
+from ksieb_torch.functional.exposure import Exposure
+from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.functional.laws import Scores
+from ksieb_torch.functional.outlook import Outlook
 from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.inference.fit import Fit
 from ksieb_torch.nn.component import Component
@@ -36,9 +40,21 @@ class Model(Component, ABC):
     @abstractmethod
     def scores(self, x: Tensor) -> Scores: ...
 
-    def forced(self, scores: Scores, mask: Tensor | None) -> Tensor | None:
-        """A mask narrowed to the arms that must be pulled, if the model prescribes any."""
-        return mask
+    def turns(self) -> WarmStart | None:
+        """The arms that must be pulled next, if the model prescribes any."""
+        return None
+
+    def exposure(self) -> Exposure | None:
+        """How much each position is seen, if the model has learned that."""
+        return None
+
+    def arrays(self) -> State | None:
+        """The state itself, for the compiled round, if this model has one where it is."""
+        return None
+
+    @abstractmethod
+    def outlook(self) -> Outlook:
+        """A copy of all that it takes to score, which holds no row."""
 
     @abstractmethod
     def predictor(self) -> Predictor:

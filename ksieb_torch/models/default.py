@@ -7,12 +7,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.exploration.base import Scores
-from ksieb_torch.functional.bounds import MOST_ROWS, Bounds
-from ksieb_torch.functional.inputs import Feedback
+from ksieb_torch.compiled import rounds as kernels
+from ksieb_torch.compiled import state as compiled
+from ksieb_torch.functional.bounds import MOST_ROWS, ROUNDS_BETWEEN_LOOKS, Bounds
+from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.functional.laws import Scores
 from ksieb_torch.functional.layout import (
+    GIVEN,
     JUST_Y,
     ONE,
+    POSITION,
     ROUND,
     ROW,
     WEIGHT,
@@ -21,31 +25,47 @@ from ksieb_torch.functional.layout import (
     as_records,
     as_row,
 )
-from ksieb_torch.functional.single_index import N_LANDMARKS
+from ksieb_torch.functional.single_index import LEVEL, N_LANDMARKS
 from ksieb_torch.functional.tensors import WORKSPACE, from_host
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.models.refits import Refits
 from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
-from ksieb_torch.nn.component import Arms
+from ksieb_torch.nn.component import EVERY_ARM, Arms
 from ksieb_torch.nn.journal import write
 
 LARGEST_UNSHUFFLED = 64
-ROUNDS_BETWEEN_LOOKS = 500
+
+
+def learning_order(rows: NDArray[np.int64], rounds: int) -> NDArray[np.int64]:
+    """A log may be sorted, and the fits on its first rows, or its last, would mislead."""
+    if len(rows) <= LARGEST_UNSHUFFLED:
+        return rows
+    return np.random.default_rng(rounds).permutation(rows)
 
 
 class DefaultModel(Refits):
     """What happens in every round, and when a refit is called for."""
 
     def scores(self, x: Tensor) -> Scores:
-        base, columns = self._base, as_row(self.envelope.bounds().clip(x)).mT
-        fitted, variance = base.predict(base.features(columns))
-        if self.head.awake():
-            curve = self.head.curves().at(self.head.kernel, columns).clamp(*self.rewards.limits())
-            fitted = torch.lerp(fitted, curve, self.guard.trust())
-        scale, totals = self.rewards.scale(), from_host(self.rewards.totals()[..., None], x.device)
-        hoped = scale.family.hope(fitted, variance, base.noise(), totals, self.optimism)
-        return Scores(scale.span * scale.family.mean(hoped).mT, self.rewards.spread())
+        outlook = self._outlook()
+        return Scores(outlook.value(x), outlook.spread)
+
+    def arrays(self) -> compiled.State | None:
+        served = compiled.serves(self.device, self.rewards.family, self.head.kernel)
+        return self.lend(compiled.State) if served else None
+
+    @property
+    def pass_size(self) -> int:
+        return max(WORKSPACE // (self.featurizer.n_features + N_LANDMARKS), 1024)
+
+    @property
+    def quiet_until(self) -> int:
+        """The next round at which something is due, whichever arms are pulled."""
+        changes_family = self.rewards.family_after(np.empty(0)) is not self.rewards.family
+        if changes_family or self.featurizer.score is not None:
+            return 0
+        return min(self._next_refit.item(), self.rounds + self.aging.rounds_to_tick(self.rounds))
 
     def fit(self) -> DefaultFit:
         arms, accounts = range(len(self.pulls)), self.ledger.accounts()
@@ -65,7 +85,10 @@ class DefaultModel(Refits):
         self.rewards.check(batch.reward)
         if self.featurizer.score is not None:
             self.featurizer(batch.x)  # A bad score is refused now, not at some later refit.
-        first_round = self.rounds
+        first_round, n_positions = self.rounds, batch.position.max().item() + 1
+        self.positions.make_room(
+            len(self.pulls), n_positions, self.envelope.bounds().clip(batch.x[0])
+        )
         while (done := self.rounds - first_round) < len(batch.arm):
             size = min(len(batch.arm) - done, self.aging.rounds_to_tick(self.rounds))
             for rows in self._passes(batch.arm, done + np.arange(size)):
@@ -77,50 +100,73 @@ class DefaultModel(Refits):
         self, arm: NDArray[np.int64], rows: NDArray[np.int64]
     ) -> Iterator[NDArray[np.int64]]:
         """``rows`` in the parts between which refits may come."""
-        if len(rows) > LARGEST_UNSHUFFLED:
-            # A log may be sorted, and the fits on its first rows, or its last, would mislead.
-            rows = np.random.default_rng(self.rounds).permutation(rows)
-        size = max(WORKSPACE // (self.featurizer.n_features + N_LANDMARKS), 1024)
+        rows, size = learning_order(rows, self.rounds), self.pass_size
         for start in range(0, len(rows), size):
             waiting = rows[start : start + size]
             while len(waiting):
                 now = rank_within_arm(arm[waiting]) < self.schedule.room(self.pulls)[arm[waiting]]
+                now &= now.cumsum() <= self.positions.room()
                 yield waiting[now]
                 waiting = waiting[~now]
 
     def _learn_pass(self, batch: Feedback, rounds: NDArray[np.int64]) -> None:
         rewards_grew = self._record_rewards(batch)
-        bounds, reward = self.envelope.bounds(), from_host(batch.reward, self.device)
-        x, tameness = bounds.clip(batch.x), bounds.tameness(batch.x)
-        self.featurizer.learn(x, tameness)
+        bounds = self.envelope.bounds()
+        self.featurizer.learn(bounds.clip(batch.x), bounds.tameness(batch.x))
         self._watch_features(batch.x)
 
-        weight = self.ledger.record(batch.arm, batch.propensity)
-        records = as_records(as_row(batch.x, reward), weight, rounds, batch.arm)
+        weight = self.ledger.record(batch)
+        records = as_records(batch, weight, rounds)
         self.held.append(records, batch.arm)
-        # In what the fits learn, ONE holds the row's tameness, which is zero for padding too.
-        records[:, ROW] = as_row(x, self.rewards.scale().y(reward))
-        records[:, ONE] = tameness
-        for arms, block in blocks_by_arm(records, batch.arm, len(self.pulls)):
-            self._learn_block(arms, block)
+        fitted = self._fit_rows(batch, records, weight)
+        if fitted is not None and self.exposure():
+            bounds = self.envelope.bounds()
+            clipped, tameness = batch._replace(x=bounds.clip(batch.x)), bounds.tameness(batch.x)
+            self.positions.learn(clipped, self.rewards.scale(), fitted, tameness)
         self._refit_what_is_due(batch.arm, rewards_grew)
+
+    def _fit_rows(
+        self, batch: Feedback, records: Tensor, weight: NDArray[np.float64]
+    ) -> Tensor | None:
+        """Returns what was predicted for each row beforehand, if the positions need that."""
+        if state := self.arrays():
+            arms = np.unique(batch.arm)
+            touched = EVERY_ARM if len(arms) == len(self.pulls) else torch.from_numpy(arms)
+            for component in (self.linear, self.surface, self.head, self.guard):
+                component.expect_kernel(touched)
+            return kernels.fit_rows(state, batch, weight)
+
+        bounds, fitted = self.envelope.bounds(), None
+        rows = as_row(bounds.clip(batch.x), self.rewards.scale().y(records[:, ROW][:, Y]))
+        if self.exposure():
+            fitted = self._own_fitted(from_host(batch.arm, self.device), rows[..., None])[:, 0]
+        # In what the fits learn, ONE holds the row's tameness, which is zero for padding too.
+        records[:, ROW], records[:, ONE] = rows, bounds.tameness(batch.x)
+        for some, block in blocks_by_arm(records, batch.arm, len(self.pulls)):
+            self._learn_block(some, block)
+        return fitted
 
     def _learn_block(self, arms: Arms, block: Tensor) -> None:
         family, base, columns = self.rewards.family, self._base, block[..., ROW, :].clone()
-        y, tameness = block[..., ROW, :][..., JUST_Y, :], block[..., ONE, None, :]
+        tameness, given, weight = (block[..., at, None, :] for at in (ONE, GIVEN, WEIGHT))
+        shown = y = block[..., ROW, :][..., JUST_Y, :]
         columns[..., ONE, :], columns[..., Y, :] = 1.0, 0.0
 
         features = base.features(columns)
         plain, variance = base.predict(features, arms)
-        fitted, has_curve = plain, self.head.awake(arms)
+        fitted, has_curve, seen = plain, self.head.awake(arms), torch.ones_like(y)
         if has_curve:
             curved, curve = self.head.predict(arms, columns)
             curve = curve.clamp(*self.rewards.limits())
             fitted = torch.lerp(plain, curve, self.guard.trust(arms)[..., None])
+        if exposure := self.exposure():
+            exposure = exposure.at(block[..., POSITION, None, :].long())
+            y, seen = exposure.as_if_first(y), family.information(fitted, exposure.factor)
 
         # All the fits learn one working response, taken at the policy's own prediction.
-        precision, response = family.linearise(family.mode(fitted, variance, y), y)
-        root = (precision * tameness).sqrt_()
+        precision, response = family.linearise(family.mode(fitted, variance * seen * given, y), y)
+        precision = precision * seen * tameness
+        root = (precision * given).sqrt_()
 
         def weighted(features: Tensor, root: Tensor) -> Tensor:
             features[..., JUST_Y, :] = response
@@ -130,12 +176,13 @@ class DefaultModel(Refits):
         if base is not self.linear:
             self.linear.learn(arms, weighted(self.linear.features(columns), root))
         if has_curve:
-            all_held = bool(self.pulls.max() <= self.held.capacity)
-            curved = weighted(curved, root * block[..., WEIGHT, None, :].sqrt())
+            anchored = curved[..., LEVEL, None, :].clone()
+            all_held, root = bool(self.pulls.max() <= self.held.capacity), root * anchored
+            curved = weighted(curved, (precision * weight).sqrt_() * anchored)
             self.head.learn(arms, curved, all_held=all_held)
             self.guard.observe(arms, root * (response - plain), root * (curve - plain))
         if family.two_valued:
-            self.guard.score(arms, family.deviance(fitted, y) * (tameness > 0))
+            self.guard.score(arms, family.deviance(fitted, shown) * (tameness > 0))
 
     def _watch_features(self, x: Tensor) -> None:
         """Refits grow rare, so now and then look whether a feature has begun to vary, or moved."""
@@ -145,27 +192,27 @@ class DefaultModel(Refits):
             return
         write(self._last_look, rounds)
         if self.envelope.outgrown(rows):
-            records = torch.cat([holding.records for holding in self._holdings()])
+            records = self.held.of(np.arange(len(self.pulls)))[0]
             latest = records[records[:, ROUND].argsort()[-MOST_ROWS // 4 :], ROW][:, X]
             self.envelope.set(self.envelope.bounds().widened(Bounds.of(torch.cat([latest, x]))))
         scale = self.featurizer.moments().scale
         if self.linear.outgrown(scale):
-            self._refit_together(self._holdings())
-        self._refit_curves({arm: self._holding(arm) for arm in self.head.outgrown(scale)})
+            self._refit_together([], measure=False)
+        self._refit_curves(self.head.outgrown(scale))
 
     def _refit_what_is_due(self, arm: NDArray[np.int64], rewards_grew: bool) -> None:
         due = self.schedule.count(arm)
+        if self.positions.due:
+            slope_precision = (
+                self.featurizer.moments().scale.square() / self.linear.slope_variance()
+            )
+            self.positions.refit(self.linear.noise(), slope_precision, self.rewards.spread())
         if rewards_grew or self.rounds >= self._next_refit:
-            holdings = self._holdings()
-            fitted = self._fitted(holdings)
-            if all(holding.complete for holding in holdings):
-                self._measure_features(holdings)
-                write(self._last_look, self.rounds)
-            self._refit_together(holdings, fitted, due=due)
-        else:
-            self._refit_curves({one: self._holding(one) for one in due})
+            self._refit_together(due, measure=True)
+        elif due:
+            self._refit_curves(due)
 
     def _forget(self, factor: float) -> None:
-        fits = self.linear, self.surface, self.head, self.guard
+        fits = self.linear, self.surface, self.head, self.guard, self.positions
         for component in (self.featurizer, *fits, self.schedule, self.ledger, self.rewards):
             component.forget(factor)

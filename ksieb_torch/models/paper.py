@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.exploration.base import Scores
+from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
-from ksieb_torch.functional.inputs import LARGEST, Feedback, Score
+from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.functional.inputs import LARGEST, Score
+from ksieb_torch.functional.laws import Scores
 from ksieb_torch.functional.layout import (
     ARM,
     ROW,
@@ -19,9 +21,10 @@ from ksieb_torch.functional.layout import (
     X,
     Y,
     as_records,
-    as_row,
     record_width,
+    row_width,
 )
+from ksieb_torch.functional.outlook import Outlook
 from ksieb_torch.functional.prediction import Curves, Predictor
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.inference.estimates import AS_IT_IS
@@ -89,20 +92,11 @@ class PaperModel(Model):
     def pulls(self) -> NDArray[np.int64]:
         return self._counts.copy()
 
-    def forced(self, scores: Scores, mask: Tensor | None) -> Tensor | None:
-        """Line 1: the warm start takes the arms in turn. One that it missed is pulled after it."""
-        (n_rows, n_arms), untried = scores.value.shape, self._counts == 0
-        warm = self.rounds < self.warm_start
-        if not (warm or untried.any()):
-            return mask
-        mask = torch.ones_like(scores.value) if mask is None else mask
-        if warm:
-            turn = self.rounds + np.arange(n_rows)[:, None]
-            priority = (turn - np.arange(n_arms) - 1) % n_arms * (turn < self.warm_start)
-        else:
-            priority = untried[None]
-        claim = mask * from_host(priority + 1.0, mask.device)
-        return mask * (claim == claim.amax(-1, keepdim=True))
+    def turns(self) -> WarmStart | None:
+        """Line 1: the warm start takes the arms in turn."""
+        untried = self._counts == 0
+        waits = self.rounds < self.warm_start or untried.any()
+        return WarmStart(self.warm_start, untried) if waits else None
 
     def scores(self, x: Tensor) -> Scores:
         """Line 4: the best arm has the largest ``f̂(x·β̂)``."""
@@ -131,6 +125,11 @@ class PaperModel(Model):
         trust = index.new_ones(len(index), 1)
         return Predictor(self.head.kernel, AS_IT_IS, (-LARGEST, LARGEST), *parts, trust)
 
+    def outlook(self) -> Outlook:
+        (n_arms, d), new = self._index.shape, self._index.new_zeros
+        solver = new(n_arms, row_width(d), row_width(d))
+        return Outlook(self.predictor(), solver, new(()), new(2, n_arms), 0.0, 0.0)
+
     def fit(self) -> PaperFit:
         return PaperFit(
             Totals(
@@ -157,9 +156,8 @@ class PaperModel(Model):
         return due
 
     def _observe(self, batch: Feedback) -> Tensor:
-        rows = as_row(batch.x, from_host(batch.reward, self.device))
-        weight = self.ledger.record(batch.arm, batch.propensity)
-        records = as_records(rows, weight, self.rounds + np.arange(len(rows)), batch.arm)
+        rounds = self.rounds + np.arange(len(batch.arm))
+        records = as_records(batch, self.ledger.record(batch), rounds)
         self.log.append(records)
         return records
 
@@ -198,5 +196,5 @@ def _misfit_of_the_default(x: Tensor, reward: Tensor) -> float:
     with x.device:
         judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS, reward="real")
     x, reward = x[-MAX_ROWS:], reward[-MAX_ROWS:]
-    judge.learn(Feedback(x, np.zeros(len(x), np.int64), to_host(reward), np.ones(len(x))))
+    judge.learn(Feedback.plain(x, np.zeros(len(x), np.int64), to_host(reward)))
     return judge.fit().report(0).misfit

@@ -5,24 +5,32 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.compiled import state as compiled
 from ksieb_torch.functional.design import SURFACE_LANDMARKS
+from ksieb_torch.functional.exposure import Exposure
 from ksieb_torch.functional.holding import Holding
 from ksieb_torch.functional.inputs import Score
-from ksieb_torch.functional.layout import ROUND, WEIGHT, record_width
+from ksieb_torch.functional.layout import ROUND, record_width
+from ksieb_torch.functional.outlook import Outlook
 from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.functional.sample import Sample
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.models.base import Model
 from ksieb_torch.nn import ScoreFeaturizer
 from ksieb_torch.nn.aging import Aging
+from ksieb_torch.nn.component import EVERY_ARM, Arms
 from ksieb_torch.nn.envelope import Envelope
 from ksieb_torch.nn.guard import Guard
 from ksieb_torch.nn.held import HeldRows
 from ksieb_torch.nn.index_head import SingleIndexHead
 from ksieb_torch.nn.ledger import Ledger
+from ksieb_torch.nn.positions import Positions
 from ksieb_torch.nn.regression import BlockRegression
 from ksieb_torch.nn.rewards import RewardRecord
 from ksieb_torch.nn.schedule import RefreshSchedule
+
+FEATURES_PER_ROW_OF_A_CURVE = 64
+"""A curve's refit costs d² a row, so past 128 features it waits for d²/64 new rows, not 2d."""
 
 
 class Parts(Model):
@@ -53,7 +61,9 @@ class Parts(Model):
         self.head = SingleIndexHead(n_features, n_arms, kernel)
         self.guard = Guard(n_arms)
         self.held = HeldRows(n_arms, record_width(n_features), held_rows)
-        self.schedule = RefreshSchedule(n_arms, max(2 * n_features, 6), held_rows)
+        first = max(2 * n_features, n_features**2 // FEATURES_PER_ROW_OF_A_CURVE, 6)
+        self.schedule = RefreshSchedule(n_arms, min(first, held_rows), held_rows)
+        self.positions = Positions(n_features)
         self.ledger = Ledger(n_arms, weight_power, min_propensity)
         self.rewards = RewardRecord(n_arms, reward)
         self.aging = Aging(half_life)
@@ -62,7 +72,7 @@ class Parts(Model):
 
     @property
     def rounds(self) -> int:
-        return int(self.pulls.sum())
+        return self.held.total
 
     @property
     def pulls(self) -> NDArray[np.int64]:
@@ -77,19 +87,49 @@ class Parts(Model):
         """The regression that the curves have to beat."""
         return self.surface if self.surface.awake else self.linear
 
-    def predictor(self) -> Predictor:
+    def predictor(self, arms: Arms = EVERY_ARM) -> Predictor:
         scale, limits, base = self.rewards.scale(), self.rewards.limits(), self._base
-        fits = base.design(), base.coefficients(), self.head.curves(), self.guard.trust()
-        return Predictor(self.head.kernel, scale, limits, self.envelope.bounds(), *fits)
+        fits = base.coefficients(arms), self.head.curves(arms), self.guard.trust(arms)
+        bounds = self.envelope.bounds()
+        return Predictor(self.head.kernel, scale, limits, bounds, base.design(), *fits)
+
+    def outlook(self) -> Outlook:
+        return self._outlook().recentred(self.featurizer.moments().scale)
+
+    def _outlook(self) -> Outlook:
+        base, totals = self._base, from_host(self.rewards.totals(), self.device)
+        doubt = base.solver.matrices(), base.noise(), totals, self.optimism
+        return Outlook(self.predictor(), *doubt, self.rewards.spread())
+
+    def exposure(self) -> Exposure | None:
+        return self.positions.exposure()
+
+    @property
+    def rules(self) -> compiled.Rules:
+        kernel = compiled.KERNELS.index(self.head.kernel)
+        return compiled.Rules(kernel, self.rewards.family.two_valued, float(self.optimism))
+
+    def _own_fitted(self, arms: Tensor, columns: Tensor) -> Tensor:
+        return self.predictor(arms).fitted_at(columns)
 
     def _holding(self, arm: int) -> Holding:
-        records, mass = self.held.of(arm), self.schedule.mass_of(arm)
+        return self._pooled(np.array([arm]))[0]
+
+    def _pooled(self, arms: NDArray[np.int64]) -> tuple[Holding, NDArray[np.int64]]:
+        """The rows of these arms as one holding, and whose each is."""
+        (records, arm), mass = self.held.of(arms), self.schedule.masses()[arms].sum().item()
         kept = self.aging.kept(records[:, ROUND])
         held = float(kept.sum()) if self.aging.forgets else len(kept)
-        return Holding(records, kept, torch.ones_like(kept), mass, held / mass if mass > 0 else 1.0)
+        share = held / mass if mass > 0 else 1.0
+        return Holding(records, kept, torch.ones_like(kept), mass, share, self.exposure()), arm
 
-    def _holdings(self) -> list[Holding]:
-        return [self._holding(arm) for arm in range(len(self.pulls))]
+    def _shares(self) -> NDArray[np.float64]:
+        """``[L]``: the part of each arm's mass that it holds."""
+        pulls, mass = self.pulls, self.schedule.masses()
+        shares = np.where(pulls > self.held.capacity, self.held.capacity / mass.clip(1e-300), 1.0)
+        for arm in np.flatnonzero(pulls > self.held.capacity) if self.aging.forgets else ():
+            shares[arm] = self._holding(arm).share
+        return shares
 
     def _flat_deviance(self) -> Tensor:
         """Each arm's deviance, had its own mean been predicted for every 0/1 reward."""
@@ -98,8 +138,4 @@ class Parts(Model):
         return -2 * torch.xlogy(outcomes, outcomes / rows).nan_to_num(0.0).sum(0)
 
     def _sample(self, holding: Holding, *, plain: bool = False) -> Sample:
-        """If ``plain``, with no weights for propensities."""
-        sample = holding.sample(self.envelope.bounds(), self.rewards.scale())
-        return (
-            sample._replace(weight=sample.weight / holding.records[:, WEIGHT]) if plain else sample
-        )
+        return holding.sample(self.envelope.bounds(), self.rewards.scale(), plain=plain)

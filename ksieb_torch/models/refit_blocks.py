@@ -1,25 +1,30 @@
 """Refitting all arms' regressions together, and weighing the evidence for a surface."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.compiled.refits import design_products, design_values, inverse
 from ksieb_torch.functional.design import SURFACE_LANDMARKS, Design
 from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.hierarchy import BlockFit, Prior, Standard, blocks_of, posterior, tuned
 from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, Y
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.functional.sample import Sample
-from ksieb_torch.functional.tensors import WORKSPACE, products
+from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.nn.blocks import blocks_by_arm
 
 LEAST_STEPS, MOST_STEPS = 3, 8
 MOST_MOVE = 2.0
 """How far a row's fitted value may go in one of Newton's steps."""
 SETTLED_MOVE = 0.3
+
+Fitted = Callable[[Tensor, Tensor], Tensor]
+"""Takes arms ``[A]``, and each one's own columns ``[A, d+2, n]``, to values ``[A, n]``."""
 
 
 class Group(NamedTuple):
@@ -31,35 +36,8 @@ class Group(NamedTuple):
     weight: Tensor
     fitted: Tensor
     """``[A, 1, n]``: where Newton's method stands."""
-    offset: Tensor
+    offset: Tensor | float = 0.0
     """The part of each fitted value that a curve accounts for."""
-
-
-def in_groups(
-    samples: dict[int, Sample], fitted: list[Tensor], offsets: list[Tensor] | None = None
-) -> list[Group]:
-    """The lists have an entry for every arm, and ``samples`` for those that are to be refitted."""
-    tables = [
-        torch.cat(
-            [one.columns, torch.stack([one.full_weight, fitted[arm], (offsets or fitted)[arm]])]
-        )
-        for arm, one in samples.items()
-    ]
-    if not tables:
-        return []
-    arm = np.repeat(list(samples), [table.shape[1] for table in tables])
-    return list(_grouped(torch.cat(tables, 1).mT, arm, len(fitted)))
-
-
-def _grouped(table: Tensor, arm: np.ndarray, n_arms: int) -> Iterator[Group]:
-    numbers = torch.arange(n_arms, device=table.device)
-    for arms, block in blocks_by_arm(table, arm, n_arms):
-        block, width = block.reshape(-1, *block.shape[-2:]), table.shape[1]
-        size = max(WORKSPACE // (block.shape[-1] * (width + SURFACE_LANDMARKS)), 1)
-        for some, part in zip(
-            numbers[arms].reshape(-1).split(size), block.split(size), strict=True
-        ):
-            yield Group(some, *part.split([width - 3, 1, 1, 1], 1))
 
 
 class Problem(NamedTuple):
@@ -71,6 +49,26 @@ class Problem(NamedTuple):
     """The centre and the size of a fitted value."""
     n_arms: int
 
+    def grouped(self, sample: Sample, arm: NDArray[np.int64], start: Fitted) -> Iterator[Group]:
+        """The rows of several arms, with Newton's method at its ``start``."""
+        seen = torch.ones_like(sample.weight) if sample.seen is None else sample.seen
+        table = torch.cat([sample.columns.mT, torch.stack([sample.full_weight, seen], 1)], 1)
+        numbers, width = torch.arange(self.n_arms, device=table.device), table.shape[1]
+        for arms, block in blocks_by_arm(table, arm, self.n_arms):
+            block = block.reshape(-1, *block.shape[-2:])
+            size = max(WORKSPACE // (block.shape[-1] * (width + SURFACE_LANDMARKS)), 1)
+            for some, part in zip(
+                numbers[arms].reshape(-1).split(size), block.split(size), strict=True
+            ):
+                columns, weight, seen = (
+                    one.contiguous() for one in part.split([width - 2, 1, 1], 1)
+                )
+                # Least squares needs no start.
+                fitted = start(some, columns)[:, None] if self.family.two_valued else 0 * weight
+                if sample.seen is not None:
+                    weight = weight * self.family.information(fitted, seen)
+                yield Group(some, columns, weight, fitted)
+
     def fit(
         self, design: Design, groups: list[Group], gram: Tensor | None, last: Prior | None
     ) -> tuple[BlockFit, list[Group]]:
@@ -79,41 +77,47 @@ class Problem(NamedTuple):
         An arm that is in no group keeps its sums in ``gram``. The groups come back moved.
         """
         standard, blocks = Standard.of(design, self.population, *self.units), blocks_of(design)
-        guess, two_valued = (
-            Prior.guessed(self.family.guess, self.population),
-            self.family.two_valued,
-        )
+        guess, two_valued = self._guess(), self.family.two_valued
         prior, gram = last or guess, self._sums(design, groups, gram)
-        mu, moved = gram.new_zeros(len(blocks)), 0.0
+        mu, moved, standardised = gram.new_zeros(len(blocks)), 0.0, standard.gram(gram)
         try:
             for step in range(1, MOST_STEPS + 1):
-                standardised = standard.gram(gram)
-                found = posterior(standardised, prior, blocks)
+                found = posterior(standardised, prior, blocks, inverse)
                 mu = found.mu
                 if step == MOST_STEPS or (step >= LEAST_STEPS and moved < SETTLED_MOVE):
                     break
                 prior = tuned(standardised, prior, guess, found, blocks, not two_valued)
-                if two_valued:
+                if two_valued and groups:
                     groups, moved = self._stepped(
                         design, groups, standard.coefficients(found.coefficients)
                     )
                     gram = self._sums(design, groups, gram)
+                    standardised = standard.gram(gram)
         except torch.linalg.LinAlgError:
             pass  # The sums are sound, and the last prior still serves.
         return BlockFit(design, standard, prior, mu, gram), groups
 
-    def surface_gain(self, surface: BlockFit, linear: Prior, groups: list[Group]) -> float:
-        """The log of the evidence for a surface over a plane, in what the curves leave over."""
-        gram = surface.standard.gram(self._sums(surface.design, groups, None, offset=True))
-        prior, blocks = surface.prior, blocks_of(surface.design)
-        guess = Prior.guessed(self.family.guess, self.population)
-        for _ in range(0 if self.family.two_valued else LEAST_STEPS - 1):
-            prior = tuned(gram, prior, guess, posterior(gram, prior, blocks), blocks, True)
-        flat = torch.arange(surface.design.surface.start + 1, device=gram.device)
+    def surface_gain(
+        self, design: Design, groups: list[Group], linear: Prior, fitted: Prior | None = None
+    ) -> float:
+        """The log of the evidence for a surface over a plane, in what the curves leave over.
+
+        With no ``fitted`` prior, this is a first look, from one pass over the rows.
+        """
+        standard, blocks = Standard.of(design, self.population, *self.units), blocks_of(design)
+        gram = standard.gram(self._sums(design, groups, None, offset=True))
+        prior, guess, noise_too = fitted or linear, self._guess(), not self.family.two_valued
+        for _ in range((LEAST_STEPS - 1) * (noise_too or not fitted)):
+            found = posterior(gram, prior, blocks, inverse)
+            prior = tuned(gram, prior, guess, found, blocks, noise_too)
+        flat = torch.arange(design.surface.start + 1, device=gram.device)
         flat[Y] = len(blocks)
         plane = linear._replace(noise=prior.noise), blocks[flat[REGRESSORS]]
-        without = posterior(gram[:, flat][:, :, flat], *plane)
-        return float(posterior(gram, prior, blocks).evidence - without.evidence)
+        without = posterior(gram[:, flat][:, :, flat], *plane, inverse)
+        return float(posterior(gram, prior, blocks, inverse).evidence - without.evidence)
+
+    def _guess(self) -> Prior:
+        return Prior.guessed(self.family.guess, self.population)
 
     def _sums(
         self, design: Design, groups: list[Group], others: Tensor | None, *, offset: bool = False
@@ -121,10 +125,9 @@ class Problem(NamedTuple):
         size = design.surface.stop + 1
         gram = design.centre.new_zeros(self.n_arms, size, size) if others is None else others
         for group in groups:
-            features = design.features(group.columns)
-            precision, response = self.family.linearise(group.fitted, features[:, JUST_Y])
-            features[:, JUST_Y] = response - group.offset if offset else response
-            gram[group.arms] = products(features.mul_((precision * group.weight).sqrt()))
+            precision, response = self.family.linearise(group.fitted, group.columns[:, JUST_Y])
+            response, root = response - group.offset * offset, (precision * group.weight).sqrt()
+            gram[group.arms] = design_products(design, group.columns, response, root)
         return gram
 
     def _stepped(
@@ -133,10 +136,9 @@ class Problem(NamedTuple):
         """The groups, moved towards these coefficients' fitted values, and the typical move."""
         stepped, sums = [], coefficients.new_zeros(2)
         for group in groups:
-            target = coefficients[group.arms, None] @ design.features(group.columns)[:, REGRESSORS]
-            move = (target - group.fitted).clamp(-MOST_MOVE, MOST_MOVE) * group.columns[
-                :, ONE, None
-            ]
+            target = design_values(design, coefficients[group.arms], group.columns)
+            is_row = group.columns[:, ONE, None]
+            move = (target - group.fitted).clamp(-MOST_MOVE, MOST_MOVE) * is_row
             stepped.append(group._replace(fitted=group.fitted + move))
             weight = group.weight * self.family.slope(group.fitted)
             sums += torch.stack([(weight * move.square()).sum(), weight.sum()])

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ksieb_torch.compiled import refits as kernels
+from ksieb_torch.compiled import state as compiled
+from ksieb_torch.compiled.search import Sums
 from ksieb_torch.functional.anchor import Anchor, CurveFit
 from ksieb_torch.functional.carrier import Carrier, carried, spread_columns
 from ksieb_torch.functional.families import Family
@@ -53,6 +57,11 @@ class HeldSums:
     def meat(self, features: Tensor, solver: Tensor) -> Tensor:
         return self.sample.meat(self._weighted(features), solver)
 
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What :meth:`gram` is made of, as the compiled search takes it."""
+        held, new = torch.stack([self.sample.columns[Y], self._root_weight]), self.columns.new_zeros
+        return held, new(0, 0), new(0, 0)
+
     def _weighted(self, features: Tensor) -> Tensor:
         held = features[:, : len(self._root_weight)]
         return torch.cat([held, self.sample.columns[JUST_Y]]).mul_(self._root_weight)
@@ -66,8 +75,9 @@ class CarriedSums(HeldSums):
         spread = spread_columns(mean, white.inverse, 2 * len(old.gram) + 256)
         older = torch.cat([sample.columns, spread], 1)
         # A feature that the old anchor ignores was constant in the older rows, whatever it is now.
-        constant = sample.columns[X].sort(1).values[:, len(sample.weight) // 2, None]
-        older[X] = torch.where(old.anchor.ignored[:, None], constant, older[X])
+        if old.anchor.ignored.any():
+            constant = sample.columns[X].kthvalue(len(sample.weight) // 2 + 1, keepdim=True).values
+            older[X] = torch.where(old.anchor.ignored[:, None], constant, older[X])
         ignores_some = bool((old.anchor.ignored & (white.matrix != 0).any(1)).any())
         self.columns = torch.cat([sample.columns, older], 1) if ignores_some else older
         self._like_older = slice(-older.shape[1], None)
@@ -82,6 +92,11 @@ class CarriedSums(HeldSums):
         transfer, weighted = self._transfer(features), self._weighted(features)
         novel = (weighted - transfer @ self._old) * (solver[Y] @ weighted)
         return carried(self._old_meat, transfer) + products(novel)
+
+    def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        projector = self._carrier.projector
+        padded = pad(projector, (self.columns.shape[1] - projector.shape[1], 0))
+        return super().parts()[0], padded, self._older_rows
 
     def _transfer(self, features: Tensor) -> Tensor:
         return self._carrier.transfer(features[:, self._like_older])
@@ -157,7 +172,13 @@ class CurveProblem(NamedTuple):
             fit = search.straight(known[1], self.bases[0])
         else:
             held = z[:, : len(sample.weight)], sample.columns[Y], sample.full_weight
-            fit = search.best(torch.cat([known, curvature_direction(*held)[None]]), self.bases)
+            candidates = torch.cat([known, curvature_direction(*held)[None]])
+            if compiled.serves(z.device, self.family, self.bases[0].kernel):
+                numbers = weight, reward.mean, unit, sample.mass, self.slope_variance or 0.0
+                rows = Sums(*map(kernels.array, (z, *sums.parts())), *map(float, numbers))
+                fit = kernels.best_index(rows, candidates, self.bases)
+            else:
+                fit = search.best(candidates, self.bases)
         return fit, Anchor.at(fit, mean, self.white.matrix, unit), fit.ridge * weight
 
     def _newton(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 class Owner(Protocol):
-    def state_tensor(self, name: str) -> Tensor: ...
+    def lookup_state(self, name: str) -> Tensor: ...
     def swap_state(self, name: str, tensor: Tensor) -> None: ...
     def listed_state(self) -> list[tuple[str, Tensor]]: ...
 
@@ -17,8 +17,8 @@ class Buffers(MutableMapping[str, Tensor]):
     """Stands in for the dictionary in which a module keeps its buffers.
 
     Weight averaging and DDP write into whatever ``buffers()`` lists, and sums that are blended or
-    half overwritten mean nothing. So the listing holds copies. A look-up by name, which is how
-    ``torch.func.functional_call`` swaps a tensor in and out, reaches the state itself.
+    half overwritten mean nothing. So all that is handed out is a copy. What is put in, as
+    ``torch.func.functional_call`` does, becomes the state.
     """
 
     def __init__(self, owner: Owner, names: Collection[str]) -> None:
@@ -31,7 +31,7 @@ class Buffers(MutableMapping[str, Tensor]):
     def __getitem__(self, name: str) -> Tensor:
         if name not in self:
             raise KeyError(name)
-        return self._owner.state_tensor(name)
+        return self._owner.lookup_state(name)
 
     def __setitem__(self, name: str, tensor: Tensor) -> None:
         self._owner.swap_state(name, tensor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from types import EllipsisType
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -10,11 +10,14 @@ from torch import Tensor, nn
 
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.nn.buffers import Buffers
-from ksieb_torch.nn.journal import State, all_or_nothing, replace
+from ksieb_torch.nn.journal import State, all_or_nothing, note, place, replace
 
 Arms = int | EllipsisType | Tensor
 """An index of the arms' axis. One arm, or ``EVERY_ARM``, gives views; distinct arms give copies."""
 EVERY_ARM = ...
+
+FIXED = ("fixed", "user's")
+Views = TypeVar("Views")
 
 _LOADED = object()
 
@@ -26,7 +29,7 @@ def zeros(*shape: int) -> Tensor:
 
 class _Part(NamedTuple):
     blank: State
-    first_axis: Literal["fixed", "arms", "arms or none", "rows"]
+    first_axis: Literal["fixed", "arms", "arms or none", "rows", "user's"]
 
     def fresh(self, device: torch.device, n_arms: int) -> State:
         shape = (n_arms,) * self.first_axis.startswith("arms") + tuple(self.blank.shape)
@@ -99,6 +102,26 @@ class Component(nn.Module):
         for name, child in self._inner():
             yield from child.whole_state(f"{prefix}{name}.")
 
+    def lend(self, kind: type[Views]) -> Views:
+        """The state that the named tuple ``kind`` lists, as arrays on its own memory.
+
+        They are for kernels, and hold until ``Placement.mark`` changes.
+        """
+        views = []
+        for name, inner in kind.__annotations__.items():
+            if name in self._parts:
+                state = self._state(name)
+                views.append(to_host(state) if isinstance(state, Tensor) else state)
+            else:
+                part = getattr(self, name)
+                views.append(part.lend(inner) if isinstance(part, Component) else part)
+        return kind(*views)
+
+    def _note(self, arms: Arms, *names: str) -> None:
+        """Note in the journal that a kernel is about to change this state of these arms."""
+        for name in names:
+            note(self._state(name), arms)
+
     def faults_in(
         self, saved: Mapping[str, Any], prefix: str = "", n_arms: int | None = None
     ) -> Iterator[str]:
@@ -107,7 +130,7 @@ class Component(nn.Module):
             if not isinstance(tensor := saved.get(prefix + name), Tensor):
                 continue
             shape = list(self._state(name).shape)
-            if part.first_axis != "fixed" and tensor.ndim:
+            if part.first_axis not in FIXED and tensor.ndim:
                 free = part.first_axis == "rows" or (part.first_axis != "arms" and not len(tensor))
                 shape[0] = len(tensor) if free or not n_arms else n_arms
             if list(tensor.shape) != shape:
@@ -135,11 +158,16 @@ class Component(nn.Module):
         state = self._state(name)
         return state if isinstance(state, Tensor) else torch.from_numpy(state)
 
+    def lookup_state(self, name: str) -> Tensor:
+        """A copy of the component's own, whose memory nobody else may move."""
+        tensor = self.state_tensor(name)
+        return tensor if self._parts[name].first_axis == "user's" else _own(tensor, tensor.device)
+
     def swap_state(self, name: str, tensor: Tensor) -> None:
         if name not in self._parts:
-            self._parts[name] = _Part(tensor, "fixed")
+            self._parts[name] = _Part(tensor, "user's")
         is_tally = isinstance(self._parts[name].blank, np.ndarray)
-        vars(self)[f"_{name}"] = to_host(tensor) if is_tally else tensor
+        place(self, f"_{name}", to_host(tensor) if is_tally else tensor.contiguous())
 
     def listed_state(self) -> list[tuple[str, Tensor]]:
         """Copies of the floats whose shapes do not vary, which are all that a prediction needs."""
@@ -147,7 +175,7 @@ class Component(nn.Module):
         return [
             (name, _own(tensor, self._device() or tensor.device))
             for name, tensor in tensors.items()
-            if tensor.is_floating_point() and self._parts[name].first_axis in ("fixed", "arms")
+            if tensor.is_floating_point() and self._parts[name].first_axis in (*FIXED, "arms")
         ]
 
     # nn.Module's conventions.

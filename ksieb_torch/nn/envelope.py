@@ -3,12 +3,9 @@
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.bounds import Bounds
+from ksieb_torch.functional.bounds import TOO_MANY, Bounds
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, write
-
-TOO_MANY = 0.12
-"""Fewer than a tenth of a column's values can be wild, unless the column has changed."""
 
 
 class Envelope(Component):

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import Feedback
+from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import write

@@ -5,10 +5,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.feedback import Feedback, as_log
 from ksieb_torch.functional.inputs import (
-    Feedback,
     Values,
-    as_feedback,
     as_float64,
     as_rows,
     check_count,
@@ -60,12 +59,13 @@ class IPWGram(Component):
     def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
         """Add each row to its arm's sums."""
         rows = as_rows("x", x, self.n_features, self.device)[0]
-        batch = as_feedback(rows, arm, reward, propensity, len(self._sums))
+        batch = as_log(rows, arm, reward, propensity, len(self._sums)).of_arms()
         all_or_nothing(lambda: self.learn(batch))
 
     def learn(self, batch: Feedback) -> None:
         """:meth:`update`, for a batch that has been checked."""
         weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
+        weight = weight * batch.weight
         rows = as_row(batch.x, from_host(batch.reward, self.device))
         # Sums are taken about the first row, against cancellation under large offsets.
         if len(rows) and not self._rounds:

@@ -34,6 +34,10 @@ class Guard(Component):
         """Note how far off the policy's own predictions were, ``[..., 1, n]``."""
         add(self._deviance, deviance.sum((-2, -1)), arms)
 
+    def expect_kernel(self, arms: Arms) -> None:
+        """A kernel is about to observe and score."""
+        self._note(arms, "sums", "deviance")
+
     def refresh(self, arm: int, unit: Tensor) -> None:
         """Discount what was learned of a curve that has been replaced."""
         write(self._sums, self._sums[arm] * KEPT_AT_REFRESH * self._doubt[arm].isfinite(), arm)

@@ -5,10 +5,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.feedback import as_log
 from ksieb_torch.functional.inputs import (
     Values,
     as_column,
-    as_feedback,
     as_float64,
     as_rows,
     check_context,
@@ -63,7 +63,7 @@ class KernelRidgeHead(NystromRidge):
         index = as_column("u", index, index.numel(), index.device)
         check_context(index, name="u")
         ones = torch.ones_like(index)
-        batch = as_feedback(index[:, None], arm, reward, ones, len(self._gram))
+        batch = as_log(index[:, None], arm, reward, ones, len(self._gram)).of_arms()
         weights = ones if weight is None else as_column("weight", weight, len(ones), ones.device)
         check_context(weights.sqrt(), name="the square root of weight")
         rewards = from_host(batch.reward, ones.device)

@@ -5,12 +5,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.functional.layout import PAGE
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, replace, write
-
-PAGE = 32
 
 
 class HeldRows(Component):
@@ -23,18 +22,21 @@ class HeldRows(Component):
     _pages: NDArray[np.int64]
     _pages_taken: NDArray[np.int64]
     _seen: NDArray[np.int64]
+    _total: NDArray[np.int64]
 
     def __init__(self, n_arms: int, width: int, capacity: int) -> None:
         super().__init__()
         self.capacity = capacity
         self._keep("pool", zeros(0, width), holds_rows=True)
         self._keep("pages_taken", np.zeros((), np.int64))
+        self._keep("total", np.zeros((), np.int64))
         self._keep_per_arm("pages", np.zeros(-(-capacity // PAGE), np.int64), n_arms)
         self._keep_per_arm("seen", np.zeros((), np.int64), n_arms)
 
     def append(self, records: Tensor, arm: NDArray[np.int64]) -> None:
         position = self._seen[arm] + rank_within_arm(arm)
         add(self._seen, np.bincount(arm, minlength=len(self._seen)))
+        add(self._total, len(arm))
         opens = (position % PAGE == 0) & (position < self.capacity)
         if opens.any():
             write(self._pages, self._take_pages(opens.sum()), (arm[opens], position[opens] // PAGE))
@@ -44,10 +46,16 @@ class HeldRows(Component):
             arm, position = arm[survives], position[survives]
         write(self._pool, records, self._slots(arm, position))
 
-    def of(self, arm: int) -> Tensor:
-        """A copy of the arm's records, oldest first."""
-        position = np.arange(max(self._seen[arm] - self.capacity, 0), self._seen[arm])
-        return self._pool.index_select(0, self._slots(arm, position))
+    def of(self, arms: NDArray[np.int64]) -> tuple[Tensor, NDArray[np.int64]]:
+        """A copy of these arms' records, each arm's oldest first, and whose each is."""
+        counts = np.minimum(self._seen[arms], self.capacity)
+        arm = np.repeat(arms, counts)
+        position = np.arange(len(arm)) + np.repeat(self._seen[arms] - counts.cumsum(), counts)
+        return self._pool.index_select(0, self._slots(arm, position)), arm
+
+    @property
+    def total(self) -> int:
+        return self._total.item()
 
     def counts(self) -> NDArray[np.int64]:
         """How many records each arm has been given."""
@@ -56,7 +64,7 @@ class HeldRows(Component):
     def extra_repr(self) -> str:
         return f"capacity={self.capacity}"
 
-    def _slots(self, arm: NDArray[np.int64] | int, position: NDArray[np.int64]) -> Tensor:
+    def _slots(self, arm: NDArray[np.int64], position: NDArray[np.int64]) -> Tensor:
         page, offset = np.divmod(position % self.capacity, PAGE)
         return from_host(self._pages[arm, page] * PAGE + offset, self._pool.device)
 

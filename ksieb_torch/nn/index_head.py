@@ -82,6 +82,12 @@ class SingleIndexHead(NystromRidge):
             add(self._meat, products(weighted * (weights @ weighted)), arms)
         self._learn(arms, weighted)
 
+    def expect_kernel(self, arms: Arms) -> None:
+        """A kernel is about to do what :meth:`learn` does."""
+        if self.awake():
+            self._note(arms, "gram", "meat")
+            self.solver.expect_kernel(arms)
+
     def restart(
         self,
         arm: int,
@@ -117,13 +123,14 @@ class SingleIndexHead(NystromRidge):
             anchor, gram.clone(), ridge.clone(), self.solver.matrices(arm), meat.clone()
         )
 
-    def curves(self) -> Curves:
+    def curves(self, arms: Arms = EVERY_ARM) -> Curves:
         """The coefficients and the anchors, folded together."""
-        theta, anchor = self.solver.coefficients()[:, None], self._anchor
-        link_and_slope = torch.cat([theta[..., :LINK], self._slope], 1)
+        theta, anchor = self.solver.coefficients(arms)[:, None], self._anchor[arms]
+        link_and_slope = torch.cat([theta[..., :LINK], self._slope[arms]], 1)
         straight = link_and_slope[..., STRAIGHT] @ anchor[:, ONE_AND_ALONG]
         lines = torch.cat([anchor[:, ALONG], straight, theta[..., LINK:] @ anchor[:, ACROSS]], 1)
-        return Curves(lines, link_and_slope[..., CURVED] @ self._nystrom, self._landmarks.clone())
+        bends = link_and_slope[..., CURVED] @ self._nystrom[arms]
+        return Curves(lines, bends, self._landmarks[arms].clone())
 
     def _anchor_parts(self) -> tuple[Tensor, ...]:
         basis = self._landmarks, self._nystrom, self._slope_map

@@ -34,7 +34,7 @@ class _Journal:
         self._room[id(state)] = room - part.nbytes
 
     def note_attribute(self, owner: object, name: str) -> None:
-        self._undos.append(partial(vars(owner).__setitem__, name, vars(owner)[name]))
+        self._undos.append(partial(place, owner, name, vars(owner)[name]))
 
     def undo(self) -> None:
         while self._undos:
@@ -50,6 +50,24 @@ class _Current(threading.local):
 
 
 _current = _Current()
+
+
+class Placement:
+    """``mark`` is new whenever any state has moved, so that no view of it outlives its memory."""
+
+    mark = object()
+
+
+def place(owner: object, name: str, value: object) -> None:
+    """``owner.name = value``, with nothing noted."""
+    Placement.mark = object()
+    vars(owner)[name] = value
+
+
+def note(state: State, at: Any = ...) -> None:
+    """Say that a kernel is about to write to ``state[at]``."""
+    if journal := _current.journal:
+        journal.note_part(state, at)
 
 
 def all_or_nothing(change: Callable[[], None]) -> None:
@@ -71,15 +89,13 @@ def all_or_nothing(change: Callable[[], None]) -> None:
 
 def write(state: State, value: Any, at: Any = ...) -> None:
     """``state[at] = value``."""
-    if journal := _current.journal:
-        journal.note_part(state, at)
+    note(state, at)
     state[at] = value
 
 
 def add(state: Any, value: Any, at: Any = ...) -> None:
     """``state[at] += value``, where ``at`` names no place twice."""
-    if journal := _current.journal:
-        journal.note_part(state, at)
+    note(state, at)
     if isinstance(state, Tensor) and (at is ... or isinstance(at, int)):
         state[at].add_(value)
     else:
@@ -90,4 +106,4 @@ def replace(owner: object, name: str, value: object) -> None:
     """``owner.name = value``, for state that changes its size or its place."""
     if journal := _current.journal:
         journal.note_attribute(owner, name)
-    vars(owner)[name] = value
+    place(owner, name, value)

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ksieb_torch.functional.feedback import LEAST_PROPENSITY, Feedback
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import add, write
-
-LEAST_PROPENSITY = 1e-50
-"""Keeps the square of a weight finite."""
 
 
 def propensity_weights(
@@ -19,12 +17,19 @@ def propensity_weights(
 
 
 class Account(NamedTuple):
-    """One arm's ``Σ w``, ``Σ w²`` and ``Σ 1/p²``, and its largest weight."""
+    """One arm's ``Σ w``, ``Σ w²`` and ``Σ 1/p²``; ``Σ g`` and ``Σ g²`` of the user's weights."""
 
     weights: float
     squares: float
     inverse_squares: float
+    given: float
+    given_squares: float
     largest: float
+
+    @property
+    def overcount(self) -> float:
+        """How many times more a fit knows if it takes the user's weights for repeated rows."""
+        return max(self.given_squares / self.given, 1.0) if self.given else 1.0
 
     @property
     def effective_rows(self) -> float:
@@ -38,15 +43,14 @@ class Ledger(Component):
     def __init__(self, n_arms: int, weight_power: float, min_propensity: float) -> None:
         super().__init__()
         self.weight_power, self.min_propensity = weight_power, min_propensity
-        self._keep_per_arm("sums", np.zeros(3), n_arms)
+        self._keep_per_arm("sums", np.zeros(5), n_arms)
         self._keep_per_arm("largest_weight", np.zeros(()), n_arms)
 
-    def record(
-        self, arm: NDArray[np.int64], propensity: NDArray[np.float64]
-    ) -> NDArray[np.float64]:
+    def record(self, batch: Feedback) -> NDArray[np.float64]:
         """Account for the rows, and return their weights."""
-        weight = propensity_weights(propensity, self.weight_power, self.min_propensity)
-        terms = weight, weight**2, propensity_weights(propensity, 2.0, 0.0)
+        arm, propensity, given = batch.arm, batch.propensity, batch.weight
+        weight = given * propensity_weights(propensity, self.weight_power, self.min_propensity)
+        terms = weight, weight**2, propensity_weights(propensity, 2.0, 0.0), given, given**2
         add(self._sums, np.array([np.bincount(arm, term, len(self._sums)) for term in terms]).T)
         largest = self._largest_weight.copy()
         np.maximum.at(largest, arm, weight)
@@ -54,7 +58,7 @@ class Ledger(Component):
         return weight
 
     def forget(self, factor: float) -> None:
-        write(self._sums, self._sums * (factor, factor**2, 1.0))
+        write(self._sums, self._sums * (factor, factor**2, 1.0, factor, factor))
 
     def accounts(self) -> list[Account]:
         return [Account(*arm) for arm in np.c_[self._sums, self._largest_weight].tolist()]

@@ -72,7 +72,7 @@ class BlockRegression(Component):
     def features(self, columns: Tensor) -> Tensor:
         return Design(*self._design_parts()).features(columns)
 
-    def predict(self, features: Tensor, arms: Arms | None = None) -> tuple[Tensor, Tensor]:
+    def predict(self, features: Tensor, arms: Arms) -> tuple[Tensor, Tensor]:
         """The fitted values and their variances; see :meth:`RidgeSolver.predict`."""
         fitted, leverage = self.solver.predict(features, arms)
         return fitted, leverage * self.noise()
@@ -82,6 +82,12 @@ class BlockRegression(Component):
         add(self._gram, products(weighted), arms)
         self.solver.learn(arms, weighted, self._system)
         write(self._coefficients, self.solver.coefficients(arms), arms)
+
+    def expect_kernel(self, arms: Arms) -> None:
+        """A kernel is about to do what :meth:`learn` does."""
+        if self.awake:
+            self._note(arms, "gram", "coefficients")
+            self.solver.expect_kernel(arms)
 
     def restart(self, fit: BlockFit) -> None:
         """Take a new fit, and wake."""

@@ -7,14 +7,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.families import FAMILIES, Family, RewardScale
+from ksieb_torch.functional.families import FAMILIES, MANY, Family, RewardScale
+from ksieb_torch.functional.families.binary import MOST_LOGIT
 from ksieb_torch.functional.moments import NEGLIGIBLE
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import add, write
-
-MANY = 3
-MOST_LOGIT = 12.0
 
 
 class RewardRecord(Component):

@@ -7,13 +7,12 @@ from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import add, write
 
 GROWTH = 0.25
-LEAST_GAP = 2
 LEAST_SETTLED_ROWS = 400
 SETTLED_PATIENCE = 4.0
 
 
 class RefreshSchedule(Component):
-    """An arm is due at ``first`` rows, then as its rows grow by a quarter.
+    """An arm is due at ``first`` rows, then as its rows grow by a quarter, or by ``first`` if more.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
     on it is due when they double. An arm whose anchor has settled waits four times as long. Under
@@ -28,7 +27,7 @@ class RefreshSchedule(Component):
 
     def __init__(self, n_arms: int, first: int, capacity: int) -> None:
         super().__init__()
-        self.capacity = capacity
+        self.first, self.capacity = first, capacity
         self._keep_per_arm("mass", np.zeros(()), n_arms)
         self._keep_per_arm("wait", np.array(float(first)), n_arms)
         self._keep_per_arm("fitted", np.zeros((), np.int64), n_arms)
@@ -54,7 +53,7 @@ class RefreshSchedule(Component):
         growth = 1.0 if mass >= self.capacity else GROWTH
         if settled and mass >= LEAST_SETTLED_ROWS:
             growth *= SETTLED_PATIENCE
-        wait = max(growth * mass, LEAST_GAP)
+        wait = max(growth * mass, min(self.first, mass), 2.0)
         write(self._wait, min(wait, self.capacity - pulls) if pulls < self.capacity else wait, arm)
         write(self._fitted, 1, arm)
 
@@ -62,5 +61,5 @@ class RefreshSchedule(Component):
         write(self._mass, factor * self._mass)
         write(self._wait, self._wait * np.where(self._fitted, factor, 1.0))
 
-    def mass_of(self, arm: int) -> float:
-        return self._mass.item(arm)
+    def masses(self) -> NDArray[np.float64]:
+        return self._mass.copy()

@@ -5,9 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.cholesky import coefficients, factorize_, rank_one_update
+from ksieb_torch.functional.cholesky import (
+    JITTER_GROWTH,
+    LEAST_JITTER,
+    coefficients,
+    factorize_,
+    rank_one_update,
+)
 from ksieb_torch.functional.layout import JUST_Y, REGRESSORS, Y
-from ksieb_torch.functional.prediction import each_arm_times
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.journal import write
@@ -15,8 +20,6 @@ from ksieb_torch.nn.journal import write
 Systems = Callable[[Arms], Tensor]
 """Gives some arms' ridged Gram matrices, which may be overwritten."""
 
-LEAST_JITTER = 1e-14
-JITTER_GROWTH = 100.0
 MAX_ATTEMPTS = 8
 FEATURES_PER_UPDATE = 48
 """Refactorising m features costs about as much as m / 48 rank-one updates."""
@@ -66,17 +69,13 @@ class RidgeSolver(Component):
     def coefficients(self, arms: Arms = EVERY_ARM) -> Tensor:
         return coefficients(self._matrix[:, JUST_Y][arms])
 
-    def predict(self, columns: Tensor, arms: Arms | None = None) -> tuple[Tensor, Tensor]:
-        """The fit, and ``jᵀA⁻¹j``, at columns ``[j, 0]``.
-
-        They are ``[L, B]``, for every arm at every column; or ``[..., 1, n]``, for each of the
-        given ``arms`` at columns of its own.
-        """
-        if arms is None:
-            projected = each_arm_times(self._matrix, columns)
-            return -projected[:, Y], projected[:, REGRESSORS].square_().sum(1)
+    def predict(self, columns: Tensor, arms: Arms) -> tuple[Tensor, Tensor]:
+        """The fit, and ``jᵀA⁻¹j``, each ``[..., 1, n]``, at each arm's own columns ``[j, 0]``."""
         projected = self._matrix[arms] @ columns
         return -projected[..., JUST_Y, :], projected[..., REGRESSORS, :].square_().sum(-2, True)
+
+    def expect_kernel(self, arms: Arms) -> None:
+        self._note(arms, "matrix", "jitter")
 
     def matrices(self, arms: Arms = EVERY_ARM) -> Tensor:
         return self._matrix[arms].clone()

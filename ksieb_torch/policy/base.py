@@ -1,4 +1,4 @@
-"""Acting and learning, as every policy does them."""
+"""Learning, as every policy does it."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -8,56 +8,45 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from ksieb_torch.compiled import acting as kernels
+from ksieb_torch.compiled import state as compiled
+from ksieb_torch.compiled.rounds import Round
 from ksieb_torch.exploration import explorer_named
-from ksieb_torch.exploration.base import draw
-from ksieb_torch.functional.design import SURFACE_LANDMARKS
-from ksieb_torch.functional.inputs import (
-    Feedback,
-    Values,
-    as_feedback,
-    as_mask,
-    check_context,
-    check_number,
-)
-from ksieb_torch.functional.tensors import WORKSPACE, from_host
+from ksieb_torch.exploration.schedule import Epsilon, as_schedule
+from ksieb_torch.functional.exposure import Exposure
+from ksieb_torch.functional.feedback import Feedback, Log
+from ksieb_torch.functional.inputs import Values, check_number
+from ksieb_torch.functional.prediction import Predictor
+from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.inference.fit import Fit
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.fingerprints import Fingerprints, Prints
-from ksieb_torch.nn.journal import State, add, all_or_nothing
+from ksieb_torch.nn.journal import Placement, State, add, all_or_nothing
+from ksieb_torch.policy.acting import Acting, CompiledActing
+from ksieb_torch.policy.actor import Actor, Traits
+from ksieb_torch.policy.choosing import Choosing
 from ksieb_torch.policy.distributed import gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
 from ksieb_torch.policy.limits import check_device
 from ksieb_torch.policy.lock import fork_safe_lock
 from ksieb_torch.policy.options import compose
+from ksieb_torch.policy.reader import Reader
+from ksieb_torch.policy.routine import Routine, inverse_floor
 from ksieb_torch.policy.scorer import Scorer
 from ksieb_torch.policy.settings import Settings
 from ksieb_torch.policy.spaces import ActionSpace
 
 
-class Decision(NamedTuple):
-    """For a single row of ``x``, each field lacks its first axis."""
+class _Ready(NamedTuple):
+    """What a round needs at hand. It holds until a refit, or until any state moves."""
 
-    arm: Tensor
-    """``[B]``, int64."""
-    propensity: Tensor
-    """``[B]``: the probability with which ``arm`` was drawn."""
-    probs: Tensor
-    """``[B, L]``: the exact law of the draw."""
+    mark: object
+    acting: Acting
+    routine: Routine | None
+    rounds: Callable[[], int]
 
 
-class Replay(NamedTuple):
-    """A log as a policy sees it at one moment, for off-policy evaluation."""
-
-    log: Feedback
-    probs: Tensor
-    expected: Tensor
-    rows: Feedback
-    """What the policy would learn from the log."""
-    prints: Prints
-    rounds: int
-
-
-class Bandit(Component):
+class Bandit(Choosing, Component):
     """A reward model, an explorer and an action space. One lock makes each method atomic."""
 
     _space: ClassVar[ActionSpace]
@@ -67,11 +56,12 @@ class Bandit(Component):
 
     def __init__(self, settings: Settings, seed: int | None, distributed: bool) -> None:
         super().__init__()
+        explorer_named(settings.options["explorer"])
         self.distributed = distributed
         self._settings = settings
-        self._explorer = explorer_named(settings.options["explorer"])
         self._lock = fork_safe_lock()
         self._snapshot: tuple[list[State], Fit] | None = None
+        self._ready: _Ready | None = None
         self._model = compose(settings)
         self._stream = RandomStream(seed)
         self._fingerprints = Fingerprints(len(settings.feature_names))
@@ -80,10 +70,12 @@ class Bandit(Component):
 
     @property
     def n_features(self) -> int:
+        """The width of ``x``."""
         return len(self._settings.feature_names)
 
     @property
     def feature_names(self) -> list[str]:
+        """Those that were given, or ``x0``, ``x1`` and so on."""
         return list(self._settings.feature_names)
 
     @property
@@ -93,11 +85,12 @@ class Bandit(Component):
 
     @property
     def device(self) -> torch.device:
+        """Where the state is, and where results are put."""
         return self._model.device
 
     @property
     def rounds(self) -> int:
-        """How many rows have been learned."""
+        """How many rows have been learned. Each position of a slate is a row."""
         with self._lock:
             return self._model.rounds
 
@@ -114,68 +107,161 @@ class Bandit(Component):
 
     @property
     def epsilon(self) -> float:
-        """The chance that the next decision explores."""
-        epsilon = self._settings.options["epsilon"](self.rounds + 1)
-        if type(epsilon) is float and 0 <= epsilon <= 1:
-            return epsilon
-        return check_number("epsilon(t)", epsilon, 0, 1)
+        """The chance that the next decision explores. Set it to a number or a schedule.
 
-    def act(self, x: Values, mask: Values | None = None) -> Decision:
-        """Draw an arm for each row, among those where ``mask`` is true. Nothing is learned."""
+        >>> from ksieb_torch import KSiege
+        >>> policy = KSiege(n_features=1, n_arms=2)
+        >>> policy.epsilon = 0.05
+        >>> policy.epsilon
+        0.05
+        """
+        return self._epsilon_at(self.rounds)
+
+    @epsilon.setter
+    def epsilon(self, epsilon: Epsilon) -> None:
         with self._lock:
-            probs, single = self._law(x, mask)
-            uniforms = self._stream.uniforms(len(probs), rank_and_world()[0])
-        arm = draw(probs, from_host(uniforms, probs.device))
-        decision = Decision(arm, probs.gather(1, arm[:, None])[:, 0], probs)
-        return Decision(*(field[0] for field in decision)) if single else decision
+            schedule = as_schedule(epsilon)
+            check_number("epsilon(t)", schedule(self.rounds + 1), 0, 1)
+            self._settings = self._settings.with_epsilon(schedule)
 
-    def probs(self, x: Values, mask: Values | None = None) -> Tensor:
-        """The law from which :meth:`act` would draw, without drawing."""
-        with self._lock:
-            probs, single = self._law(x, mask)
-        return probs[0] if single else probs
-
-    def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
+    def update(
+        self,
+        x: Values,
+        arm: Values,
+        reward: Values,
+        propensity: Values | None = None,
+        weight: Values | None = None,
+    ) -> None:
         """Learn from decisions, whenever and by whichever policy they were made.
 
         It learns all the rows or, if an exception or Ctrl-C cuts it short, none. In a process
         group, every rank must call this, and each learns the rows of all.
+
+        Args:
+            x: The contexts, as for :meth:`act`.
+            arm: ``[B]``, or ``[B, k]`` for slates: each choice's number, or an arm's name.
+            reward: In the shape of ``arm``.
+            propensity: The chance with which each choice was made: in the shape of ``arm``, or
+                one number for all. With none, all rows weigh the same.
+            weight: In the shape of ``arm``, ``[B]`` or one number. A row of weight 3 pulls the
+                fit as three rows would, but intervals count it as one. Weight 0 leaves it out.
+
+        Raises:
+            ValueError: If a shape is wrong, a value is not finite or out of range, an arm is
+                unknown, or a slate repeats a choice. The message names the argument and the row.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy = KSiege(1, 2, arm_names=["news", "sport"], feature_names=["age"])
+        >>> policy.update({"age": [30, 40, 50]}, ["news", "sport", "news"], [1, 0, 0], 0.5)
+        >>> policy.pulls.tolist()
+        [2, 1]
         """
         if self.distributed and rank_and_world()[1] > 1:
-            batch, n_choices = self._feedback_of_all_ranks(x, arm, reward, propensity)
+            batch, n_choices = self._feedback_of_all_ranks(x, arm, reward, propensity, weight)
         else:
-            batch, n_choices = self._feedback(x, arm, reward, propensity)
+            with self._lock:
+                ready = self._at_hand()
+                if self._snapshot:
+                    self._snapshot = None
+                if (routine := ready.routine) and weight is None:
+                    epsilon = self._epsilon_at(ready.rounds())
+                    if routine.learn_unchecked(x, arm, reward, propensity, epsilon):
+                        return
+            batch, n_choices = self._feedback(x, arm, reward, propensity, weight)
         if len(batch.arm):
-            # Inference mode saves a good part of the cost of each small operation.
-            with self._lock, torch.inference_mode():
-                self._snapshot = None
-                all_or_nothing(lambda: self._learn(batch, n_choices))
-
-    def forward(self, x: Values) -> Tensor:
-        """The expected reward of each choice, differentiable in ``x``."""
-        contexts, single = self._contexts(x)
-        check_context(contexts.detach())
-        with self._lock:
-            predictor = self._model.predictor()
-        parts = [predictor(rows) for rows in self._pieces(contexts)]
-        expected = self._space.by_choice(torch.cat(parts), contexts)
-        return expected[0] if single else expected
+            with self._lock:
+                self._learn(batch, inverse_floor(self.epsilon, n_choices))
 
     def scorer(self) -> nn.Module:
-        """A frozen module that gives today's expected rewards, and passes ``torch.export``."""
+        """A frozen module that gives today's expected rewards, and passes ``torch.export``.
+
+        It takes a tensor ``x`` as :meth:`act` does, and checks nothing.
+
+        >>> import torch
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(n_features=3, n_arms=2).scorer()(torch.zeros(5, 3)).shape
+        torch.Size([5, 2])
+        """
         with self._lock:
             return Scorer(self._model.predictor(), self._space)
 
-    def replay(
-        self, x: Values, arm: Values, reward: Values, propensity: Values, mask: Values | None
-    ) -> Replay:
-        """What :func:`evaluate` needs. It is not part of the public interface."""
+    def actor(self, seed: int | None = None) -> Actor:
+        """A frozen copy for serving, with today's exact law and none of the rows.
+
+        Args:
+            seed: Fixes the actor's draws. By default each process and thread draws its own.
+
+        Raises:
+            ValueError: If ``seed`` is not a whole number of at least 0.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(n_features=1, n_arms=2).actor().probs([0.0]).tolist()
+        [0.5, 0.5]
+        """
+        with self._lock, torch.inference_mode(False):
+            model, settings, turns = self._model, self._settings, self._model.turns()
+            self._reader().check_has_state()
+            traits = Traits(
+                kind=settings.kind,
+                kernel=settings.options["kernel"],
+                explorer=settings.options["explorer"],
+                epsilon=self.epsilon,
+                rounds=self.rounds,
+                feature_names=settings.feature_names,
+                named=settings.named,
+                arm_names=settings.arm_names,
+                active=self._active.tolist(),
+                turns=(turns.length, turns.untried.tolist()) if turns else None,
+            )
+            return Actor.of(traits, model.outlook(), model.exposure(), seed)
+
+    def prints(self, log: Log) -> tuple[Feedback, Prints, int]:
+        """The rows in a log, a sample of those learned, and their number, for :func:`evaluate`.
+
+        It is not part of the public interface.
+        """
         with self._lock:
-            contexts = self._contexts(x)[0].detach()
-            probs, expected = self.probs(contexts, mask), self(contexts)
-            log = as_feedback(contexts, arm, reward, propensity, probs.shape[1])
-            learned = self._fingerprints.taken(self.rounds), self.rounds
-            return Replay(log, probs, expected, self._space.chosen(log), *learned)
+            return self._space.chosen(log), self._fingerprints.taken(self.rounds), self.rounds
+
+    def _moment(self) -> tuple[Acting, float, int]:
+        ready = self._at_hand()
+        rounds = ready.rounds()
+        return ready.acting, self._epsilon_at(rounds), rounds
+
+    def _reader(self) -> Reader:
+        settings = self._settings
+        names = settings.feature_names if settings.named else None
+        arm_names = None if settings.kind == "ranker" else settings.arm_names
+        return Reader(self._space, self.n_features, names, arm_names, self._active, self.device)
+
+    def _predictor(self) -> Predictor:
+        return self._model.predictor()
+
+    def _exposure(self) -> Exposure | None:
+        return self._model.exposure()
+
+    def _epsilon_at(self, rounds: int) -> float:
+        epsilon = self._settings.options["epsilon"](rounds + 1)
+        if type(epsilon) is float and 0 <= epsilon <= 1:
+            return epsilon
+        return check_number("epsilon(t)", epsilon, 0, 1)
+
+    def _at_hand(self) -> _Ready:
+        ready = self._ready
+        if ready is None or ready.mark is not Placement.mark:
+            ready = self._ready = self._prepared(Placement.mark)
+        return ready
+
+    def _prepared(self, mark: object) -> _Ready:
+        model, reader, explorer = self._model, self._reader(), self._settings.options["explorer"]
+        how = reader, self._stream, explorer, model.scores
+        acting = Acting(*how, is_preset=self._settings.kind == "paper", turns=model.turns())
+        if not (state := model.arrays()):
+            return _Ready(mark, acting, None, lambda: model.rounds)
+        twin = Round(state, self._fingerprints.lend(compiled.Fingerprints), self._inverse_floors)
+        if explorer in kernels.EXPLORERS:
+            acting = CompiledActing(*how, twin.scoring)
+        return _Ready(mark, acting, Routine(reader, twin), twin.rounds)
 
     def _fit(self) -> Fit:
         """The snapshot from which intervals are computed, built once between updates."""
@@ -186,48 +272,13 @@ class Bandit(Component):
                 self._snapshot = state, self._model.fit()
             return self._snapshot[1]
 
-    def _contexts(self, x: Values) -> tuple[Tensor, bool]:
-        if self.device.type == "meta":
-            raise ValueError("the policy is on the meta device: load a state, or call to_empty")
-        return self._space.contexts(x, self.n_features, self.device)
-
-    def _law(self, x: Values, mask: Values | None) -> tuple[Tensor, bool]:
-        contexts, single = self._contexts(x)
-        contexts = contexts.detach()
-        n_choices = self._space.n_choices(contexts, len(self._active))
-        allowed = self._allowed(mask, (len(contexts), n_choices))
-        check_context(contexts, allowed)
-
-        with torch.inference_mode():
-            parts = [self._model.scores(rows) for rows in self._pieces(contexts)]
-        value = self._space.by_choice(torch.cat([part.value for part in parts]), contexts)
-        scores = parts[0]._replace(value=value)
-        allowed = self._model.forced(scores, allowed)
-        return self._explorer(scores, allowed, self.epsilon, self.rounds).contiguous(), single
-
-    def _allowed(self, mask: Values | None, shape: tuple[int, int]) -> Tensor | None:
-        """The user's mask, less the retired arms."""
-        allowed = None if mask is None else as_mask(mask, shape, self.device)
-        if self._active.all():
-            return allowed
-        active = from_host(self._active.astype(np.float64), self.device).expand(shape)
-        return active if allowed is None else allowed * active
-
-    def _pieces(self, contexts: Tensor) -> tuple[Tensor, ...]:
-        """The model's rows ``[n, d]``, in pieces that keep the temporaries small."""
-        size = max(
-            WORKSPACE // (len(self._active) * (self.n_features + 16) + SURFACE_LANDMARKS), 64
-        )
-        return contexts.flatten(0, -2).split(size)
-
-    def _feedback(
-        self, x: Values, arm: Values, reward: Values, propensity: Values
-    ) -> tuple[Feedback, int]:
+    def _feedback(self, *arguments: Values) -> tuple[Feedback, int]:
         """The checked rows to learn, and how many choices each had."""
-        contexts, space = self._contexts(x)[0], self._space
-        n_choices = space.n_choices(contexts, len(self._active))
-        batch = space.chosen(as_feedback(contexts, arm, reward, propensity, n_choices))
-        return batch, space.n_choices(contexts, int(self._active.sum()))
+        log = self._reader().log(*arguments)
+        batch = self._space.chosen(log)
+        if not batch.weight.all():
+            batch = batch.part(np.flatnonzero(batch.weight))
+        return batch, self._space.n_choices(log.x.shape, int(self._active.sum()))
 
     def _feedback_of_all_ranks(self, *arguments: Values) -> tuple[Feedback, int]:
         own: Feedback | ValueError
@@ -243,14 +294,23 @@ class Bandit(Component):
             self._stream.skip_to(furthest)
         return batch, n_choices
 
-    def _learn(self, batch: Feedback, n_choices: int) -> None:
-        floor = self.epsilon / max(n_choices - 1, 1)
-        add(self._inverse_floors, len(batch.arm) / floor if floor else np.inf)
-        self._fingerprints.record(batch, self.rounds)
-        self._model.learn(batch)
+    def _learn(self, batch: Feedback, floor: float) -> None:
+        self._snapshot, routine = None, self._at_hand().routine
+        if routine and routine.learn(batch, floor):
+            return
+
+        def learn() -> None:
+            add(self._inverse_floors, len(batch.arm) * floor)
+            self._fingerprints.record(batch, self.rounds)
+            self._model.learn(batch)
+
+        self._ready = routine = None
+        # Inference mode saves a good part of the cost of each small operation.
+        with torch.inference_mode():
+            all_or_nothing(learn)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._lock:
             check_device(fn, self.device)
-            self._snapshot = None
+            self._snapshot = self._ready = None
             return super()._apply(fn, recurse)

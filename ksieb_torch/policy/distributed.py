@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.inputs import Feedback
+from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.tensors import from_host, to_host
 
 AVAILABLE = dist.is_available()

@@ -6,19 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.feedback import Feedback, Log, as_log
 from ksieb_torch.functional.hashes import hashes
-from ksieb_torch.functional.inputs import (
-    Feedback,
-    Values,
-    as_feedback,
-    as_float64,
-    check_context,
-    check_level,
-)
+from ksieb_torch.functional.inputs import Values, as_float64, check_context, check_level
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
-from ksieb_torch.nn.fingerprints import fingerprint
-from ksieb_torch.policy.base import Bandit, Replay
+from ksieb_torch.nn.fingerprints import Prints, fingerprint
+from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.choosing import Choosing
 from ksieb_torch.policy.ksiege import KSiege
 
 LEAST_SAMPLED = 5
@@ -27,7 +22,7 @@ UNSURE = "to tell whether the policy learned from it. If it did, its value here 
 
 
 def evaluate(
-    policy: Bandit | Values,
+    policy: Choosing | Values,
     x: Values,
     arm: Values,
     reward: Values,
@@ -38,71 +33,92 @@ def evaluate(
 ) -> Evaluation:
     """The mean reward that ``policy`` would have earned on logged rows, by three estimators.
 
-    ``policy`` is a :class:`KSiege` or :class:`KSiegeRanker`, which is left unchanged and is its
-    own reward model for the doubly robust value. It may instead be any policy's probabilities,
-    ``[B, L]`` or ``[L]``; then a reward model is fitted to each half of the log for the other half.
+    If a policy has learned from these rows, the first warning says so. An actor cannot tell.
 
-    If the policy has learned from these rows, the first warning says so.
+    Args:
+        policy: A :class:`KSiege`, :class:`KSiegeRanker` or :class:`Actor`, which is left unchanged
+            and is its own reward model for the doubly robust value. It may instead be any policy's
+            probabilities: ``[B, L]`` or ``[L]``, and for slates ``[B, k, L]`` or ``[k, L]``. Then a
+            reward model is fitted to each half of the log for the other half.
+        x: The logged contexts, as for ``act``.
+        arm: ``[B]``, or ``[B, k]`` for slates: numbers, or the policy's arm names. A slate's value
+            is the sum over its positions, each of which must pay by its own choice alone.
+        reward: In the shape of ``arm``.
+        propensity: In the shape of ``arm``, or one number for all.
+        mask: ``[B, L]`` or ``[L]``: the choices that the policy would have been allowed.
+        level: Of the intervals.
+
+    Raises:
+        ValueError: If the log is empty or has no propensities, or as ``update`` does.
+
+    >>> x, arm = torch.zeros(400, 1), torch.arange(400) % 2
+    >>> evaluate([0.0, 1.0], x, arm, reward=3.0 * arm, propensity=0.5).ips.estimate
+    3.0
     """
-    level = check_level(level)
-    if isinstance(policy, Bandit):
-        replay = policy.replay(x, arm, reward, propensity, mask)
-        log, probs, expected, reuse = replay.log, replay.probs, replay.expected, _reuse(replay)
+    level, reuse = check_level(level), None
+    if propensity is None:
+        raise ValueError("propensity is needed: without it, a log cannot speak for another policy")
+    if isinstance(policy, Choosing):
+        log, probs, expected = policy.replay(x, arm, reward, propensity, mask)
     else:
         if mask is not None:
             raise ValueError("mask applies to a policy; give masked arms probability 0 instead")
         probs, log = _checked_probs(policy, x, arm, reward, propensity)
-        expected, reuse = _cross_fitted(log, probs.shape[1]), None
+        expected = _cross_fitted(log, probs.shape[-1])
     if not len(log.arm):
         raise ValueError("x has no rows, so there is nothing to evaluate on")
+    if isinstance(policy, Bandit):
+        reuse = _reuse(*policy.prints(log))
 
-    pulled, rewards, logged = (from_host(column, probs.device) for column in log[1:])
-    weight = probs.gather(1, pulled[:, None])[:, 0] / logged
-    predicted = expected.gather(1, pulled[:, None])[:, 0]
-    result = off_policy_values(weight, rewards, predicted, (probs * expected).sum(1), level)
+    pulled, rewards, logged = (from_host(column, probs.device) for column in log[1:4])
+    weight = probs.gather(2, pulled[..., None])[..., 0] / logged
+    predicted = expected.gather(2, pulled[..., None])[..., 0]
+    result = off_policy_values(weight, rewards, predicted, (probs * expected).sum(2), level)
     return replace(result, warnings=(reuse, *result.warnings)) if reuse else result
 
 
 def _checked_probs(
     policy: Values, x: Values, arm: Values, reward: Values, propensity: Values
-) -> tuple[Tensor, Feedback]:
+) -> tuple[Tensor, Log]:
     rows = as_float64("x", x, x.device if isinstance(x, Tensor) else torch.device("cpu"))
     if rows.ndim != 2 or not rows.shape[1]:
         raise ValueError(f"x must have shape [B, d]; got {list(rows.shape)}")
     probs = as_float64("policy", policy, rows.device).detach()
-    if probs.ndim == 0 or probs.shape[:-1] not in ((), (len(rows),)) or probs.shape[-1] < 2:
+    shape = (len(rows), *as_float64("arm", arm, rows.device).shape[1:2])
+    if probs.ndim == 0 or probs.shape[:-1] not in (shape, shape[1:]) or probs.shape[-1] < 2:
+        whole, one = (", ".join([*map(str, axes), "L"]) for axes in (shape, shape[1:]))
         raise ValueError(
-            f"policy must be a policy, or probabilities of shape [{len(rows)}, L] or [L]; "
+            f"policy must be a policy, or probabilities of shape [{whole}] or [{one}]; "
             f"got shape {list(probs.shape)}"
         )
-    probs = probs.expand(len(rows), -1)
+    probs = probs.expand(*shape, -1)
     check_context(probs, name="policy")
-    wrong = (probs < 0).any(1) | ((probs.sum(1) - 1).abs() > 1e-4)
+    wrong = (probs < 0).any(-1) | ((probs.sum(-1) - 1).abs() > 1e-4)
     if wrong.any():
         raise ValueError(
             "policy's probabilities must be at least 0 and sum to 1; "
-            f"row {int(wrong.nonzero()[0])} does not"
+            f"row {int(wrong.nonzero()[0, 0])} does not"
         )
-    return probs, as_feedback(rows, arm, reward, propensity, probs.shape[1])
+    log = as_log(rows, arm, reward, propensity, probs.shape[-1])
+    return probs if log.is_slates else probs[:, None], log
 
 
-def _cross_fitted(log: Feedback, n_arms: int) -> Tensor:
-    """Expected rewards for the even rows from the odd ones, and the other way round."""
-    expected = log.x.new_zeros(len(log.x), n_arms)
+def _cross_fitted(log: Log, n_arms: int) -> Tensor:
+    """Expected rewards ``[B, k, L]`` for the even rows from the odd ones, and the reverse."""
+    expected = log.x.new_zeros(*log.arm.shape, n_arms)
     for half in (0, 1):
         with log.x.device:
             model = KSiege(log.x.shape[1], n_arms, seed=0, distributed=False)
-        model.update(*log.part(slice(1 - half, None, 2)))
-        expected[half::2] = model(log.x[half::2])
+        model.update(*(column[1 - half :: 2] for column in log[:4]))
+        own = (column[half::2] for column in log[:4])
+        expected[half::2] = model.replay(*own, None).expected  # type: ignore[call-arg]
     return expected
 
 
-def _reuse(replay: Replay) -> str | None:
+def _reuse(rows: Feedback, prints: Prints, rounds: int) -> str | None:
     """Compare the log's rows with every ``stride``-th row that the policy has learned."""
-    stride, rounds = replay.prints.stride, replay.rounds
-    learned, logged = (
-        hashes(to_host(rows)) for rows in (replay.prints.rows, fingerprint(replay.rows))
-    )
+    stride = prints.stride
+    learned, logged = (hashes(to_host(table)) for table in (prints.rows, fingerprint(rows)))
     found = np.isin(learned, logged)
     if not found.any():
         if min(rounds, LEAST_SAMPLED * stride) <= len(logged):

@@ -1,4 +1,10 @@
-"""The policy's random numbers."""
+"""Random numbers: a policy's, which are saved with it, and an actor's, which are not."""
+
+import copy
+import itertools
+import os
+import threading
+from typing import Any
 
 import numpy as np
 import torch
@@ -7,6 +13,10 @@ from numpy.typing import NDArray
 from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import write
+from ksieb_torch.policy.distributed import rank_and_world
+
+AHEAD = 4096
+"""Numbers are made so many at a time, since starting a generator costs more than a round."""
 
 
 class RandomStream(Component):
@@ -21,24 +31,22 @@ class RandomStream(Component):
 
     def __init__(self, seed: int | None) -> None:
         super().__init__()
-        if seed is None:
-            seed = int(torch.randint(2**62, (), device="cpu"))
-        self._keep("seed", np.array(check_count("seed", seed, 0) % 2**63, np.int64))
+        self._keep("seed", np.array(_checked(seed), np.int64))
         self._keep("position", np.zeros((), np.int64))
-        self._ready: dict[tuple[int, int, int], np.random.Generator] = {}
+        self._ahead: tuple[tuple[int, int], int, NDArray[np.float64]] = (-1, -1), 0, np.empty(0)
 
-    def uniforms(self, count: int, rank: int) -> NDArray[np.float64]:
-        """``[count, 1]``; one draw for each row, so a batch draws what its rows would alone."""
-        seed, position = self._seed.item(), self.drawn
-        # Taken out while in use, so that Ctrl-C cannot leave a generator under the wrong position.
-        bits = self._ready.pop((seed, rank, position), None)
-        if bits is None:
-            self._ready.clear()
-            bits = np.random.Generator(np.random.PCG64([seed, rank]).advance(position))
-        draws = bits.random((count, 1))
-        self._ready[seed, rank, position + count] = bits
-        write(self._position, position + count)
-        return draws
+    def peek(self, count: int) -> NDArray[np.float64]:
+        source, position = (self._seed.item(), rank_and_world()[0]), self._position.item()
+        known, start, numbers = self._ahead
+        if source != known or not start <= position <= start + len(numbers) - count:
+            bits = np.random.Generator(np.random.PCG64(source).advance(position))
+            start, numbers = position, bits.random(max(count, AHEAD))
+            if count <= AHEAD:
+                self._ahead = source, start, numbers
+        return numbers[position - start : position - start + count]
+
+    def advance(self, count: int) -> None:
+        write(self._position, self._position.item() + count)
 
     @property
     def drawn(self) -> int:
@@ -46,3 +54,43 @@ class RandomStream(Component):
 
     def skip_to(self, position: int) -> None:
         write(self._position, max(position, self.drawn))
+
+    def reseed(self, seed: int) -> None:
+        write(self._seed, _checked(seed))
+        write(self._position, 0)
+
+
+class OwnDraws:
+    """A generator for each thread. With no seed, each process and each copy starts anew."""
+
+    def __init__(self, seed: int | None) -> None:
+        self.seed = None if seed is None else _checked(seed)
+        self._local, self._threads = threading.local(), itertools.count()
+
+    def peek(self, count: int) -> NDArray[np.float64]:
+        owner, generator = getattr(self._local, "own", (None, None))
+        process = os.getpid() if self.seed is None else 0
+        if generator is None or owner != process:
+            entropy = None if self.seed is None else (self.seed, next(self._threads))
+            generator = np.random.default_rng(entropy)
+            self._local.own = process, generator
+        return generator.random(count)
+
+    def advance(self, count: int) -> None:
+        pass
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy with a seed goes on as the original would."""
+        own = None if self.seed is None else getattr(self._local, "own", None)
+        return {"seed": self.seed, "own": copy.deepcopy(own)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        OwnDraws.__init__(self, state["seed"])
+        if state["own"]:
+            self._local.own, self._threads = state["own"], itertools.count(1)
+
+
+def _checked(seed: int | None) -> int:
+    if seed is None:
+        return int(torch.randint(2**62, (), device="cpu"))
+    return check_count("seed", seed, 0) % 2**63

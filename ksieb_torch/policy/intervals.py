@@ -37,7 +37,7 @@ class Intervals(Bandit):
         levels = fit.levels(Confidence.checked(level, anytime))
         bands = [
             vars(pointwise(fit.estimates(rows, fit.arms), levels))
-            for rows in self._pieces(contexts)
+            for rows in self._reader().pieces(contexts)
         ]
         whole = (torch.cat([band[name] for band in bands]) for name in bands[0])
         shaped = (self._space.by_choice(values, contexts) for values in whole)
@@ -56,7 +56,8 @@ class Intervals(Bandit):
 
     def reward_region(self, x: Values, level: float = 0.95, *, anytime: bool = False) -> Region:
         """For each arm, a set that holds its mean rewards at all the rows ``x [G, d]`` at once."""
-        rows, fit = as_rows("x", x, self.n_features, self.device)[0].detach(), self._fit()
+        names, fit = self._reader().feature_names, self._fit()
+        rows = as_rows("x", x, self.n_features, self.device, names)[0].detach()
         check_context(rows)
         return _joint(fit, "x", fit.estimates(rows, fit.arms), Confidence.checked(level, anytime))
 
@@ -78,7 +79,7 @@ class Intervals(Bandit):
     ) -> Interval:
         """How much more the ``first`` choice pays than the ``second``, at each row of ``x``."""
         contexts, single = self._checked_contexts(x)
-        n_choices = self._space.n_choices(contexts, len(self._active))
+        n_choices = self._reader().n_choices(contexts)
         (one, one_x), (other, other_x) = (
             self._space.of_choice(self._choice_number(name, choice, n_choices), contexts)
             for name, choice in (("first", first), ("second", second))
@@ -113,7 +114,7 @@ class Intervals(Bandit):
         return check_position(argument, choice, n_choices)
 
     def _checked_contexts(self, x: Values) -> tuple[Tensor, bool]:
-        contexts, single = self._contexts(x)
+        contexts, single = self._reader().contexts(x)
         check_context(contexts)
         return contexts.detach(), single
 

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace as with_fields
 from typing import Any, Self
 
+import numpy as np
+
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
 from ksieb_torch.functional.inputs import Score, check_count, check_position
-from ksieb_torch.nn.journal import all_or_nothing, replace, write
+from ksieb_torch.nn.journal import all_or_nothing, replace
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.limits import check_fits
 from ksieb_torch.policy.options import default_options, paper_options, shared_options
@@ -75,7 +77,7 @@ class KSiege(Intervals, Saving):
             "score": score
         }
         options |= default_options(n_features, reward, optimism, held_rows, half_life)
-        settings = Settings("default", options, *names)
+        settings = Settings("default", options, *names, named=feature_names is not None)
         super().__init__(settings, seed, distributed)
 
     @classmethod
@@ -122,7 +124,7 @@ class KSiege(Intervals, Saving):
         options |= paper_options(
             warm_start, index_ridge, ridge_power, scale_ridge, square_weights, refresh
         )
-        settings = Settings("paper", options, *names)
+        settings = Settings("paper", options, *names, named=feature_names is not None)
         policy = cls.__new__(cls)
         super(KSiege, policy).__init__(settings, seed, distributed)
         return policy
@@ -157,7 +159,7 @@ class KSiege(Intervals, Saving):
             number = self._choice_number("arm", arm, self.n_arms)
             if self._active.sum() == self._active[number]:
                 raise ValueError(f"arm {arm!r} is the last one in use, and cannot be retired")
-            write(self._active, 0, number)
+            replace(self, "_active", self._active * (np.arange(self.n_arms) != number))
 
     def _choice_number(self, argument: str, choice: int | str, n_choices: int) -> int:
         if not isinstance(choice, str):

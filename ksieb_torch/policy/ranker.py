@@ -54,7 +54,7 @@ class KSiegeRanker(Intervals, Saving):
         names = checked_names("feature_names", feature_names, n_features, "x")
         options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity)
         options |= default_options(n_features, reward, optimism, held_rows, half_life)
-        settings = Settings("ranker", options, ["shared"], names)
+        settings = Settings("ranker", options, ["shared"], names, named=feature_names is not None)
         super().__init__(settings, seed, distributed)
 
     @classmethod

@@ -4,23 +4,23 @@ import copy
 import io
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace as with_fields
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ksieb_torch.exploration.schedule import Epsilon
 from ksieb_torch.nn.component import copied
 from ksieb_torch.nn.journal import all_or_nothing, replace
 from ksieb_torch.policy.base import Bandit
-from ksieb_torch.policy.settings import Settings
+from ksieb_torch.policy.settings import FUNCTION, Settings
 from ksieb_torch.storage import versions
 from ksieb_torch.storage.atomic import FilePath
 from ksieb_torch.storage.migrations import migrate
 from ksieb_torch.storage.tensor_file import read_tensors, write_tensors
 
 SETTINGS = "settings"
-REBUILT = ("_lock", "_snapshot", "_explorer", "_buffers", "_parts", "_modules", "_settings")
+REBUILT = ("_lock", "_snapshot", "_ready", "_buffers", "_parts", "_modules", "_settings")
 """The attributes that a copy makes for itself."""
 
 
@@ -31,7 +31,17 @@ class Saving(Bandit, ABC):
         return self._settings.metadata
 
     def save(self, path: FilePath) -> None:
-        """Write the whole policy to a safetensors file, atomically."""
+        """Write the whole policy to a safetensors file, atomically.
+
+        Args:
+            path: The file. It holds the latest rows as they were given; an actor's holds none.
+
+        Raises:
+            FileNotFoundError: If its folder does not exist.
+            ValueError: If ``metadata`` holds something that JSON cannot.
+
+        See :meth:`load` for an example.
+        """
         write_tensors(self.state_dict(), path, "policy", versions.POLICY)
 
     @classmethod
@@ -41,21 +51,57 @@ class Saving(Bandit, ABC):
         *,
         device: str | torch.device = "cpu",
         distributed: bool = True,
+        epsilon: Epsilon | None = None,
+        seed: int | None = None,
         **functions: Any,
     ) -> Self:
-        """Read a saved policy, running no code from the file.
+        """Read a saved policy, running no code from the file. It goes on as the saved one would.
 
-        An option that was a function of your own, such as ``score``, must be passed again.
+        Args:
+            path: What :meth:`save` wrote, in this release or an earlier one.
+            device: Where to put the state.
+            distributed: Whether ``update`` shares rows between the ranks of a process group.
+            epsilon: A number or a schedule to take the place of the saved one.
+            seed: Starts new draws. With none, every load repeats the saved policy's next draws,
+                so serve from an :meth:`actor`.
+            functions: Each option that was a function of your own, such as ``score``, again.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            ValueError: If it is damaged, is of another kind or a newer release, or needs a
+                function that was not given.
+
+        >>> import tempfile
+        >>> from ksieb_torch import KSiege
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     KSiege(n_features=2, n_arms=3).save(f"{folder}/policy")
+        ...     KSiege.load(f"{folder}/policy", epsilon=0.01).epsilon
+        0.01
         """
         settings, state = _up_to_date(read_tensors(path, "policy", versions.POLICY))
+        if epsilon is not None and settings.options.get("epsilon") == FUNCTION:
+            functions["epsilon"] = lambda t: 0.0  # Stands in until the state is loaded.
         with torch.device("cpu"):
             policy = cls._blank(settings, settings.options_with(functions) | {"seed": 0})
         policy.distributed = distributed
         policy.load_state_dict(state | {SETTINGS: settings.to_tensor()})
+        if epsilon is not None:
+            policy.epsilon = epsilon
+        if seed is not None:
+            policy.reseed(seed)
         return policy.to(device)
 
+    def reseed(self, seed: int) -> None:
+        """For :meth:`load`. It is not part of the public interface."""
+        self._stream.reseed(seed)
+
     def checkpointable(self) -> "Checkpointable":
-        """The policy as an entry for ``torch.distributed.checkpoint``, which loads it in place."""
+        """The policy as an entry for ``torch.distributed.checkpoint``, which loads it in place.
+
+        >>> from ksieb_torch import KSiege
+        >>> list(KSiege(n_features=2, n_arms=3).checkpointable().state_dict())
+        ['state']
+        """
         return Checkpointable(self)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
@@ -83,7 +129,7 @@ class Saving(Bandit, ABC):
         state_dict.update({prefix + key: tensor for key, tensor in state.items()})
 
         def take() -> None:
-            replace(self, "_settings", with_fields(saved, options=self._settings.options))
+            replace(self, "_settings", self._settings.taken_over(saved))
             load(state_dict, prefix, *rest)
 
         with self._lock:

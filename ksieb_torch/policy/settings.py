@@ -2,8 +2,8 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,11 @@ class Settings:
     options: dict[str, Any]
     arm_names: list[str]
     feature_names: list[str]
+    named: bool = False
+    """Whether the user gave the features' names, so that columns go by them."""
     added_arms: int = 0
+    first_epsilon: Any = None
+    """The ε that the policy was made with, as stored, if it has been changed since."""
     metadata: dict[str, Any] = field(default_factory=dict)
 
     def to_tensor(self) -> Tensor:
@@ -54,12 +58,28 @@ class Settings:
         if len(saved.arm_names) != len(self.arm_names):
             ours["n_arms"] = len(self.arm_names) - self.added_arms
             theirs["n_arms"] = len(saved.arm_names) - saved.added_arms
+        if any(epsilon in saved.epsilons() for epsilon in self.epsilons()):
+            theirs["epsilon"] = ours["epsilon"] if theirs.get("epsilon") != FUNCTION else FUNCTION
         for name, value in ours.items():
             if theirs.get(name) != value:
                 raise ValueError(
                     f"the state is from a policy with {name}={theirs.get(name)!r}, "
                     f"and this one has {name}={value!r}"
                 )
+
+    def epsilons(self) -> list[Any]:
+        """As stored: today's, and the first if that was another."""
+        return [self.stored_options().get("epsilon"), *filter(None, [self.first_epsilon])]
+
+    def with_epsilon(self, schedule: Callable[[int], float]) -> "Settings":
+        options = self.options | {"epsilon": schedule}
+        return replace(self, options=options, first_epsilon=self.epsilons()[-1])
+
+    def taken_over(self, saved: "Settings") -> "Settings":
+        """The saved ones, with our functions in the place of those that a file cannot hold."""
+        epsilon = saved.options["epsilon"]
+        own = {} if epsilon == FUNCTION else {"epsilon": EpsilonSchedule(**epsilon)}
+        return replace(saved, options=self.options | own)
 
     def options_with(self, functions: dict[str, Any]) -> dict[str, Any]:
         """Saved options as constructor arguments, with the user's functions put back."""

@@ -17,11 +17,16 @@ SURFACE_LANDMARKS = 128
 
 def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
     settings["options"] = settings["options"] | {"explorer": "epsilon_greedy"}
+    names = settings["feature_names"]
+    settings["named"] = names != [f"x{i}" for i in range(len(names))]
+    # The sums of the users' weights, and of their squares, which were all 1.
+    ledger = state["_model.ledger.sums"]
+    state["_model.ledger.sums"] = torch.cat([ledger, ledger[:, :1], ledger[:, :1]], 1)
     if settings["kind"] == "paper":
         x_and_y, weight, arm = state["_model.log.pool"].tensor_split([-2, -1], 1)
         rounds = torch.arange(len(arm), dtype=arm.dtype, device=arm.device)[:, None]
         rows = pad(x_and_y, (1, 0), value=1.0)
-        state["_model.log.pool"] = torch.cat([rows, weight, rounds, arm], 1)
+        state["_model.log.pool"] = _records(rows, weight, rounds, arm)
         return
 
     settings["options"]["reward"] = "auto"
@@ -32,11 +37,12 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
     _rewards(model, sums, origin)
     _regressions(model, sums, origin)
     _curves(model, origin)
+    _no_slates(model, origin)
 
     rounds, half_life = model.take("gram.rounds"), settings["options"]["half_life"]
     model["aging.ticks"] = rounds // math.ceil(half_life / 8) if half_life else 0 * rounds
     model["next_refit"] = model["next_trial"] = model.take("next_restandardise")
-    model["last_look"] = rounds
+    model["last_look"] = model["held.total"] = rounds
     model["envelope.centre"] = origin[1:-1]
     model["envelope.reach"] = torch.full_like(origin[1:-1], math.inf)
     model["envelope.beyond"] = torch.zeros_like(origin[1:-1])
@@ -88,7 +94,19 @@ def _held_rows(model: _Required, origin: Tensor) -> None:
     for arm, (own, seen) in enumerate(zip(pages, counts, strict=True)):
         arms.view(-1, PAGE)[own[: -(-seen // PAGE)]] = arm
     rows = rows + origin * rows[:, :1]  # Slots that were never written stay zero.
-    model["held.pool"] = torch.cat([rows, root_weight.square(), rounds, arms], 1)
+    model["held.pool"] = _records(rows, root_weight.square(), rounds, arms)
+
+
+def _records(rows: Tensor, weight: Tensor, rounds: Tensor, arm: Tensor) -> Tensor:
+    """No row was given a weight, and each was shown first."""
+    return torch.cat([rows, weight, rounds, arm, torch.ones_like(arm), 0 * arm], 1)
+
+
+def _no_slates(model: _Required, origin: Tensor) -> None:
+    new, d = origin.new_zeros, len(origin) - 2
+    blanks = {"factor": new(0), "lift": new(0), "origin": new(d), "mass": new(())}
+    blanks |= {"own": new(0, d + 3, d + 3), "cross": new(0, 2, d + 5), "wait": new(()) + 64}
+    model.update({f"positions.{key}": blank for key, blank in blanks.items()})
 
 
 def _rewards(model: _Required, sums: Tensor, origin: Tensor) -> None:

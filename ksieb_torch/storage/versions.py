@@ -2,6 +2,7 @@
 
 POLICY = 2
 """The policy file and the ``state_dict``."""
+ACTOR = 1
 RUN_FOLDER = 1
 TABLE_ENCODING = 1
 MONITOR = 1

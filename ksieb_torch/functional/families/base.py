@@ -28,6 +28,9 @@ class Family(Protocol):
     def linearise(self, fitted: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The precision and the working response."""
 
+    def information(self, fitted: Tensor, factor: Tensor) -> Tensor:
+        """What a row is worth, beside one shown first, at a position with this ``factor``."""
+
     def mode(self, fitted: Tensor, variance: Tensor, y: Tensor) -> Tensor:
         """Where to linearise a new row, whose ``fitted`` value has this ``variance``."""
 

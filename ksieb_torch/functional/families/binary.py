@@ -8,6 +8,8 @@ from torch.nn.functional import softplus
 
 LEAST_PRECISION = 1e-9
 MODE_STEPS = 4
+MOST_LOGIT = 12.0
+"""A curve is not believed beyond this."""
 LEVEL_DOUBT = 3.5
 """The bonus on an arm's level, in its standard errors, for each unit of optimism."""
 
@@ -31,6 +33,10 @@ class Binary:
         p = fitted.sigmoid()
         precision = (p - p * p).clamp_(min=LEAST_PRECISION)
         return precision, torch.addcdiv(fitted, y - p, precision)
+
+    def information(self, fitted: Tensor, factor: Tensor) -> Tensor:
+        miss = (-fitted).sigmoid().clamp(min=LEAST_PRECISION)
+        return factor * miss / (miss + (1 - factor).clamp(min=0) * (1 - miss))
 
     def mode(self, fitted: Tensor, variance: Tensor, y: Tensor) -> Tensor:
         """The root of ``η = fitted + variance·(y - p(η))``, so that a surprise cannot overshoot."""

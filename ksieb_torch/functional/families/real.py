@@ -25,6 +25,9 @@ class Real:
     def linearise(self, fitted: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return torch.ones_like(y), y
 
+    def information(self, fitted: Tensor, factor: Tensor) -> Tensor:
+        return factor.square()
+
     def mode(self, fitted: Tensor, variance: Tensor, y: Tensor) -> Tensor:
         return fitted
 

@@ -1,0 +1,183 @@
+"""Scores, laws and draws."""
+
+import math
+
+import numpy as np
+
+from ksieb_torch.compiled.algebra import dot, multiply
+from ksieb_torch.compiled.families import blend, hoped_mean, level_bonus
+from ksieb_torch.compiled.features import bumps, design_features, gather, predict
+from ksieb_torch.compiled.jit import entry, leaf
+from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, store
+from ksieb_torch.compiled.state import LEAST, MOST, NOISE, SPAN, SPREAD, Box, Scoring
+from ksieb_torch.functional.inputs import LARGEST
+from ksieb_torch.functional.laws import GREED, TIE
+from ksieb_torch.functional.single_index import N_LANDMARKS
+
+EXPLORERS = ("epsilon_greedy", "squarecb")
+EPSILON_GREEDY = 0
+REFUSED = -1.0
+
+
+@leaf
+def all_finite(values: Floats) -> bool:
+    wrong = 0
+    for k in range(len(values)):
+        wrong += not abs(values[k]) <= LARGEST
+    return wrong == 0
+
+
+@leaf
+def _score_panel(scoring: Scoring, work: Floats, out: Floats) -> None:
+    columns, features, spare, lines = work[0], work[1], work[2], work[3]
+    (kernel, two_valued, optimism), numbers = scoring.rules, scoring.numbers
+    design_features(scoring.design, columns, features, spare)
+    for arm in range(len(scoring.solver)):
+        fitted, leverage = predict(scoring.solver[arm], features, spare)
+        if scoring.trust[arm] > 0:
+            multiply(scoring.lines[arm], columns, lines, arm < 0)
+            bumps(kernel, load(lines, 0), scoring.landmarks[arm], spare)
+            link = load(lines, 1) + dot(scoring.bends[arm, 0], spare)
+            slope = load(lines, 2) + dot(scoring.bends[arm, 1], spare)
+            curve = link + slope * load(lines, 3)
+            fitted = blend(fitted, curve, numbers[LEAST], numbers[MOST], scoring.trust[arm])
+        noise = numbers[NOISE]
+        level = level_bonus(two_valued, noise, scoring.totals[0, arm], scoring.totals[1, arm])
+        hoped = hoped_mean(two_valued, fitted, leverage * noise, level, optimism)
+        store(spare, 0, numbers[SPAN] * hoped)
+        for lane in range(len(out)):
+            out[lane, arm] = spare[0, lane]
+
+
+@entry
+def score(box: Box, x: Floats, values: Floats) -> float:
+    """Twin of ``Outlook.value``. Returns the spread, or ``REFUSED`` if ``x`` is not finite."""
+    scoring = box.value
+    if not all_finite(x.reshape(-1)):
+        return REFUSED
+    out = values.reshape(len(x), len(scoring.solver))
+    work, rows = panels(4, max(scoring.solver.shape[1], N_LANDMARKS)), np.empty(WIDTH, np.int64)
+    for start in range(0, len(x), WIDTH):
+        count = min(len(x) - start, WIDTH)
+        for lane in range(count):
+            rows[lane] = start + lane
+        gather(x, rows[:count], scoring.centre, scoring.reach, work[0])
+        _score_panel(scoring, work, out[start : start + count])
+    return scoring.numbers[SPREAD]
+
+
+@entry
+def pick(x: Floats, n_choices: int, arm: Counts, out: Floats) -> bool:
+    """Each request's chosen row, from all the candidates' ``x``; or false, on bad input."""
+    for row, choice in enumerate(arm):
+        if not 0 <= choice < n_choices:
+            return False
+        for j in range(x.shape[1]):
+            out[row, j] = x[row * n_choices + choice, j]
+    return all_finite(x.reshape(-1))
+
+
+@leaf
+def _best_allowed(values: Floats, allowed: Floats) -> tuple[float, float]:
+    """With how many are allowed: none, if ``allowed`` holds anything but 0 and 1."""
+    best, available = -math.inf, 0.0
+    for choice in range(len(values)):
+        if allowed[choice] * (1 - allowed[choice]) != 0:
+            return best, 0.0
+        best = max(best, values[choice] if allowed[choice] else -math.inf)
+        available += allowed[choice]
+    return best, available
+
+
+@leaf
+def _draw(weights: Floats, uniform: float) -> int:
+    """Twin of ``laws.draw``."""
+    whole = 0.0
+    for choice in range(len(weights)):
+        whole += weights[choice]
+    left, drawn = uniform * whole, 0
+    for choice in range(len(weights)):
+        if weights[choice] > 0:
+            drawn, left = choice, left - weights[choice]
+            if left < 0:
+                break
+    return drawn
+
+
+@entry
+def choose(
+    values: Floats,
+    spread: float,
+    mask: Floats,
+    explorer: int,
+    epsilon: float,
+    rounds: int,
+    uniforms: Floats,
+    arm: Counts,
+    propensity: Floats,
+) -> bool:
+    """Twin of the explorers: turn ``values`` into their law, and draw for each of ``uniforms``.
+
+    ``mask`` has a row for each, or one for all. Returns whether it left a choice in every row.
+    """
+    for row in range(len(values)):
+        law, allowed = values[row], mask[min(row, len(mask) - 1)]
+        best, available = _best_allowed(law, allowed)
+        if not available:
+            return False
+        share = min(epsilon / max(available - 1, 1.0), 1 / available)
+        rate = GREED * math.sqrt(rounds + 1.0) / (spread or 1.0) * math.sqrt(available)
+        ties, others = 0.0, 0.0
+        for choice in range(len(law)):
+            gap = best - law[choice]
+            tied = allowed[choice] * (gap <= TIE * spread)
+            if explorer != EPSILON_GREEDY:
+                share = 1 / (available + rate * max(gap, 0.0))
+            own = (allowed[choice] - tied) * share
+            ties, others, law[choice] = ties + tied, others + own, own - tied
+        rest = (1 - others) / ties
+        for choice in range(len(law)):
+            law[choice] = rest if law[choice] < 0 else law[choice]
+        if len(uniforms):
+            arm[row] = _draw(law, uniforms[row])
+            propensity[row] = law[arm[row]]
+    return True
+
+
+@entry
+def choose_slates(
+    values: Floats,
+    spread: float,
+    mask: Floats,
+    epsilon: float,
+    uniforms: Floats,
+    arm: Counts,
+    propensity: Floats,
+) -> bool:
+    """Twin of ``functional.slates``. Returns whether ``mask`` left enough choices in every row."""
+    (n_rows, n_choices), k = values.shape, arm.shape[1]
+    waiting, tied, free = np.empty(n_choices), np.empty(n_choices), np.empty(n_choices)
+    candidates = np.empty(n_choices)
+    for row in range(n_rows):
+        allowed = mask[min(row, len(mask) - 1)]
+        available = _best_allowed(values[row], allowed)[1]
+        if available < k:
+            return False
+        chance = min(epsilon * available / max(available - 1, 1.0), 1.0)
+        explores, left, size = uniforms[row * (k + 1)] < chance, 0.0, 0.0
+        for choice in range(n_choices):
+            waiting[choice] = free[choice] = allowed[choice]
+        for position in range(k):
+            if not left:
+                best = _best_allowed(values[row], waiting)[0]
+                for choice in range(n_choices):
+                    tied[choice] = waiting[choice] * (best - values[row, choice] <= TIE * spread)
+                    waiting[choice] -= tied[choice]
+                    left += tied[choice]
+                size = left
+            for choice in range(n_choices):
+                candidates[choice] = free[choice] * (1.0 if explores else tied[choice])
+            drawn = _draw(candidates, uniforms[row * (k + 1) + 1 + position])
+            arm[row, position], free[drawn], left = drawn, 0.0, left - 1
+            propensity[row, position] = (1 - chance) * tied[drawn] / size + chance / available
+    return True

@@ -1,0 +1,129 @@
+"""From a panel of rows ``[1, x, y]`` to each regression's features."""
+
+import math
+
+from ksieb_torch.compiled.algebra import dot, multiply
+from ksieb_torch.compiled.jit import inlined, leaf
+from ksieb_torch.compiled.lanes import (
+    WIDTH,
+    Counts,
+    Floats,
+    Lanes,
+    absolute,
+    clamp,
+    exp,
+    larger,
+    load,
+    splat,
+    sqrt,
+    store,
+)
+from ksieb_torch.compiled.state import MATERN32, MATERN52, RBF, Design
+from ksieb_torch.functional.single_index import INDEX, LEVEL, N_LANDMARKS
+
+
+@leaf
+def gather(x: Floats, rows: Counts, centre: Floats, reach: Floats, panel: Floats) -> Lanes:
+    """Make ``panel`` the clipped ``[1, x[rows], 0]``, and return ``Bounds.tameness``."""
+    for j in range(len(centre)):
+        store(panel, 1 + j, centre[j] if len(rows) == 0 else x[rows[0], j])
+    for lane in range(1, min(len(rows), WIDTH)):
+        for j in range(len(centre)):
+            panel[1 + j, lane] = x[rows[lane], j]
+    store(panel, 0, 1.0)
+    store(panel, len(centre) + 1, 0.0)
+    excess = splat(1.0)
+    for j in range(len(centre)):
+        value = load(panel, 1 + j)
+        excess = larger(excess, absolute(value - centre[j]) * (1 / reach[j]))
+        store(panel, 1 + j, clamp(value, centre[j] - reach[j], centre[j] + reach[j]))
+    return 1.0 / (excess * excess)
+
+
+@inlined
+def covariance(kernel: int, gap: Lanes) -> Lanes:
+    """Twin of ``functional.kernels``."""
+    if kernel == RBF:
+        return exp(-0.5 * gap * gap)
+    r = absolute(gap) * math.sqrt(3.0 if kernel == MATERN32 else 5.0)
+    return (1.0 + r + r * r * (0.0 if kernel == MATERN32 else 1 / 3)) * exp(0.0 - r)
+
+
+@leaf
+def bumps(kernel: int, u: Lanes, landmarks: Floats, out: Floats) -> None:
+    """The kernel between the index and each of ``landmarks [M, 1]``."""
+    for k in range(len(landmarks)):
+        store(out, k, covariance(kernel, u - landmarks[k, 0]))
+
+
+@leaf
+def link_features(
+    kernel: int, u: Lanes, landmarks: Floats, nystrom: Floats, out: Floats, spare: Floats
+) -> None:
+    """Twin of ``LinkBasis.features``."""
+    bumps(kernel, u, landmarks, spare)
+    multiply(nystrom, spare, out, N_LANDMARKS > 0)
+    store(out, LEVEL, 1.0)
+    store(out, INDEX, u)
+
+
+@leaf
+def design_features(design: Design, columns: Floats, out: Floats, spare: Floats) -> None:
+    """Twin of ``Design.features``. ``spare`` has room for the landmarks."""
+    d, n_landmarks = len(design.centre), len(design.landmarks)
+    store(out, 0, 1.0)
+    if n_landmarks:
+        for j in range(d):
+            store(out, 1 + j, (load(columns, 1 + j) - design.centre[j]) * design.stretch[j])
+        for k in range(0, n_landmarks, 2):
+            other, first, second = min(k + 1, n_landmarks - 1), splat(0.0), splat(0.0)
+            for j in range(d):
+                z = load(out, 1 + j)
+                one, two = z - design.landmarks[k, j], z - design.landmarks[other, j]
+                first += one * one
+                second += two * two
+            store(spare, k, first)
+            store(spare, other, second)
+        for k in range(n_landmarks):
+            store(spare, k, covariance(MATERN52, sqrt(load(spare, k))))
+        multiply(design.nystrom, spare, out[1 + d :], n_landmarks > 0)
+    for j in range(d):
+        store(out, 1 + j, load(columns, 1 + j) - design.centre[j])
+    store(out, 1 + d + n_landmarks, load(columns, 1 + d))
+
+
+@inlined
+def predict(solver: Floats, features: Floats, spare: Floats) -> tuple[Lanes, Lanes]:
+    """Twin of ``RidgeSolver.predict``, at features whose ``y`` is zero."""
+    multiply(solver, features, spare, len(solver) > 0)
+    leverage = splat(0.0)
+    for k in range(len(solver) - 1):
+        leverage += load(spare, k) * load(spare, k)
+    return 0.0 - load(spare, len(solver) - 1), leverage
+
+
+@leaf
+def anchor_features(
+    kernel: int,
+    matrix: Floats,
+    slope: Floats,
+    landmarks: Floats,
+    nystrom: Floats,
+    columns: Floats,
+    out: Floats,
+    spare: Floats,
+) -> None:
+    """Twin of ``Anchor.features``."""
+    multiply(matrix, columns, out[N_LANDMARKS:], len(matrix) < 0)
+    link_features(kernel, load(out, INDEX), landmarks, nystrom, out, spare)
+    steepness = dot(slope, out)
+    for k in range(INDEX + 1, N_LANDMARKS + len(matrix) - 1):
+        store(out, k, steepness * load(out, k))
+
+
+@leaf
+def weigh(features: Floats, size: int, response: Lanes, root: Lanes) -> None:
+    """Make the first ``size`` columns ``root·[features, response]``."""
+    for k in range(size - 1):
+        store(features, k, load(features, k) * root)
+    store(features, size - 1, response * root)

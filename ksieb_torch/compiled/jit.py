@@ -1,0 +1,107 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import caching, config
+from numba.core.registry import CPUDispatcher
+from numba.misc.appdirs import AppDirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+PACKAGE = Path(__file__).parents[1]
+SOURCES = ("compiled", "functional", "exploration")
+"""The packages whose code or constants end up in the kernels."""
+# Sums may be reordered, but NaN must stay NaN, so that the checks see it.
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
+
+
+def entry(function: Function) -> Function:
+    """A kernel that Python calls. It releases the GIL, and is cached on disk."""
+    options = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, **OPTIONS}
+    return _Entry(function, targetoptions=options)
+
+
+def inner(function: Function) -> Function:
+    """A kernel that only other kernels call."""
+    return numba.njit(**INNER)(function)  # type: ignore[return-value]
+
+
+def leaf(function: Function) -> Function:
+    """An inner kernel that makes no array, and so need not count references to any."""
+    return numba.njit(_nrt=False, **INNER)(function)  # type: ignore[return-value]
+
+
+def inlined(function: Function) -> Function:
+    """A leaf whose arguments and results should stay in registers."""
+    return numba.njit(_nrt=False, forceinline=True, **INNER)(function)  # type: ignore[return-value]
+
+
+@cache
+def cache_folder() -> Path:
+    """The first folder that holds this version's code already, or else that can be written to.
+
+    Numba's own choice would pass over a read-only folder, and miss a change to an inner kernel.
+    """
+    sources = sorted(path for name in SOURCES for path in (PACKAGE / name).rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    digest.update(f"{numba.__version__} {config.BOUNDSCHECK}".encode())  # type: ignore[attr-defined]
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    homes = [PACKAGE / "compiled" / "__pycache__", AppDirs("numba", False).user_cache_dir]
+    folders = [
+        Path(home, f"ksieb-{digest.hexdigest()[:16]}") for home in ([chosen] if chosen else homes)
+    ]
+    for folder in folders:
+        with suppress(OSError):
+            if any(folder.glob("*.nbi")):
+                return folder
+    for folder in folders:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return folders[0]
+
+
+class _Locator(caching.InTreeCacheLocator):
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> str:
+        return cache_folder().name
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+
+class _Located(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)  # type: ignore[assignment]
+
+
+class _Cache(caching.FunctionCache):
+    """A cache that cannot be read or written costs time, and is no error."""
+
+    _impl_class = _Located
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+class _Entry(CPUDispatcher):
+    def compile(self, sig: Any) -> Any:
+        self._cache = _Cache(self.py_func)  # Not sooner, so that an import touches no folder.
+        return super().compile(sig)
