@@ -9,7 +9,7 @@ from ksieb_torch.compiled.families import blend, hoped_mean, level_bonus
 from ksieb_torch.compiled.features import bumps, design_features, gather, predict
 from ksieb_torch.compiled.jit import entry, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, store
-from ksieb_torch.compiled.state import LEAST, MOST, NOISE, SPAN, SPREAD, Box, Scoring
+from ksieb_torch.compiled.state import LEAST, MOST, NOISE, SPAN, SPREAD, Scoring
 from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.functional.laws import GREED, TIE
 from ksieb_torch.functional.single_index import N_LANDMARKS
@@ -30,10 +30,11 @@ def all_finite(values: Floats) -> bool:
 @leaf
 def _score_panel(scoring: Scoring, work: Floats, out: Floats) -> None:
     columns, features, spare, lines = work[0], work[1], work[2], work[3]
-    (kernel, two_valued, optimism), numbers = scoring.rules, scoring.numbers
+    rules, numbers = scoring.rules, scoring.numbers
+    kernel, two_valued, optimism = rules.kernel, rules.two_valued, rules.optimism
     design_features(scoring.design, columns, features, spare)
     for arm in range(len(scoring.solver)):
-        fitted, leverage = predict(scoring.solver[arm], features, spare)
+        fitted, leverage = predict(scoring.solver[arm], features, spare, len(out))
         if scoring.trust[arm] > 0:
             multiply(scoring.lines[arm], columns, lines, arm < 0)
             bumps(kernel, load(lines, 0), scoring.landmarks[arm], spare)
@@ -50,10 +51,9 @@ def _score_panel(scoring: Scoring, work: Floats, out: Floats) -> None:
 
 
 @entry
-def score(box: Box, x: Floats, values: Floats) -> float:
+def score(scoring: Scoring, x: Floats, values: Floats) -> float:
     """Twin of ``Outlook.value``. Returns the spread, or ``REFUSED`` if ``x`` is not finite."""
-    scoring = box.value
-    if not all_finite(x.reshape(-1)):
+    if not all_finite(x.reshape(x.size)):
         return REFUSED
     out = values.reshape(len(x), len(scoring.solver))
     work, rows = panels(4, max(scoring.solver.shape[1], N_LANDMARKS)), np.empty(WIDTH, np.int64)
@@ -74,7 +74,7 @@ def pick(x: Floats, n_choices: int, arm: Counts, out: Floats) -> bool:
             return False
         for j in range(x.shape[1]):
             out[row, j] = x[row * n_choices + choice, j]
-    return all_finite(x.reshape(-1))
+    return all_finite(x.reshape(x.size))
 
 
 @leaf

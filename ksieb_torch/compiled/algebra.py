@@ -152,7 +152,7 @@ def inverse_factor(system: Floats, out: Floats) -> bool:
             store(panel, i, 0.0)
             for column in range(start, end):
                 panel[i, column - start] = system[i, column]
-        if not _substitute(system, panel, np.int64(0), end, start):
+        if not _substitute(system, panel, start - start, end, start):
             return False
     for start in range(0, size, WIDTH):
         end = min(start + WIDTH, size)

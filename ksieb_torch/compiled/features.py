@@ -21,6 +21,9 @@ from ksieb_torch.compiled.lanes import (
 from ksieb_torch.compiled.state import MATERN32, MATERN52, RBF, Design
 from ksieb_torch.functional.single_index import INDEX, LEVEL, N_LANDMARKS
 
+LONG_ROW = 48
+"""One row with more features than this is better vectorised along itself."""
+
 
 @leaf
 def gather(x: Floats, rows: Counts, centre: Floats, reach: Floats, panel: Floats) -> Lanes:
@@ -93,13 +96,28 @@ def design_features(design: Design, columns: Floats, out: Floats, spare: Floats)
 
 
 @inlined
-def predict(solver: Floats, features: Floats, spare: Floats) -> tuple[Lanes, Lanes]:
+def predict(solver: Floats, features: Floats, spare: Floats, n_rows: int) -> tuple[Lanes, Lanes]:
     """Twin of ``RidgeSolver.predict``, at features whose ``y`` is zero."""
+    if n_rows == 1 and len(solver) > LONG_ROW:
+        fitted, leverage = _predict_first(solver, features, spare.reshape(spare.size))
+        return splat(fitted), splat(leverage)
     multiply(solver, features, spare, len(solver) > 0)
-    leverage = splat(0.0)
+    leverages = splat(0.0)
     for k in range(len(solver) - 1):
-        leverage += load(spare, k) * load(spare, k)
-    return 0.0 - load(spare, len(solver) - 1), leverage
+        leverages += load(spare, k) * load(spare, k)
+    return 0.0 - load(spare, len(solver) - 1), leverages
+
+
+@leaf
+def _predict_first(solver: Floats, features: Floats, column: Floats) -> tuple[float, float]:
+    for k in range(len(solver)):
+        column[k] = features[k, 0]
+    projected = leverage = 0.0
+    for i in range(len(solver)):
+        leverage, projected = leverage + projected * projected, 0.0
+        for k in range(i + 1):
+            projected += solver[i, k] * column[k]
+    return -projected, leverage
 
 
 @leaf

@@ -20,7 +20,7 @@ from ksieb_torch.compiled.lanes import (
     store,
     total,
 )
-from ksieb_torch.compiled.state import Box, Design, Guard, Regression, Rewards, Solver, State
+from ksieb_torch.compiled.state import Guard, Regression, Rewards, Solver, State
 from ksieb_torch.functional.cholesky import JITTER_GROWTH, LEAST_JITTER
 from ksieb_torch.functional.families.binary import MOST_LOGIT
 
@@ -32,14 +32,18 @@ SHOWN, AS_IF_FIRST, FACTOR, GIVEN, WEIGHT, FITTED, TAMENESS = range(7)
 
 
 class Rows(NamedTuple):
-    """A batch. The last two fields are filled in: each row's prediction and its tameness."""
+    """A batch."""
 
     x: Floats
     arm: Counts
     reward: Floats
+    propensity: Floats
     given: Floats
     position: Counts
+    order: Counts
+    """In which the rows are to be held."""
     weight: Floats
+    """This and the rest are filled in by the kernels."""
     fitted: Floats
     tameness: Floats
 
@@ -75,15 +79,11 @@ def trust_of(guard: Guard, arm: int) -> float:
     return min(max(trust, 0.0), 1.0)
 
 
-@inlined
-def _design(regression: Regression) -> Design:
-    return Design(regression.centre, regression.stretch, regression.landmarks, regression.nystrom)
-
-
 @leaf
 def _weighted_panel(state: State, rows: Rows, own: Counts, work: Work, block: int) -> None:
     """Predict one arm's ``own`` rows, and make each regression's weighted features of them."""
-    (kernel, two_valued, _), head, arm = state.rules, state.head, rows.arm[own[0]]
+    kernel, two_valued = state.rules.kernel, state.rules.two_valued
+    head, arm = state.head, rows.arm[own[0]]
     offset, span, least, most = reward_scale(state.rewards, two_valued)
     base = state.surface if len(state.surface.gram) else state.linear
     columns, spare, numbers, positions = work.columns, work.spare, work.numbers, state.positions
@@ -100,8 +100,8 @@ def _weighted_panel(state: State, rows: Rows, own: Counts, work: Work, block: in
     y = load(numbers, AS_IF_FIRST) / load(numbers, FACTOR)
     tameness = gather(rows.x, own, state.envelope.centre, state.envelope.reach, columns)
 
-    design_features(_design(base), columns, work.base[block], spare)
-    plain, leverage = predict(base.solver.matrix[arm], work.base[block], spare)
+    design_features(base.design, columns, work.base[block], spare)
+    plain, leverage = predict(base.solver.matrix[arm], work.base[block], spare, len(own))
     fitted, curve, curved = plain, plain, work.curved[block]
     if head.anchored[arm]:
         landmarks, nystrom, slope = head.landmarks[arm], head.nystrom[arm], head.slope[arm, 0]
@@ -109,17 +109,15 @@ def _weighted_panel(state: State, rows: Rows, own: Counts, work: Work, block: in
         curve = 0.0 - dot(head.solver.matrix[arm, len(curved) - 1], curved)
         fitted = families.blend(plain, curve, least, most, trust_of(state.guard, arm))
 
-    seen, given = (
-        families.information(two_valued, fitted, load(numbers, FACTOR)),
-        load(numbers, GIVEN),
-    )
+    seen = families.information(two_valued, fitted, load(numbers, FACTOR))
+    given = load(numbers, GIVEN)
     mode = families.mode(two_valued, fitted, leverage * noise_of(base) * seen * given, y)
     precision, response = families.linearise(two_valued, mode, y)
     precision *= seen * tameness
     root = sqrt(precision * given)
     weigh(work.base[block], work.base.shape[1], response, root)
     if len(state.surface.gram):
-        design_features(_design(state.linear), columns, work.linear[block], spare)
+        design_features(state.linear.design, columns, work.linear[block], spare)
         weigh(work.linear[block], work.linear.shape[1], response, root)
     if head.anchored[arm]:
         curve_root = sqrt(precision * load(numbers, WEIGHT))
@@ -183,12 +181,8 @@ def by_arm(arm: Counts, n_arms: int) -> tuple[Counts, Counts]:
 @inner
 def fit_rows(state: State, rows: Rows) -> None:
     """All are predicted before any is learned."""
-    head, guard, linear, has_surface = (
-        state.head,
-        state.guard,
-        state.linear,
-        len(state.surface.gram),
-    )
+    head, guard, linear = state.head, state.guard, state.linear
+    has_surface = len(state.surface.gram) > 0
     base = state.surface if has_surface else linear
     blocks, all_held = panels_for(min(len(rows.arm), CHUNK)), True
     one, size, width = min(blocks, 1), len(base.prior), len(linear.prior)
@@ -224,14 +218,8 @@ def fit_rows(state: State, rows: Rows) -> None:
         if has_surface:
             _solve_regression(linear, arm, work.linear, end - first)
         if head.anchored[arm]:
-            _solve(
-                head.solver,
-                arm,
-                head.gram[arm],
-                head.ridge[arm : arm + 1],
-                work.curved,
-                end - first,
-            )
+            ridge = head.ridge[arm : arm + 1]
+            _solve(head.solver, arm, head.gram[arm], ridge, work.curved, end - first)
             for i in range(2):
                 for j in range(2):
                     guard.sums[arm, i, j] += work.guard_sums[i + j]
@@ -239,5 +227,5 @@ def fit_rows(state: State, rows: Rows) -> None:
 
 
 @entry
-def fit(box: Box, rows: Rows) -> None:
-    fit_rows(box.value, rows)
+def fit(state: State, rows: Rows) -> None:
+    fit_rows(state, rows)

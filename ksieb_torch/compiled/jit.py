@@ -2,30 +2,34 @@
 
 import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from filelock import FileLock
 from numba.core import caching, config
 from numba.core.registry import CPUDispatcher
 from numba.misc.appdirs import AppDirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 PACKAGE = Path(__file__).parents[1]
 SOURCES = ("compiled", "functional", "exploration")
 """The packages whose code or constants end up in the kernels."""
+LONGEST_WAIT = 60.0
 # Sums may be reordered, but NaN must stay NaN, so that the checks see it.
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
+INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
 
 
-def entry(function: Function) -> Function:
-    """A kernel that Python calls. It releases the GIL, and is cached on disk."""
+def entry(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A kernel that Python calls, with named tuples in boxes. It is cached, and frees the GIL."""
     options = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, **OPTIONS}
     return _Entry(function, targetoptions=options)
 
@@ -94,7 +98,9 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            return super().load_overload(sig, target_context)
+            if loaded := super().load_overload(sig, target_context):
+                return loaded
+        return _say_why_it_waits()
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
@@ -104,4 +110,14 @@ class _Cache(caching.FunctionCache):
 class _Entry(CPUDispatcher):
     def compile(self, sig: Any) -> Any:
         self._cache = _Cache(self.py_func)  # Not sooner, so that an import touches no folder.
-        return super().compile(sig)
+        with ExitStack() as stack:
+            # Of workers that start at once, one compiles and the others load its code.
+            with suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(cache_folder() / "lock", LONGEST_WAIT))
+            return super().compile(sig)
+
+
+@cache
+def _say_why_it_waits() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("ksieb_torch is compiling for this machine, which it does once.", file=sys.stderr)

@@ -15,12 +15,13 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numpy.typing import NDArray
 
 from ksieb_torch.compiled.jit import inlined, inner
 
-Floats = NDArray[np.float64]
-Counts = NDArray[np.int64]
+Floats = Any
+"""A float64 array. NumPy's stubs do not describe what Numba makes of one."""
+Counts = Any
+"""An int64 array."""
 Lanes = Any
 
 _FEATURES = getattr(config, "CPU_FEATURES", None)
@@ -30,6 +31,9 @@ WIDTH = (
 """Two registers' worth, so that four rows of a product keep eight sums going."""
 
 _VECTOR, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+
+
+_intrinsic: Callable[..., Any] = intrinsic
 
 
 class _LanesType(types.Type):
@@ -86,14 +90,14 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 def _unary(operation: Callable[..., Any], result: Any = _LANES) -> Any:
-    return intrinsic(lambda _, value: (result(value), _lowering(operation)))
+    return _intrinsic(lambda _, value: (result(value), _lowering(operation)))
 
 
 def _extreme(order: str) -> Any:
     def pick(builder: Any, left: Any, right: Any) -> Any:
         return builder.select(builder.fcmp_ordered(order, left, right), left, right)
 
-    return intrinsic(lambda _, left, right: (_LANES(left, right), _lowering(pick)))
+    return _intrinsic(lambda _, left, right: (_LANES(left, right), _lowering(pick)))
 
 
 def _power_of_two(builder: Any, whole: Any) -> Any:
@@ -129,13 +133,13 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """``array[index]``."""
     return _LANES(array, index), lambda *call: call[1].load(_address(*call), align=8)
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """``array[index] = value``."""
 

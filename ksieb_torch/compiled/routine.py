@@ -1,6 +1,7 @@
 """A whole update in one call, when it needs no refit. Ctrl-C cannot cut a kernel short."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from ksieb_torch.compiled.state import (
     NOISE,
     SPAN,
     SPREAD,
-    Box,
     Envelope,
     Featurizer,
     Fingerprints,
@@ -38,6 +38,15 @@ from ksieb_torch.functional.moments import NEGLIGIBLE, OUTGROWN
 from ksieb_torch.functional.single_index import INDEX, LEVEL, LINK, N_LANDMARKS
 
 LEAST_PRECISION = families.LEAST_PRECISION
+
+
+class Policy(NamedTuple):
+    state: State
+    scoring: Scoring
+    pulls: Counts
+    """As ``scoring`` knows them."""
+    prints: Fingerprints
+    inverse_floors: Floats
 
 
 @leaf
@@ -133,14 +142,14 @@ def _features_are_familiar(state: State, rows: Rows) -> bool:
 
 
 @leaf
-def _account(ledger: Ledger, rewards: Rewards, rows: Rows, propensity: Floats) -> None:
+def _account(ledger: Ledger, rewards: Rewards, rows: Rows) -> None:
     """Twin of ``Ledger.record`` and ``RewardRecord.record``."""
     floor, power = max(ledger.min_propensity, LEAST_PROPENSITY), ledger.weight_power
     for row, arm in enumerate(rows.arm):
-        chance, reward = max(propensity[row], floor), rows.reward[row]
+        chance, reward = max(rows.propensity[row], floor), rows.reward[row]
         weight = rows.given[row] / (math.sqrt(chance) if power == 0.5 else chance**power)
         rows.weight[row], centred = weight, reward - rewards.origin[()]
-        chance = max(propensity[row], LEAST_PROPENSITY)
+        chance = max(rows.propensity[row], LEAST_PROPENSITY)
         for k, term in enumerate((weight, weight * weight, 1 / (chance * chance))):
             ledger.sums[arm, k] += term
         ledger.sums[arm, 3] += rows.given[row]
@@ -148,17 +157,15 @@ def _account(ledger: Ledger, rewards: Rewards, rows: Rows, propensity: Floats) -
         ledger.largest_weight[arm] = max(ledger.largest_weight[arm], weight)
         for k, term in enumerate((1.0, centred, centred * centred)):
             rewards.sums[arm, k] += term
-        rewards.range[0], rewards.range[1] = (
-            min(rewards.range[0], reward),
-            max(rewards.range[1], reward),
-        )
+        rewards.range[0] = min(rewards.range[0], reward)
+        rewards.range[1] = max(rewards.range[1], reward)
 
 
 @leaf
-def _hold(held: Held, prints: Fingerprints, rows: Rows, order: Counts) -> None:
+def _hold(held: Held, prints: Fingerprints, rows: Rows) -> None:
     """Twin of ``HeldRows.append`` and ``Fingerprints.record``."""
     d, first, stride, pool = rows.x.shape[1], held.total[()], prints.stride[()], held.pool
-    for row in order:
+    for row in rows.order:
         arm = rows.arm[row]
         place = held.seen[arm] % held.capacity
         if held.seen[arm] == place and place % PAGE == 0:
@@ -171,12 +178,12 @@ def _hold(held: Held, prints: Fingerprints, rows: Rows, order: Counts) -> None:
         record[ROUND], record[ARM] = first + row, arm
         record[GIVEN], record[POSITION] = rows.given[row], rows.position[row]
         held.seen[arm] += 1
-    for row in range(-first % stride, len(order), stride):
+    for row in range(-first % stride, len(rows.arm), stride):
         fingerprint = prints.rows[(first + row) // stride]
         for j in range(d):
             fingerprint[j] = rows.x[row, j]
         fingerprint[d], fingerprint[d + 1] = rows.arm[row], rows.reward[row]
-    held.total[()] += len(order)
+    held.total[()] += len(rows.arm)
 
 
 @inner
@@ -194,19 +201,14 @@ def _learn_positions(
         if two_valued:
             p, miss = 1 / (1 + math.exp(-fitted)), 1 / (1 + math.exp(fitted))
             precision, by_factor = max(p - p * p, LEAST_PRECISION), p / max(p * miss, LEAST_SLOPE)
-            response, miss, by_lift = (
-                fitted + (response - p) / precision,
-                max(miss, LEAST_PRECISION),
-                0,
-            )
+            response, by_lift = fitted + (response - p) / precision, 0.0
+            miss = max(miss, LEAST_PRECISION)
             weight = precision * factor * miss / (miss + max(1 - factor, 0.0) * (1 - miss))
         weight *= rows.given[row] * rows.tameness[row]
         for j in range(d):
-            low, high = (
-                envelope.centre[j] - envelope.reach[j],
-                envelope.centre[j] + envelope.reach[j],
-            )
-            line[1 + j] = min(max(rows.x[row, j], low), high) - positions.origin[j]
+            centre, reach = envelope.centre[j], envelope.reach[j]
+            clipped = min(max(rows.x[row, j], centre - reach), centre + reach)
+            line[1 + j] = clipped - positions.origin[j]
         line[0], line[d + 1], line[d + 3], line[d + 4] = 1.0, fitted, by_factor, by_lift
         line[d + 2] = response + by_factor * math.log(factor) + by_lift * lift
         cell = arm * len(positions.factor) + position
@@ -238,8 +240,9 @@ def _fold_curve(head: Head, arm: int, lines: Floats, bends: Floats) -> None:
 
 
 @leaf
-def _derive(state: State, scoring: Scoring, before: Counts) -> None:
-    """Bring ``scoring`` up to date, for the arms whose pulls are not what they were ``before``."""
+def _derive(policy: Policy) -> None:
+    """Bring the scoring up to date, for the arms that have been pulled since."""
+    state, scoring, before = policy.state, policy.scoring, policy.pulls
     rewards, numbers, rows, whole, squares = state.rewards, scoring.numbers, 0.0, 0.0, 0.0
     offset, span, numbers[LEAST], numbers[MOST] = reward_scale(rewards, state.rules.two_valued)
     for arm in range(len(before)):
@@ -258,54 +261,40 @@ def _derive(state: State, scoring: Scoring, before: Counts) -> None:
 
 
 @entry
-def derive(state_box: Box, scoring_box: Box, pulls: Counts) -> None:
-    _derive(state_box.value, scoring_box.value, pulls)
+def derive(policy: Policy) -> None:
+    _derive(policy)
 
 
 @entry
-def learn(
-    state_box: Box,
-    policy_box: Box,
-    x: Floats,
-    arm: Counts,
-    reward: Floats,
-    propensity: Floats,
-    given: Floats,
-    position: Counts,
-    order: Counts,
-    inverse_floor: float,
-) -> bool:
-    """Learn the rows in this ``order``, and return true; or change nothing, and return false.
+def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
+    """Learn the rows and return true; or change nothing, and return false.
 
     It declines whatever is not routine, bad input included.
     """
-    state, (scoring, pulls, prints, inverse_floors) = state_box.value, policy_box.value
-    for row in range(len(arm)):
-        if not (0 < propensity[row] <= 1 and 0 < given[row] <= HEAVIEST):
+    state, prints, n_rows = policy.state, policy.prints, len(rows.arm)
+    for row in range(n_rows):
+        if not (0 < rows.propensity[row] <= 1 and 0 < rows.given[row] <= HEAVIEST):
             return False
-    filled = np.empty((3, len(arm)))
-    rows = Rows(x, arm, reward, given, position, filled[0], filled[1], filled[2])
     if not (
-        0 < len(arm) <= state.pass_size
-        and state.held.total[()] + len(arm) <= len(prints.rows) * prints.stride[()]
-        and all_finite(x.reshape(-1))
-        and all_finite(reward)
-        and _rewards_are_familiar(state.rewards, reward)
-        and _nothing_comes_due(state, arm, position)
+        0 < n_rows <= state.pass_size
+        and state.held.total[()] + n_rows <= len(prints.rows) * prints.stride[()]
+        and all_finite(rows.x.reshape(rows.x.size))
+        and all_finite(rows.reward)
+        and _rewards_are_familiar(state.rewards, rows.reward)
+        and _nothing_comes_due(state, rows.arm, rows.position)
         and _features_are_familiar(state, rows)
     ):
         return False
 
-    inverse_floors[()] += len(arm) * inverse_floor
-    _account(state.ledger, state.rewards, rows, propensity)
-    _hold(state.held, prints, rows, order)
-    for one in arm:
-        state.schedule.mass[one] += 1
-        state.schedule.wait[one] -= 1
+    policy.inverse_floors[()] += n_rows * inverse_floor
+    _account(state.ledger, state.rewards, rows)
+    _hold(state.held, prints, rows)
+    for arm in rows.arm:
+        state.schedule.mass[arm] += 1
+        state.schedule.wait[arm] -= 1
     fit_rows(state, rows)
     if len(state.positions.factor):
-        _learn_positions(
-            state.positions, state.envelope, state.rewards, state.rules.two_valued, rows
-        )
-    _derive(state, scoring, pulls)
+        two_valued = state.rules.two_valued
+        _learn_positions(state.positions, state.envelope, state.rewards, two_valued, rows)
+    _derive(policy)
     return True

@@ -4,10 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import types
-from numba.experimental import structref
 
-from ksieb_torch.compiled.jit import entry
 from ksieb_torch.compiled.lanes import Counts, Floats
 from ksieb_torch.functional import kernels
 from ksieb_torch.functional.families import Family
@@ -75,7 +72,7 @@ class Scoring(NamedTuple):
             Design(*own(*predictor.design)),  # type: ignore[arg-type]
             *own(outlook.solver, curves.landmarks, curves.lines, curves.bends),
             *own(predictor.trust[:, 0], outlook.totals),
-            np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]),  # type: ignore[call-arg]
+            np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]),
         )
 
 
@@ -96,10 +93,7 @@ class Solver(NamedTuple):
 
 
 class Regression(NamedTuple):
-    centre: Floats
-    stretch: Floats
-    landmarks: Floats
-    nystrom: Floats
+    design: Design
     scale: Floats
     noise: Floats
     prior: Floats
@@ -199,27 +193,8 @@ class State(NamedTuple):
             self.rules,
             self.envelope.centre,
             self.envelope.reach,
-            Design(base.centre, base.stretch, base.landmarks, base.nystrom),
+            base.design,
             base.solver.matrix,
             self.head.landmarks,
             *(np.zeros(shape) for shape in shapes),
         )
-
-
-@structref.register
-class _BoxType(types.StructRef):
-    pass
-
-
-class Box(structref.StructRefProxy):
-    """Holds arrays that a kernel has unpacked once, as that costs more than a round does."""
-
-    value: Any
-
-
-structref.define_proxy(Box, _BoxType, ["value"])
-
-
-@entry
-def boxed(value: Any) -> Box:
-    return Box(value)

@@ -91,7 +91,7 @@ def as_log(
     """Check decisions in one trip to the host. ``x`` has a batch axis, which ``single`` added."""
     x, arm = x.detach(), as_float64("arm", arm, x.device)
     is_slates = arm.ndim == 2 or (single and arm.ndim == 1 and len(arm) > 1)
-    shape = (len(x), arm.shape[-1]) if is_slates else (len(x),)
+    shape: Any = (len(x), arm.shape[-1]) if is_slates else (len(x),)
     if is_slates and not 1 <= shape[1] <= n_choices:
         raise ValueError(f"arm must hold slates of 1 to {n_choices} choices; got {list(arm.shape)}")
     given = {"arm": arm, "reward": reward, "propensity": propensity, "weight": weight}

@@ -208,7 +208,9 @@ class DefaultModel(Refits):
             )
             self.positions.refit(self.linear.noise(), slope_precision, self.rewards.spread())
         if rewards_grew or self.rounds >= self._next_refit:
-            self._refit_together(due, measure=True)
+            # Bounds are drawn from so many rows, and are no better for being drawn again.
+            early = self._next_refit.item() <= 2 * MOST_ROWS
+            self._refit_together(due, measure=rewards_grew or early)
         elif due:
             self._refit_curves(due)
 

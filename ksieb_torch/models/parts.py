@@ -29,8 +29,8 @@ from ksieb_torch.nn.regression import BlockRegression
 from ksieb_torch.nn.rewards import RewardRecord
 from ksieb_torch.nn.schedule import RefreshSchedule
 
-FEATURES_PER_ROW_OF_A_CURVE = 64
-"""A curve's refit costs d² a row, so past 128 features it waits for d²/64 new rows, not 2d."""
+FEATURES_PER_ROW = 32
+"""A refit costs d² a row, so past 64 features it waits for d²/32 new rows an arm, not 2d."""
 
 
 class Parts(Model):
@@ -61,7 +61,7 @@ class Parts(Model):
         self.head = SingleIndexHead(n_features, n_arms, kernel)
         self.guard = Guard(n_arms)
         self.held = HeldRows(n_arms, record_width(n_features), held_rows)
-        first = max(2 * n_features, n_features**2 // FEATURES_PER_ROW_OF_A_CURVE, 6)
+        first = max(2 * n_features, n_features**2 // FEATURES_PER_ROW, 6)
         self.schedule = RefreshSchedule(n_arms, min(first, held_rows), held_rows)
         self.positions = Positions(n_features)
         self.ledger = Ledger(n_arms, weight_power, min_propensity)
@@ -127,7 +127,9 @@ class Parts(Model):
         """``[L]``: the part of each arm's mass that it holds."""
         pulls, mass = self.pulls, self.schedule.masses()
         shares = np.where(pulls > self.held.capacity, self.held.capacity / mass.clip(1e-300), 1.0)
-        for arm in np.flatnonzero(pulls > self.held.capacity) if self.aging.forgets else ():
+        for arm in (
+            np.flatnonzero(pulls > self.held.capacity).tolist() if self.aging.forgets else ()
+        ):
             shares[arm] = self._holding(arm).share
         return shares
 

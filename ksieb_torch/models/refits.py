@@ -18,7 +18,7 @@ from ksieb_torch.functional.hierarchy import BlockFit
 from ksieb_torch.functional.holding import Holding
 from ksieb_torch.functional.layout import ONE, X, Y, record_width
 from ksieb_torch.functional.sample import COMPLETE, Sample
-from ksieb_torch.models.parts import Parts
+from ksieb_torch.models.parts import FEATURES_PER_ROW, Parts
 from ksieb_torch.models.refit_blocks import Fitted, Group, Problem
 from ksieb_torch.models.refit_curve import CurveProblem
 from ksieb_torch.nn.journal import write
@@ -89,7 +89,7 @@ class Refits(Parts):
     def _refit_together(self, due: list[int], *, measure: bool) -> None:
         """To ``measure`` undoes what a wild value did to the moments, while all rows are held."""
         shares, pooled = self._shares(), cache(lambda *arms: self._pooled(np.array(arms)))
-        if measure and (shares > COMPLETE).all():
+        if measure := measure and bool((shares > COMPLETE).all()):
             holding = pooled(*range(len(shares)))[0]
             bounds = Bounds.of(holding.x)
             self.envelope.set(bounds)
@@ -97,7 +97,11 @@ class Refits(Parts):
                 bounds.clip(holding.x), holding.kept * bounds.tameness(holding.x)
             )
             write(self._last_look, self.rounds)
-        self._refit_regressions(lambda arms: pooled(*arms), shares, self._own_fitted, due)
+        # Least squares has its sums already, unless the rows are to be read in a new way.
+        anew = measure or self.rewards.family.two_valued or self.exposure() is not None
+        self._refit_regressions(
+            lambda arms: pooled(*arms), shares, self._own_fitted, due, from_rows=anew
+        )
 
     def _refit_regressions(
         self,
@@ -107,13 +111,12 @@ class Refits(Parts):
         due: Iterable[int] = (),
         *,
         afresh: bool = False,
+        from_rows: bool = True,
     ) -> None:
         """Refit the linear regression, the curves that are ``due``, and the surface."""
         population, units = self.featurizer.moments(), self.rewards.units(self.device)
-        problem, complete = (
-            Problem(self.rewards.family, population, units, len(shares)),
-            shares > COMPLETE,
-        )
+        problem = Problem(self.rewards.family, population, units, len(shares))
+        complete = shares > COMPLETE
         all_held, was_awake = complete.all(), self.surface.awake
         on_trial = was_awake or (self.rounds >= self._next_trial and self._has_room(shares))
 
@@ -131,13 +134,13 @@ class Refits(Parts):
             last = old.prior if old.prior.noise > 0 and not afresh else None
             return problem.fit(design or old.design, rows, None if design else old.gram, last)
 
-        groups, others = grouped(complete), grouped(~complete & on_trial)
-        linear = refitted(
-            self.linear, Design.linear(population.mean) if all_held else None, groups
-        )[0]
+        groups, others = grouped(complete & (from_rows or on_trial)), grouped(~complete & on_trial)
+        anew = Design.linear(population.mean) if all_held and from_rows else None
+        linear = refitted(self.linear, anew, groups if from_rows else [])[0]
         self.linear.restart(linear)
         self._refit_curves(due)
-        gap = min(GROWTH * self.rounds, self.aging.half_life)
+        costly = min(self.rounds, len(shares) * self.featurizer.n_features**2 / FEATURES_PER_ROW)
+        gap = min(max(GROWTH * self.rounds, costly), self.aging.half_life)
         write(self._next_refit, self.rounds + math.ceil(gap))
         if not on_trial:
             return
@@ -153,7 +156,7 @@ class Refits(Parts):
                 gain = problem.surface_gain(design, moved, linear.prior, surface.prior)
         late = gain < 0 and self.rounds > self.held.capacity and not self.aging.forgets
         retry = SURFACE_LATE_RETRY if late else SURFACE_RETRY
-        write(self._next_trial, self.rounds + math.ceil(gap * retry / GROWTH))
+        write(self._next_trial, self.rounds + math.ceil(retry * min(self.rounds, gap / GROWTH)))
         if wanted := gain > needed:
             keeps_sums = was_awake and not all_held
             self.surface.restart(refitted(self.surface, None, groups)[0] if keeps_sums else surface)
@@ -163,9 +166,10 @@ class Refits(Parts):
             self.guard.start_again()
 
     def _has_room(self, shares: NDArray[np.float64]) -> bool:
-        rows, d = self.schedule.masses() @ shares, self.featurizer.n_features
+        rows, d = float(self.schedule.masses() @ shares), self.featurizer.n_features
         numbers = len(shares) * (d + SURFACE_LANDMARKS) ** 2
-        enough = rows >= len(shares) * (SURFACE_ROWS + d)
+        each = min(max(d, d**2 / FEATURES_PER_ROW), self.held.capacity / 2)
+        enough = rows >= len(shares) * (SURFACE_ROWS + max(d, each))
         return bool(enough and numbers <= max(SURFACE_NUMBERS, rows * record_width(d)))
 
     def _bends(self, group: Group) -> Tensor:

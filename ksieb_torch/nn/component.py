@@ -105,16 +105,18 @@ class Component(nn.Module):
     def lend(self, kind: type[Views]) -> Views:
         """The state that the named tuple ``kind`` lists, as arrays on its own memory.
 
-        They are for kernels, and hold until ``Placement.mark`` changes.
+        A field is state, an inner component, a property, or a method whose result is made of
+        state. They are for kernels, and hold until ``Placement.mark`` changes.
         """
         views = []
         for name, inner in kind.__annotations__.items():
             if name in self._parts:
                 state = self._state(name)
                 views.append(to_host(state) if isinstance(state, Tensor) else state)
+            elif isinstance(part := self._modules.get(name), Component):
+                views.append(part.lend(inner))
             else:
-                part = getattr(self, name)
-                views.append(part.lend(inner) if isinstance(part, Component) else part)
+                views.append(self.lend(inner) if callable(part := getattr(self, name)) else part)
         return kind(*views)
 
     def _note(self, arms: Arms, *names: str) -> None:

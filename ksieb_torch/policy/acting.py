@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, from_numpy
 
 from ksieb_torch.compiled import acting as kernels
-from ksieb_torch.compiled.state import Box
+from ksieb_torch.compiled.box import Box
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.inputs import Values, as_mask
@@ -121,6 +121,9 @@ class CompiledActing(Acting):
         super().__init__(reader, draws, explorer, scores)
         self._scoring, self._twin = scoring, kernels.EXPLORERS.index(explorer)
         self._active, self._row_axes = reader.active.astype(np.float64)[None], reader.space.row_axes
+        # The shapes of a single row that need no more thought, and whether each has no batch axis.
+        single = {(reader.n_features,): True, (1, reader.n_features): False}
+        self._plain_rows = single if self._row_axes == 1 else {}
 
     def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
         (values, spread, allowed, single), none = self._values(x, mask), np.empty(0)
@@ -164,29 +167,26 @@ class CompiledActing(Acting):
         )
 
     def _values(self, x: Values, mask: Values | None) -> tuple[NDArray[Any], float, Any, bool]:
-        contexts = as_array(x)
-        if contexts is None or not self._fits(contexts.shape):
-            tensor, single = self.reader.contexts(x)
-            contexts = as_array(to_host(tensor[0] if single else tensor))
-            assert contexts is not None
-        shape, allowed = contexts.shape, self._active
-        single, n_choices = (
-            len(shape) == self._row_axes,
-            self.reader.space.n_choices(shape, allowed.size),
-        )
-        values = np.empty((1 if single else shape[0], n_choices))
-        rows = contexts if len(shape) == 2 else contexts.reshape(-1, shape[-1])
+        """With the rewards' spread, the mask, and whether ``x`` had no batch axis."""
+        contexts, allowed = as_array(x), self._active
+        if contexts is not None and (single := self._plain_rows.get(contexts.shape)) is not None:
+            rows, values = contexts[None] if single else contexts, np.empty(allowed.shape)
+        else:
+            if contexts is None or not self._fits(contexts.shape):
+                tensor, single = self.reader.contexts(x)
+                contexts = np.array(to_host(tensor[0] if single else tensor), order="C")
+            shape, single = contexts.shape, contexts.ndim == self._row_axes
+            n_choices = self.reader.space.n_choices(shape, allowed.size)
+            rows = contexts.reshape(-1, shape[-1])
+            values = np.empty((1 if single else shape[0], n_choices))
+            allowed = allowed if allowed.size == n_choices else np.ones((1, n_choices))
         if (spread := kernels.score(self._scoring, rows, values)) == kernels.REFUSED:
             self._refuse(x, mask)
         if mask is not None:
             given = as_array(mask)
             if given is None or given.shape not in (values.shape, values.shape[1:]):
-                given = as_array(
-                    to_host(as_mask(mask, (len(values), n_choices), self.reader.device))
-                )
-            allowed = allowed * given
-        elif allowed.size != n_choices:
-            allowed = np.ones((1, n_choices))
+                given = to_host(as_mask(mask, (len(values), allowed.size), self.reader.device))
+            allowed = np.multiply(allowed, given, order="C")
         return values, spread, allowed, single
 
     def _refuse(self, x: Values, mask: Values | None, least: int = 1) -> NoReturn:

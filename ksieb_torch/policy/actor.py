@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled import state as compiled
+from ksieb_torch.compiled.box import Box
 from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
@@ -203,7 +204,7 @@ class Actor(Choosing, Frozen):
         versions.checked_version(fields.get("format_version"), versions.ACTOR, "the actor")
         self._traits = traits = Traits(**fields)
         doubt = (tensors[name] for name in ("solver", "noise", "totals"))
-        outlook = Outlook(self._predictor(), *doubt, traits.optimism, traits.spread)  # type: ignore[arg-type, call-arg]
+        outlook = Outlook(self._predictor(), *doubt, traits.optimism, traits.spread)  # type: ignore[call-arg]
         outlook.check_shapes(self.n_features, len(traits.active))
 
         def scores(x: Tensor) -> Scores:
@@ -215,7 +216,7 @@ class Actor(Choosing, Frozen):
         )
         served = compiled.serves(self.device, FAMILIES[traits.family], outlook.predictor.kernel)
         if served and not is_preset and traits.explorer in kernels.EXPLORERS:
-            acting: Acting = CompiledActing(*how, compiled.boxed(compiled.Scoring.of(outlook)))
+            acting: Acting = CompiledActing(*how, Box(compiled.Scoring.of(outlook)))
         else:
             turns = WarmStart(traits.turns[0], np.array(traits.turns[1])) if traits.turns else None
             acting = Acting(*how, is_preset=is_preset, turns=turns)

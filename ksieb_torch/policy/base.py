@@ -161,7 +161,7 @@ class Bandit(Choosing, Component):
         else:
             with self._lock:
                 ready = self._at_hand()
-                if self._snapshot:
+                if self._snapshot:  # Setting a module's attribute is slow.
                     self._snapshot = None
                 if (routine := ready.routine) and weight is None:
                     epsilon = self._epsilon_at(ready.rounds())

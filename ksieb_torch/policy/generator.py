@@ -46,7 +46,7 @@ class RandomStream(Component):
         return numbers[position - start : position - start + count]
 
     def advance(self, count: int) -> None:
-        write(self._position, self._position.item() + count)
+        self._position.fill(self._position.item() + count)
 
     @property
     def drawn(self) -> int:

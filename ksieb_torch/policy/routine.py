@@ -1,19 +1,23 @@
 """Updates that need no refit, each learned by one kernel."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ksieb_torch.compiled.acting import pick
-from ksieb_torch.compiled.rounds import Round
+from ksieb_torch.compiled.box import Box
+from ksieb_torch.compiled.rounds import Round, rows_of
 from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.inputs import Values
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.models.default import learning_order
-from ksieb_torch.policy.reader import FLOAT, WHOLE, Reader, as_array
+from ksieb_torch.policy.reader import WHOLE, Reader, as_array
 
-ONE, FIRST = np.ones(1), np.zeros(1, WHOLE)
+NUMBERS = (float, int, bool)
+HAVE_LISTS = (np.generic, np.ndarray, Tensor)
 
 
 def inverse_floor(epsilon: float, n_choices: int) -> float:
@@ -27,6 +31,8 @@ class Routine:
     def __init__(self, reader: Reader, compiled: Round) -> None:
         self._round, self._n_features, self._space = compiled, reader.n_features, reader.space
         self._n_active = int(reader.active.sum())
+        self._one = rows_of(np.zeros((1, reader.n_features)), *_columns(1), np.zeros(1, WHOLE))
+        self._boxed_one = Box(self._one)
 
     def learn_unchecked(
         self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
@@ -36,30 +42,59 @@ class Routine:
         if contexts is None or not 0 <= contexts.ndim - row_axes <= 1:
             return False
         shape = contexts.shape
-        n_rows = shape[0] if len(shape) > row_axes else 1
-        arms, rewards = _column(arm, n_rows, WHOLE), _column(reward, n_rows, FLOAT)
-        ones, firsts = (ONE, FIRST) if n_rows == 1 else (np.ones(n_rows), np.zeros(n_rows, WHOLE))
-        chances = ones if propensity is None else _column(propensity, n_rows, FLOAT)
-        if arms is None or rewards is None or chances is None or shape[-1] != self._n_features:
+        if shape[-1] != self._n_features:
             return False
-        rows = contexts if len(shape) == 2 else contexts.reshape(-1, shape[-1])
-        if row_axes > 1:
-            candidates, rows = rows, np.empty((n_rows, shape[-1]))
-            if not pick(candidates, shape[-2], arms, rows):
-                return False
-            arms = firsts
         floor = inverse_floor(epsilon, self._space.n_choices(shape, self._n_active))
-        order = firsts if n_rows == 1 else learning_order(np.arange(n_rows), self._round.rounds())
-        return self._round.learn(rows, arms, rewards, chances, ones, firsts, order, floor)
+        if len(shape) == row_axes or shape[0] == 1:
+            return self._learn_one(contexts, arm, reward, propensity, floor)
+
+        columns = _columns(n_rows := shape[0])
+        for place, given in enumerate((arm, reward, propensity)[: 2 + (propensity is not None)]):
+            columns[place] = as_array(given, columns[place].dtype)
+            if columns[place] is None or columns[place].shape != (n_rows,):
+                return False
+        if row_axes > 1:
+            candidates, contexts = contexts, np.empty((n_rows, shape[-1]))
+            if not pick(candidates.reshape(-1, shape[-1]), shape[-2], columns[0], contexts):
+                return False
+            columns[0] = np.zeros(n_rows, WHOLE)
+        return self._learn(contexts, columns, floor)
 
     def learn(self, batch: Feedback, floor: float) -> bool:
-        order = learning_order(np.arange(len(batch.arm)), self._round.rounds())
-        columns = map(np.ascontiguousarray, batch[1:])
-        return self._round.learn(as_array(to_host(batch.x)), *columns, order, floor)
+        return self._learn(to_host(batch.x), batch[1:], floor)
+
+    def _learn(self, x: NDArray[np.float64], columns: Sequence[Any], floor: float) -> bool:
+        order = learning_order(np.arange(len(x)), self._round.rounds())
+        return self._round.learn(Box(rows_of(x, *columns, order)), floor)
+
+    def _learn_one(
+        self, x: NDArray[np.float64], arm: Values, reward: Values, propensity: Values, floor: float
+    ) -> bool:
+        row = self._one
+        try:
+            arm, reward = _only(arm), _only(reward)
+            propensity = 1.0 if propensity is None else _only(propensity)
+            if not (type(arm) is int and type(reward) in NUMBERS and type(propensity) in NUMBERS):
+                return False
+            row.arm[0], row.reward[0], row.propensity[0] = arm, reward, propensity
+        except (OverflowError, RuntimeError):
+            return False
+        if self._space.row_axes == 1:
+            row.x[0] = x
+        elif pick(x.reshape(-1, x.shape[-1]), x.shape[-2], row.arm, row.x):
+            row.arm[0] = 0
+        else:
+            return False
+        return self._round.learn(self._boxed_one, floor)
 
 
-def _column(values: Values, n_rows: int, dtype: np.dtype[Any]) -> NDArray[Any] | None:
-    column = as_array(values, dtype)
-    if column is None or column.size != n_rows or column.ndim > 1:
-        return None
-    return column if column.ndim else column[None]
+def _columns(n_rows: int) -> list[Any]:
+    """Those of a ``Feedback`` but ``x``, with what they hold where the user says nothing."""
+    (arm, position), others = np.zeros((2, n_rows), WHOLE), np.ones((3, n_rows))
+    return [arm, *others, position]
+
+
+def _only(values: Values) -> Any:
+    """The value, if there is just one."""
+    value = values.tolist() if isinstance(values, HAVE_LISTS) else values
+    return value[0] if type(value) is list and len(value) == 1 else value
