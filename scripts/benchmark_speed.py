@@ -1,169 +1,149 @@
-"""The time of acting and learning, beside Vowpal Wabbit and MABWiser, on one thread.
+"""The time of acting and learning, beside Vowpal Wabbit, MABWiser and the first release.
 
 pip install ".[peers]"
-python scripts/benchmark_speed.py [peers] [flat] [latency] [imports] [--device cuda]
+python scripts/benchmark_speed.py [peers] [release] [sizes] [flat] [threads] [--device cuda]
+
+``peers`` also draws docs/images/speed.png.
 """
 
-import os
-
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-
 import argparse
-import copy
-import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
-import torch
-from designs import Design
+from contestants import Contestant, MabWiser, Ours, VowpalWabbit, race
 
-from ksieb_torch import KSiege
-
-FEATURES, ARMS = 16, 8
-DESIGN = Design(FEATURES, link="common", n_arms=ARMS)
-TURNS = 50
-"""The contestants take turns this often, so that a busy spell of the machine slows them alike."""
-
-Player = Callable[[np.ndarray, np.ndarray, int], float]
-"""Plays contexts and rewards in batches of a given size, and returns the seconds that it took."""
+FEATURES, ARMS, BATCH = 16, 8, 1024
+PICTURE = Path(__file__).parents[1] / "docs" / "images" / "speed.png"
+REWARDS = ("real", "0/1")
 
 
-def clock(device: torch.device | None = None) -> float:
-    if device is not None and device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()
+def stream(
+    rewards: str, n_turns: int, size: int, n_features: int = FEATURES, n_arms: int | None = ARMS
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Turns of contexts and every choice's reward. With no ``n_arms``, 100 candidates a row."""
+    generator = np.random.default_rng(0)
+    first, second = generator.standard_normal((2, n_features, n_arms or 1)) / n_features**0.5
+    for _ in range(n_turns):
+        x = generator.standard_normal((size, n_features) if n_arms else (size, 100, n_features))
+        index = (x @ first).reshape(size, -1)
+        if rewards == "0/1":
+            yield x, 1.0 * (generator.random((size, 1)) < 1 / (1 + np.exp(2.5 - 1.2 * index)))
+            continue
+        mean = np.tanh(index) * (np.tanh(x @ second) if rewards == "two directions" else 0.4)
+        yield x, mean + 0.1 * generator.standard_normal((size, 1))
 
 
-def batches(x, rewards, batch_size: int) -> Iterator[tuple]:
-    for start in range(0, len(x), batch_size):
-        yield x[start : start + batch_size], rewards[start : start + batch_size]
+def table(*columns: str) -> None:
+    row(*columns)
+    print("|---" * len(columns) + "|")
 
 
-def ours(policy: KSiege) -> Player:
-    def play(x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
-        tensors = (torch.from_numpy(array).to(policy.device) for array in (x, rewards))
-        stream, rows = list(batches(*tensors, batch_size)), torch.arange(batch_size)
-        rows, start = rows.to(policy.device), clock(policy.device)
-        for contexts, paid in stream:
-            arm, propensity, _ = policy.act(contexts)
-            policy.update(contexts, arm, paid[rows, arm], propensity)
-        return clock(policy.device) - start
-
-    return play
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def mabwiser() -> Player:
-    from mabwiser.mab import MAB, LearningPolicy
-
-    bandit = MAB(list(range(ARMS)), LearningPolicy.LinUCB(alpha=0.25))
-    bandit.fit(np.arange(ARMS), np.zeros(ARMS), np.zeros((ARMS, FEATURES)))
-
-    def play(x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
-        stream, rows, start = list(batches(x, rewards, batch_size)), np.arange(batch_size), clock()
-        for contexts, paid in stream:
-            arm = np.atleast_1d(bandit.predict(contexts))
-            bandit.partial_fit(arm, paid[rows, arm], contexts)
-        return clock() - start
-
-    return play
-
-
-def vowpal_wabbit(given_text: bool) -> Player:
-    from vowpalwabbit import Workspace
-
-    bandit, generator = Workspace(f"--cb_explore {ARMS} --quiet"), np.random.default_rng(0)
-
-    def play(x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
-        """It has no batches, and takes features as text."""
-        begin = clock()
-        texts = ["| " + " ".join(f"{i}:{v:.6g}" for i, v in enumerate(row)) for row in x.tolist()]
-        stream, start = zip(texts, rewards.tolist(), generator.random(len(x)), strict=True), clock()
-        for text, paid, uniform in stream:
-            for arm, chance in enumerate(bandit.predict(text)):  # noqa: B007
-                if (uniform := uniform - chance) < 0:
-                    break
-            bandit.learn(f"{arm + 1}:{-paid[arm]}:{chance} {text}")
-        return clock() - (start if given_text else begin)
-
-    return play
-
-
-def race(players: dict[str, Player], x, rewards, batch_size: int) -> dict[str, float]:
-    """Each player's microseconds for a row."""
-    seconds = dict.fromkeys(players, 0.0)
-    for turn in batches(x, rewards, len(x) // batch_size // TURNS * batch_size):
-        for name, player in players.items():
-            seconds[name] += player(*turn, batch_size)
-    return {name: 1e6 * total / len(x) for name, total in seconds.items()}
+def compared(own: float, other: float) -> tuple[str, str, str]:
+    return *(f"{time:,.{2 if time < 10 else 0}f} µs" for time in (own, other)), f"{own / other:.2f}"
 
 
 def peers(device: str) -> None:
     if not (find_spec("mabwiser") and find_spec("vowpalwabbit")):
         sys.exit('the peers are not installed: pip install ".[peers]"')
-    print("| Work | KSiege | MABWiser | VW | VW, given text |\n" + "|---" * 5 + "|")
-    for batch_size, n_rows in ((1, 20_000), (1024, 1_024_000)):
-        x, _, rewards, _ = DESIGN.draw(n_rows, seed=0)
-        players = {
-            "ours": ours(KSiege(FEATURES, ARMS, seed=0).to(device)),
-            "mab": mabwiser(),
-            "vw": vowpal_wabbit(given_text=False),
-            "vw, given text": vowpal_wabbit(given_text=True),
-        }
-        own, *others = race(players, x, rewards, batch_size).values()
-        cells = " | ".join(f"{other:.1f} µs ({own / other:.3g})" for other in others)
-        print(f"| {n_rows:,} rows in batches of {batch_size:,} | {own:.1f} µs | {cells} |")
+    table("Work", "Rewards", "KSiege", "Peer", "Ratio")
+    bars = {}
+
+    def against(peer: type, rewards: str, n_turns: int, size: int, batch_size: int) -> np.ndarray:
+        pair = [Contestant(Ours, FEATURES, ARMS, device), Contestant(peer, FEATURES, ARMS)]
+        return race(pair, stream(rewards, n_turns, size), batch_size)
+
+    def note(work: str, rewards: str, times: np.ndarray, peer: str) -> None:
+        row(f"{work}, beside {peer}", rewards, *compared(*times.mean(0)))
+        bars[work, rewards, peer] = times.mean(0)
+
+    for rewards in (*REWARDS, "two directions"):
+        times = against(VowpalWabbit, rewards, 200, 1000, 1)
+        note("200,000 single rows", rewards, times, "Vowpal Wabbit")
+        if rewards in REWARDS:
+            note("The first 20,000", rewards, times[:20], "Vowpal Wabbit")
+    for rewards in REWARDS:
+        times = against(MabWiser, rewards, 100, 10 * BATCH, BATCH)
+        note("A million rows in batches", rewards, times, "MABWiser")
+    draw(bars)
+
+
+def draw(bars: dict[tuple[str, str, str], np.ndarray]) -> None:
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(8, 3.6), layout="constrained").subplots()
+    ratios = [own / other for own, other in bars.values()]
+    colours = {"Vowpal Wabbit": "#3b6fb6", "MABWiser": "#d9822b"}
+    for peer, colour in colours.items():
+        places = [place for place, key in enumerate(bars) if key[2] == peer]
+        drawn = axes.barh(places, [ratios[at] for at in places], color=colour, label=peer)
+        axes.bar_label(drawn, fmt="%.2f×", padding=3, backgroundcolor="white")
+    kinds = {"real": "real rewards", "0/1": "0/1 rewards"}
+    axes.set_yticks(range(len(bars)), [f"{work}, {kinds.get(of, of)}" for work, of, _ in bars])
+    axes.axvline(1, color="0.2", linewidth=1, zorder=0)
+    axes.set(xlabel="KSiege's time over the peer's: less is faster", xlim=(0, 1.15 * max(ratios)))
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(title="Beside", frameon=False, loc="lower right")
+    axes.figure.savefig(PICTURE, dpi=120)
+
+
+def _both_releases(n_features: int, n_arms: int | None, device: str) -> list[Contestant]:
+    return [Contestant(Ours, n_features, n_arms, device, released=old) for old in (False, True)]
+
+
+def release(device: str) -> None:
+    table("Work", "Rewards", "Today", "First release", "Ratio")
+    works = {
+        "100 batches, 1,000 arms": (100, BATCH, FEATURES, 1000),
+        "100 batches, 384 features": (100, BATCH, 384, ARMS),
+        "The ranker: 50,000 requests of 100 candidates, 32 features": (100, 500, 32, None),
+    }
+    for work, (n_turns, size, *shape) in works.items():
+        for rewards in REWARDS if shape[1] else REWARDS[1:]:
+            turns, batch_size = stream(rewards, n_turns, size, *shape), BATCH if shape[1] else 1
+            times = race(_both_releases(*shape, device), turns, batch_size)
+            row(work, rewards, *compared(*times.mean(0)))
+
+
+def sizes(device: str) -> None:
+    """Beside each figure is its ratio to the first release's."""
+    table("Features", "Arms", "A row, in batches", "A single round", "State", "Peak", "Its growth")
+    for shape in ((16, 8), (160, 8), (512, 8), (16, 80), (16, 1000)):
+        pair = _both_releases(*shape, device)
+        batched = race(pair, stream("real", 100, BATCH, *shape), BATCH).mean(0)
+        single = np.median(race(pair, stream("real", 20, 10, *shape), 1), 0)
+        figures = [batched, single, *np.transpose([one.memory() for one in pair])]
+        units = ["µs"] * 2 + ["MiB"] * 3
+        cells = (
+            f"{a:,.0f} {unit} ({a / b:.2f})" for (a, b), unit in zip(figures, units, strict=True)
+        )
+        row(shape[0], f"{shape[1]:,}", *cells)
 
 
 def flat(device: str) -> None:
-    x, _, rewards, _ = DESIGN.draw(1_005_000, seed=0)
-    early = KSiege(FEATURES, ARMS, seed=0).to(device)
-    ours(early)(x[:100_000], rewards[:100_000], 1000)
-    late = copy.deepcopy(early)
-    ours(late)(x[100_000:1_000_000], rewards[100_000:1_000_000], 1000)
-    sizes = [sum(t.nbytes for t in policy.state_dict().values()) for policy in (early, late)]
-    times = race({"early": ours(early), "late": ours(late)}, x[-5000:], rewards[-5000:], 1)
+    pair = [Contestant(Ours, FEATURES, ARMS, device) for _ in range(2)]
+    for one, n_turns in zip(pair, (10, 100), strict=True):
+        race([one], stream("real", n_turns, 10_000), 1000)
+    late, early = np.median(race(pair[::-1], stream("real", 100, 200), 1), 0)
+    small, large = (one.memory()[0] for one in pair)
     print(
-        f"Round 1,000,000 against round 100,000 (fewest pulls {int(early.pulls.min()):,}): "
-        f"{times['late'] / times['early']:.2f}× the time, {sizes[1] / sizes[0]:.2f}× the "
-        f"{sizes[0] / 1e6:.1f} MB of state"
+        f"Round 1,000,000 over round 100,000: {late / early:.2f}× the time, "
+        f"{large / small:.2f}× the {small:.1f} MiB of state"
     )
 
 
-def latency(device: str) -> None:
-    print("| Call | Median | 99th percentile | Worst |\n" + "|---" * 4 + "|")
-    for batch_size, n_rows in ((1, 10_000), (1024, 512_000)):
-        x, _, rewards, _ = (torch.from_numpy(a).to(device) for a in DESIGN.draw(n_rows, seed=0))
-        policy, times = KSiege(FEATURES, ARMS, seed=0).to(device), {"act": [], "update": []}
-        for contexts, paid in batches(x, rewards, batch_size):
-            start = clock(x.device)
-            arm, propensity, _ = policy.act(contexts)
-            times["act"].append(clock(x.device) - start)
-            reward, start = paid.gather(1, arm[:, None])[:, 0], clock(x.device)
-            policy.update(contexts, arm, reward, propensity)
-            times["update"].append(clock(x.device) - start)
-        for call, seconds in times.items():
-            cells = " | ".join(f"{1e3 * s:.2f} ms" for s in np.percentile(seconds, [50, 99, 100]))
-            print(f"| `{call}`, batches of {batch_size:,} | {cells} |")
-
-
-def imports(_: str) -> None:
-    commands = {
-        "import torch": ["-c", "import torch"],
-        "import ksieb_torch": ["-c", "import ksieb_torch"],
-        "from ksieb_torch import KSiege": ["-c", "from ksieb_torch import KSiege"],
-        "ksieb --help": ["-m", "ksieb_torch", "--help"],
-    }
-    seconds: dict[str, list[float]] = {name: [] for name in commands}
-    for _turn in range(7):
-        for name, arguments in commands.items():
-            start = clock()
-            subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-            seconds[name].append(clock() - start)
-    for name, runs in seconds.items():
-        print(f"`{name}`: {min(runs):.2f} s, {min(runs) / min(seconds['import torch']):.2f}×")
+def threads(device: str) -> None:
+    table("Work", "Torch's default threads", "One thread", "Ratio")
+    for work, size, batch_size in (("100,000 single rows", 2000, 1), ("500 batches", 10240, BATCH)):
+        pair = [Contestant(Ours, FEATURES, ARMS, device, threads=count) for count in (None, 1)]
+        row(work, *compared(*race(pair, stream("real", 50, size), batch_size).mean(0)))
 
 
 def run_parts(description: str, *functions: Callable[[str], None]) -> None:
@@ -180,4 +160,4 @@ def run_parts(description: str, *functions: Callable[[str], None]) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, peers, flat, latency, imports)
+    run_parts(__doc__, peers, release, sizes, flat, threads)

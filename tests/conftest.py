@@ -19,6 +19,12 @@ def skip_unless_ci(reason):
     pytest.skip(reason)
 
 
+@pytest.fixture
+def on_tensors(monkeypatch):
+    """Policies take the path that serves CUDA, and none of its compiled twins."""
+    monkeypatch.setattr("ksieb_torch.compiled.state.serves", lambda *_: False)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = Path(os.environ.get("KSIEB_DATA", ROOT.parent / "shared" / "data"))

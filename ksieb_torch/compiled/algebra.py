@@ -144,7 +144,7 @@ def _substitute(lower: Floats, panel: Floats, first: int, last: int, start: int)
 @inner
 def inverse_factor(system: Floats, out: Floats) -> bool:
     """Whether ``system``, which is overwritten by its factor ``L``, is definite; if so, ``L⁻¹``."""
-    size = len(system)
+    size, first = len(system), len(system[:0])  # A literal zero would be compiled apart.
     panel = panels(1, size)[0]
     for start in range(0, size, WIDTH):
         end = min(start + WIDTH, size)
@@ -152,7 +152,7 @@ def inverse_factor(system: Floats, out: Floats) -> bool:
             store(panel, i, 0.0)
             for column in range(start, end):
                 panel[i, column - start] = system[i, column]
-        if not _substitute(system, panel, start - start, end, start):
+        if not _substitute(system, panel, first, end, start):
             return False
     for start in range(0, size, WIDTH):
         end = min(start + WIDTH, size)

@@ -36,17 +36,17 @@ def entry(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def inner(function: Function) -> Function:
     """A kernel that only other kernels call."""
-    return numba.njit(**INNER)(function)  # type: ignore[return-value]
+    return numba.njit(**INNER)(function)
 
 
 def leaf(function: Function) -> Function:
     """An inner kernel that makes no array, and so need not count references to any."""
-    return numba.njit(_nrt=False, **INNER)(function)  # type: ignore[return-value]
+    return numba.njit(_nrt=False, **INNER)(function)
 
 
 def inlined(function: Function) -> Function:
     """A leaf whose arguments and results should stay in registers."""
-    return numba.njit(_nrt=False, forceinline=True, **INNER)(function)  # type: ignore[return-value]
+    return numba.njit(_nrt=False, forceinline=True, **INNER)(function)
 
 
 @cache
@@ -57,7 +57,7 @@ def cache_folder() -> Path:
     """
     sources = sorted(path for name in SOURCES for path in (PACKAGE / name).rglob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    digest.update(f"{numba.__version__} {config.BOUNDSCHECK}".encode())  # type: ignore[attr-defined]
+    digest.update(f"{numba.__version__} {config.BOUNDSCHECK}".encode())
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     homes = [PACKAGE / "compiled" / "__pycache__", AppDirs("numba", False).user_cache_dir]
     folders = [
@@ -88,7 +88,7 @@ class _Locator(caching.InTreeCacheLocator):
 
 
 class _Located(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)  # type: ignore[assignment]
+    _locator_classes = (_Locator,)
 
 
 class _Cache(caching.FunctionCache):

@@ -33,9 +33,6 @@ WIDTH = (
 _VECTOR, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 
 
-_intrinsic: Callable[..., Any] = intrinsic
-
-
 class _LanesType(types.Type):
     pass
 
@@ -90,14 +87,14 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
 
 
 def _unary(operation: Callable[..., Any], result: Any = _LANES) -> Any:
-    return _intrinsic(lambda _, value: (result(value), _lowering(operation)))
+    return intrinsic(lambda _, value: (result(value), _lowering(operation)))
 
 
 def _extreme(order: str) -> Any:
     def pick(builder: Any, left: Any, right: Any) -> Any:
         return builder.select(builder.fcmp_ordered(order, left, right), left, right)
 
-    return _intrinsic(lambda _, left, right: (_LANES(left, right), _lowering(pick)))
+    return intrinsic(lambda _, left, right: (_LANES(left, right), _lowering(pick)))
 
 
 def _power_of_two(builder: Any, whole: Any) -> Any:
@@ -133,13 +130,13 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """``array[index]``."""
     return _LANES(array, index), lambda *call: call[1].load(_address(*call), align=8)
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """``array[index] = value``."""
 

@@ -1,6 +1,6 @@
 """The components' state as kernels see it. Fields are named as the components name them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -63,17 +63,16 @@ class Scoring(NamedTuple):
         if curves.landmarks.shape[1] != N_LANDMARKS:
             raise ValueError(f"a curve must have {N_LANDMARKS} landmarks")
 
-        def own(*tensors: torch.Tensor) -> list[Any]:
+        def own(*tensors: torch.Tensor) -> list[Floats]:
             return [to_host(tensor).copy() for tensor in tensors]
 
-        return cls(
-            Rules(KERNELS.index(predictor.kernel), scale.family.two_valued, outlook.optimism),
-            *own(*predictor.bounds),
-            Design(*own(*predictor.design)),  # type: ignore[arg-type]
-            *own(outlook.solver, curves.landmarks, curves.lines, curves.bends),
-            *own(predictor.trust[:, 0], outlook.totals),
-            np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]),
-        )
+        kernel = KERNELS.index(predictor.kernel)
+        rules = Rules(kernel, scale.family.two_valued, float(outlook.optimism))
+        fits = own(outlook.solver, curves.landmarks, curves.lines, curves.bends)
+        fits += own(predictor.trust[:, 0], outlook.totals)
+        fits.append(np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]))
+        (centre, reach), design = own(*predictor.bounds), Design(*own(*predictor.design))
+        return cls(rules, centre, reach, design, *fits)
 
 
 class Envelope(NamedTuple):

@@ -32,8 +32,9 @@ FEWEST_OF_EACH_VALUE = 5
 SURFACE_ROWS = 32
 """A surface is tried once the arms have this many more rows than features, on average."""
 SURFACE_EVIDENCE = 2.0
-SURFACE_RETRY, SURFACE_LATE_RETRY = 0.5, 2.0
-"""By how much the rounds grow between trials; late, and after one that showed no sign."""
+SURFACE_RETRIES = (0.5, 1.0, 2.0, 7.0)
+"""By how much the rounds grow until the next trial. After one that showed no sign it is more, and
+more again once the rounds are many, and once no trial can have more rows than that one had."""
 SURFACE_NUMBERS = 2**22
 """A surface's sums may have this many numbers, or as many as the held rows do."""
 
@@ -154,8 +155,8 @@ class Refits(Parts):
             if was_awake or problem.surface_gain(design, rows, linear.prior) > 0:
                 surface, moved = refitted(self.surface, design, rows)
                 gain = problem.surface_gain(design, moved, linear.prior, surface.prior)
-        late = gain < 0 and self.rounds > self.held.capacity and not self.aging.forgets
-        retry = SURFACE_LATE_RETRY if late else SURFACE_RETRY
+        patience = 1 + (self.rounds > self.held.capacity) + (not complete.any())
+        retry = SURFACE_RETRIES[0 if gain >= 0 or self.aging.forgets else patience]
         write(self._next_trial, self.rounds + math.ceil(retry * min(self.rounds, gap / GROWTH)))
         if wanted := gain > needed:
             keeps_sums = was_awake and not all_held

@@ -112,7 +112,7 @@ class Component(nn.Module):
         for name, inner in kind.__annotations__.items():
             if name in self._parts:
                 state = self._state(name)
-                views.append(to_host(state) if isinstance(state, Tensor) else state)
+                views.append(state.detach().numpy() if isinstance(state, Tensor) else state)
             elif isinstance(part := self._modules.get(name), Component):
                 views.append(part.lend(inner))
             else:

@@ -40,10 +40,11 @@ class Slate(NamedTuple):
 
 
 class Draws(Protocol):
-    def peek(self, count: int) -> NDArray[np.float64]:
-        """The next uniform numbers. Those of a call that is then refused may come again."""
+    def take(self, count: int) -> NDArray[np.float64]:
+        """The next uniform numbers."""
 
-    def advance(self, count: int) -> None: ...
+    def put_back(self, count: int) -> None:
+        """The last of them went to a call that was refused."""
 
 
 class Acting:
@@ -102,8 +103,7 @@ class Acting:
 
     def _uniforms(self, n_rows: int, each: int) -> Tensor:
         """A batch draws what its rows would alone."""
-        uniforms = self._draws.peek(n_rows * each).reshape(n_rows, each)
-        self._draws.advance(n_rows * each)
+        uniforms = self._draws.take(n_rows * each).reshape(n_rows, each)
         return from_host(uniforms, self.reader.device)
 
 
@@ -122,7 +122,7 @@ class CompiledActing(Acting):
         self._scoring, self._twin = scoring, kernels.EXPLORERS.index(explorer)
         self._active, self._row_axes = reader.active.astype(np.float64)[None], reader.space.row_axes
         # The shapes of a single row that need no more thought, and whether each has no batch axis.
-        single = {(reader.n_features,): True, (1, reader.n_features): False}
+        single: dict[Any, bool] = {(reader.n_features,): True, (1, reader.n_features): False}
         self._plain_rows = single if self._row_axes == 1 else {}
 
     def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
@@ -135,25 +135,25 @@ class CompiledActing(Acting):
     def act(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Decision:
         values, spread, allowed, single = self._values(x, mask)
         n_rows = len(values)
-        arm, chance, uniforms = np.empty(n_rows, WHOLE), np.empty(n_rows), self._draws.peek(n_rows)
+        arm, chance, uniforms = np.empty(n_rows, WHOLE), np.empty(n_rows), self._draws.take(n_rows)
         if not kernels.choose(
             values, spread, allowed, self._twin, epsilon, rounds, uniforms, arm, chance
         ):
+            self._draws.put_back(n_rows)
             self._refuse(x, mask)
-        self._draws.advance(n_rows)
         if single:
             arm, chance, values = arm[0, ...], chance[0, ...], values[0]
-        return Decision(from_numpy(arm), from_numpy(chance), from_numpy(values))
+        return tuple.__new__(Decision, (from_numpy(arm), from_numpy(chance), from_numpy(values)))
 
     def slate(self, x: Values, k: int, mask: Values | None, epsilon: float) -> Slate:
         values, spread, allowed, single = self._values(x, mask)
         if k > values.shape[1]:
             self._refuse(x, mask, k)
         shape, count = (len(values), k), len(values) * (k + 1)
-        arm, chance, uniforms = np.empty(shape, WHOLE), np.empty(shape), self._draws.peek(count)
+        arm, chance, uniforms = np.empty(shape, WHOLE), np.empty(shape), self._draws.take(count)
         if not kernels.choose_slates(values, spread, allowed, epsilon, uniforms, arm, chance):
+            self._draws.put_back(count)
             self._refuse(x, mask, k)
-        self._draws.advance(count)
         if single:
             arm, chance = arm[0], chance[0]
         return Slate(from_numpy(arm), from_numpy(chance))

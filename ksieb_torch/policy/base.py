@@ -1,6 +1,7 @@
 """Learning, as every policy does it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled import state as compiled
 from ksieb_torch.compiled.rounds import Round
 from ksieb_torch.exploration import explorer_named
-from ksieb_torch.exploration.schedule import Epsilon, as_schedule
+from ksieb_torch.exploration.schedule import Epsilon, EpsilonSchedule, as_schedule
 from ksieb_torch.functional.exposure import Exposure
 from ksieb_torch.functional.feedback import Feedback, Log
 from ksieb_torch.functional.inputs import Values, check_number
@@ -44,6 +45,7 @@ class _Ready(NamedTuple):
     acting: Acting
     routine: Routine | None
     rounds: Callable[[], int]
+    epsilon_at: Callable[[int], float]
 
 
 class Bandit(Choosing, Component):
@@ -115,14 +117,14 @@ class Bandit(Choosing, Component):
         >>> policy.epsilon
         0.05
         """
-        return self._epsilon_at(self.rounds)
+        return _checked_epsilon(self._settings.options["epsilon"], self.rounds + 1)
 
     @epsilon.setter
     def epsilon(self, epsilon: Epsilon) -> None:
         with self._lock:
             schedule = as_schedule(epsilon)
-            check_number("epsilon(t)", schedule(self.rounds + 1), 0, 1)
-            self._settings = self._settings.with_epsilon(schedule)
+            _checked_epsilon(schedule, self.rounds + 1)
+            self._settings, self._ready = self._settings.with_epsilon(schedule), None
 
     def update(
         self,
@@ -160,11 +162,11 @@ class Bandit(Choosing, Component):
             batch, n_choices = self._feedback_of_all_ranks(x, arm, reward, propensity, weight)
         else:
             with self._lock:
-                ready = self._at_hand()
+                _, _, routine, rounds, epsilon_at = self._at_hand()
                 if self._snapshot:  # Setting a module's attribute is slow.
                     self._snapshot = None
-                if (routine := ready.routine) and weight is None:
-                    epsilon = self._epsilon_at(ready.rounds())
+                if routine and weight is None:
+                    epsilon = epsilon_at(rounds() + 1)
                     if routine.learn_unchecked(x, arm, reward, propensity, epsilon):
                         return
             batch, n_choices = self._feedback(x, arm, reward, propensity, weight)
@@ -224,9 +226,8 @@ class Bandit(Choosing, Component):
             return self._space.chosen(log), self._fingerprints.taken(self.rounds), self.rounds
 
     def _moment(self) -> tuple[Acting, float, int]:
-        ready = self._at_hand()
-        rounds = ready.rounds()
-        return ready.acting, self._epsilon_at(rounds), rounds
+        _, acting, _, count, epsilon_at = self._at_hand()
+        return acting, epsilon_at((rounds := count()) + 1), rounds
 
     def _reader(self) -> Reader:
         settings = self._settings
@@ -240,12 +241,6 @@ class Bandit(Choosing, Component):
     def _exposure(self) -> Exposure | None:
         return self._model.exposure()
 
-    def _epsilon_at(self, rounds: int) -> float:
-        epsilon = self._settings.options["epsilon"](rounds + 1)
-        if type(epsilon) is float and 0 <= epsilon <= 1:
-            return epsilon
-        return check_number("epsilon(t)", epsilon, 0, 1)
-
     def _at_hand(self) -> _Ready:
         ready = self._ready
         if ready is None or ready.mark is not Placement.mark:
@@ -256,12 +251,15 @@ class Bandit(Choosing, Component):
         model, reader, explorer = self._model, self._reader(), self._settings.options["explorer"]
         how = reader, self._stream, explorer, model.scores
         acting = Acting(*how, is_preset=self._settings.kind == "paper", turns=model.turns())
+        epsilon = self._settings.options["epsilon"]
+        is_ours = type(epsilon) is EpsilonSchedule
+        epsilon_at = epsilon.__call__ if is_ours else partial(_checked_epsilon, epsilon)
         if not (state := model.arrays()):
-            return _Ready(mark, acting, None, lambda: model.rounds)
+            return _Ready(mark, acting, None, lambda: model.rounds, epsilon_at)
         twin = Round(state, self._fingerprints.lend(compiled.Fingerprints), self._inverse_floors)
         if explorer in kernels.EXPLORERS:
             acting = CompiledActing(*how, twin.scoring)
-        return _Ready(mark, acting, Routine(reader, twin), twin.rounds)
+        return _Ready(mark, acting, Routine(reader, twin), twin.rounds, epsilon_at)
 
     def _fit(self) -> Fit:
         """The snapshot from which intervals are computed, built once between updates."""
@@ -314,3 +312,7 @@ class Bandit(Choosing, Component):
             check_device(fn, self.device)
             self._snapshot = self._ready = None
             return super()._apply(fn, recurse)
+
+
+def _checked_epsilon(schedule: Callable[[int], float], t: int) -> float:
+    return check_number("epsilon(t)", schedule(t), 0, 1)

@@ -35,7 +35,7 @@ class RandomStream(Component):
         self._keep("position", np.zeros((), np.int64))
         self._ahead: tuple[tuple[int, int], int, NDArray[np.float64]] = (-1, -1), 0, np.empty(0)
 
-    def peek(self, count: int) -> NDArray[np.float64]:
+    def take(self, count: int) -> NDArray[np.float64]:
         source, position = (self._seed.item(), rank_and_world()[0]), self._position.item()
         known, start, numbers = self._ahead
         if source != known or not start <= position <= start + len(numbers) - count:
@@ -43,10 +43,11 @@ class RandomStream(Component):
             start, numbers = position, bits.random(max(count, AHEAD))
             if count <= AHEAD:
                 self._ahead = source, start, numbers
+        self._position[()] = position + count
         return numbers[position - start : position - start + count]
 
-    def advance(self, count: int) -> None:
-        self._position.fill(self._position.item() + count)
+    def put_back(self, count: int) -> None:
+        write(self._position, self.drawn - count)
 
     @property
     def drawn(self) -> int:
@@ -67,7 +68,7 @@ class OwnDraws:
         self.seed = None if seed is None else _checked(seed)
         self._local, self._threads = threading.local(), itertools.count()
 
-    def peek(self, count: int) -> NDArray[np.float64]:
+    def take(self, count: int) -> NDArray[np.float64]:
         owner, generator = getattr(self._local, "own", (None, None))
         process = os.getpid() if self.seed is None else 0
         if generator is None or owner != process:
@@ -76,7 +77,7 @@ class OwnDraws:
             self._local.own = process, generator
         return generator.random(count)
 
-    def advance(self, count: int) -> None:
+    def put_back(self, count: int) -> None:
         pass
 
     def __getstate__(self) -> dict[str, Any]:

@@ -16,13 +16,13 @@ from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.models.default import learning_order
 from ksieb_torch.policy.reader import WHOLE, Reader, as_array
 
-NUMBERS = (float, int, bool)
-HAVE_LISTS = (np.generic, np.ndarray, Tensor)
+NUMBERS = frozenset((float, int, bool))
+HAVE_LISTS = frozenset((Tensor, np.ndarray, *np.sctypeDict.values()))
 
 
 def inverse_floor(epsilon: float, n_choices: int) -> float:
     """One over the least probability that ε-greedy gives."""
-    return max(n_choices - 1, 1) / epsilon if epsilon else np.inf
+    return (n_choices - 1 or 1) / epsilon if epsilon else np.inf
 
 
 class Routine:
@@ -32,16 +32,15 @@ class Routine:
         self._round, self._n_features, self._space = compiled, reader.n_features, reader.space
         self._n_active = int(reader.active.sum())
         self._one = rows_of(np.zeros((1, reader.n_features)), *_columns(1), np.zeros(1, WHOLE))
-        self._boxed_one = Box(self._one)
+        self._boxed_one, self._x = Box(self._one), self._one.x[0]
 
     def learn_unchecked(
         self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
     ) -> bool:
         """The commonest calls, with no detour through tensors."""
         contexts, row_axes = as_array(x), self._space.row_axes
-        if contexts is None or not 0 <= contexts.ndim - row_axes <= 1:
+        if contexts is None or not 0 <= len(shape := contexts.shape) - row_axes <= 1:
             return False
-        shape = contexts.shape
         if shape[-1] != self._n_features:
             return False
         floor = inverse_floor(epsilon, self._space.n_choices(shape, self._n_active))
@@ -72,15 +71,20 @@ class Routine:
     ) -> bool:
         row = self._one
         try:
-            arm, reward = _only(arm), _only(reward)
-            propensity = 1.0 if propensity is None else _only(propensity)
-            if not (type(arm) is int and type(reward) in NUMBERS and type(propensity) in NUMBERS):
+            # Written out, since each call would be a fortieth of a round.
+            arm = arm.tolist() if type(arm) in HAVE_LISTS else arm
+            reward = reward.tolist() if type(reward) in HAVE_LISTS else reward
+            chance = propensity.tolist() if type(propensity) in HAVE_LISTS else propensity
+            if type(arm) is list:
+                (arm,), (reward,), (chance,) = map(_listed, (arm, reward, chance))
+            chance = 1.0 if propensity is None else chance
+            if not (type(arm) is int and type(reward) in NUMBERS and type(chance) in NUMBERS):
                 return False
-            row.arm[0], row.reward[0], row.propensity[0] = arm, reward, propensity
-        except (OverflowError, RuntimeError):
+            row.arm[0], row.reward[0], row.propensity[0] = arm, reward, chance
+        except (OverflowError, RuntimeError, ValueError):
             return False
         if self._space.row_axes == 1:
-            row.x[0] = x
+            self._x[...] = x
         elif pick(x.reshape(-1, x.shape[-1]), x.shape[-2], row.arm, row.x):
             row.arm[0] = 0
         else:
@@ -94,7 +98,5 @@ def _columns(n_rows: int) -> list[Any]:
     return [arm, *others, position]
 
 
-def _only(values: Values) -> Any:
-    """The value, if there is just one."""
-    value = values.tolist() if isinstance(values, HAVE_LISTS) else values
-    return value[0] if type(value) is list and len(value) == 1 else value
+def _listed(values: Any) -> list[Any]:
+    return values if type(values) is list else [values]

@@ -7,10 +7,10 @@ from scipy.spatial.distance import pdist
 from sklearn.gaussian_process.kernels import RBF, Matern
 from torch.testing import assert_close
 
-from ksieb_torch.exploration.base import Scores, draw
 from ksieb_torch.exploration.epsilon_greedy import epsilon_greedy
 from ksieb_torch.functional.cholesky import factorize_, rank_one_update
 from ksieb_torch.functional.kernels import KERNELS, rbf
+from ksieb_torch.functional.laws import Scores, draw
 from ksieb_torch.functional.nystrom import median_pairwise_distance
 from ksieb_torch.functional.single_index import FREE, fit_link, smooth_and_sharp
 from ksieb_torch.functional.sphere import angle_degrees, frame, unit

@@ -121,4 +121,6 @@ def test_held_rows_are_each_arms_latest(batches):
         held.append(rows, arm)
         for a, row in zip(arms, rows[:, 0].tolist(), strict=True):
             seen[a].append(row)
-    assert {a: held.of(a)[:, 0].tolist() for a in seen} == {a: seen[a][-40:] for a in seen}
+    assert {a: held.of(np.array([a]))[0][:, 0].tolist() for a in seen} == {
+        a: seen[a][-40:] for a in seen
+    }

@@ -6,7 +6,7 @@ import torch
 from sklearn.metrics import log_loss
 from torch.testing import assert_close
 
-from ksieb_torch.functional.inputs import Feedback
+from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.nn.held import HeldRows
@@ -17,7 +17,7 @@ HALF_LIFE, TICK = 400, 50
 
 def teach(model, x, reward, arm=None):
     arm = np.zeros(len(x), np.int64) if arm is None else arm
-    model.learn(Feedback(x, arm, reward.numpy(), np.ones(len(x))))
+    model.learn(Feedback.plain(x, arm, reward.numpy()))
 
 
 def kept(rounds):
@@ -86,4 +86,4 @@ def test_a_batch_about_as_long_as_the_capacity_leaves_just_the_latest_rows(size)
     held, records = HeldRows(1, 2, 40), normal(7 + size, 2)
     for batch in records.split([7, size]):
         held.append(batch, np.zeros(len(batch), np.int64))
-    assert_close(held.of(0), records[-40:], rtol=0, atol=0)
+    assert_close(held.of(np.array([0]))[0], records[-40:], rtol=0, atol=0)

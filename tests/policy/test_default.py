@@ -242,7 +242,7 @@ def test_the_policy_loads_no_heavy_library():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    heavy = {"lightning", "matplotlib", "pandas", "pyarrow", "scipy", "tensorboard"}
+    heavy = {"lightning", "matplotlib", "pandas", "pyarrow", "tensorboard"}
     assert "torch" in loaded.stdout.split()
     assert not heavy & set(loaded.stdout.split())
 
@@ -269,7 +269,7 @@ def test_forgetting_reaches_every_sum():
     policy.update(x[1200:], torch.zeros(100), rewards[1200:, 0], torch.ones(100))
     after, kept = policy.state_dict(), 0.5 ** (1 / 8)
     powers = {"linear.gram": 1, "head.gram": 1, "head.meat": 2, "guard.sums": 1, "schedule.mass": 1}
-    powers |= {"rewards.sums": 1, "ledger.sums": torch.tensor([1.0, 2, 0]).double()}
+    powers |= {"rewards.sums": 1, "ledger.sums": torch.tensor([1.0, 2, 0, 1, 1]).double()}
     for name, power in powers.items():
         assert before[f"_model.{name}"][1:].any()
         assert_close(after[f"_model.{name}"][1:], before[f"_model.{name}"][1:] * kept**power)

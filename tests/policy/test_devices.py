@@ -48,9 +48,16 @@ class Waits(list):
         ("ranker", {"half_life": 100}),
     ],
 )
-def test_no_tensor_is_made_off_the_modules_device(kind, options, tmp_path):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_no_tensor_is_made_off_the_modules_device(kind, options, compiled, tmp_path, request):
+    if not compiled:
+        request.getfixturevalue("on_tensors")
+
     def exercise(policy):
         decisions = [*play(policy, x[:20], rewards[:20]), *play(policy, x, rewards, 50)]
+        slate = policy.slate(x[:90], 2)
+        policy.update(x[:90], slate.arm, rewards[:90].gather(1, slate.arm), slate.propensity, 2.0)
+        decisions += *slate, *policy.actor(seed=0).act(x[:4]), policy.position_factors
         if kind != "ranker":
             policy.add_arm()
             policy.retire_arm(3)
@@ -85,6 +92,7 @@ def test_no_component_makes_a_tensor_off_its_device():
 )
 @pytest.mark.parametrize("n_rows", [1, 2, 64])
 @pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.usefixtures("on_tensors")
 def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked):
     policy = build(kind, **options)
     log_uniformly(policy, *problem(kind, 2000))
@@ -95,6 +103,7 @@ def test_one_wait_in_act_and_one_in_update(kind, options, n_rows, masked):
     assert (len(acting), len(updating)) == (1, 1)
 
 
+@pytest.mark.usefixtures("on_tensors")
 def test_the_waits_do_not_grow_with_the_arms():
     policy, x, waits = KSiege(8, 300), normal(1500, 8), Waits()
     policy.update(x, torch.arange(1500) % 300, x[:, 0], torch.ones(1500))

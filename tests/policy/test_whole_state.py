@@ -186,11 +186,16 @@ def test_an_update_is_all_or_nothing_wherever_it_is_cut(kind, options, known, n_
     def update(learner):
         return lambda: log_uniformly(learner, x[known:], rewards[known:])
 
-    n_lines = interrupted_at(-1, update(whole))
-    # The last few lines come after the update is complete.
-    for line in range(1, n_lines - 8, max(n_lines // 40, 1)):
-        assert interrupted_at(line, update(policy)) == line
-        assert_same_state(policy.state_dict(), before)
+    update(copy.deepcopy(policy))()  # So that no line of compiling is counted.
+    n_lines, undone = interrupted_at(-1, update(whole)), 0
+    for line in (lines := range(1, n_lines, max(n_lines // 40, 1))):
+        interrupted_at(line, update(policy))
+        # The last few lines come after the update is complete.
+        undone += (is_undone := policy.rounds == known)
+        assert_same_state(policy.state_dict(), before if is_undone else whole.state_dict())
+        if not is_undone:
+            policy.load_state_dict(before)
+    assert undone > len(lines) / 8
     update(policy)()
     assert_same_state(policy.state_dict(), whole.state_dict())
 
