@@ -7,6 +7,7 @@ from hypothesis import settings
 
 ROOT = Path(__file__).resolve().parents[1]
 
+os.environ["NUMBA_BOUNDSCHECK"] = "1"  # Before Numba is imported, and for child processes too.
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

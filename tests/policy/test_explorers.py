@@ -51,3 +51,27 @@ def test_squarecb_ignores_the_rewards_units():
         play(build("default", explorer="squarecb"), x, r, 20) for r in (rewards, 90 * rewards + 7)
     )
     assert_close(*runs)
+
+
+@pytest.mark.parametrize("kind", ["default", "ranker"])
+def test_more_epsilon_stops_at_the_uniform_law(kind):
+    policy, x = trained(kind), problem(kind, 5, seed=1)[0]
+    for epsilon, best, of_two in ((0.0, 1, 1), (0.4, 0.6, 0.6), (0.6, 0.4, 0.5), (1, 1 / 3, 0.5)):
+        policy.epsilon = epsilon
+        assert policy.probs(x).amax(1).tolist() == pytest.approx([best] * 5)
+        assert policy.probs(x, [1, 0, 1]).amax(1).tolist() == pytest.approx([of_two] * 5)
+
+
+def test_epsilon_and_the_seed_can_be_changed_and_are_then_saved(tmp_path):
+    policy, path, x = trained("default", epsilon=0.2), tmp_path / "policy", normal(200, 3)
+    for wrong in (1.5, "much", lambda t: -1):
+        with pytest.raises(ValueError, match="epsilon"):
+            policy.epsilon = wrong
+    policy.epsilon = lambda t: 24.1 / t
+    assert policy.probs(x).max() == pytest.approx(0.9)
+    policy.epsilon = 0.5
+    policy.save(path)
+    load = type(policy).load
+    assert (load(path).epsilon, load(path, epsilon=0.01).epsilon) == (0.5, 0.01)
+    assert load(path).act(x).arm.equal(policy.act(x).arm)
+    assert not load(path, seed=1).act(x).arm.equal(load(path, seed=2).act(x).arm)

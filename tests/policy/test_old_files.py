@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
-from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch import Actor, KSiege, KSiegeRanker
 from ksieb_torch.storage import versions
 from ksieb_torch.stream import BanditModule, Simulation
 from tests.kit import KINDS, build, log_uniformly, normal, play, problem
@@ -81,3 +81,10 @@ def test_a_damaged_state_of_version_1_is_refused():
     del state["_model.gram.sums"]
     with pytest.raises(ValueError, match=r"incomplete: it lacks _model\.gram\.sums"):
         build("default").load_state_dict(state)
+
+
+@pytest.mark.parametrize("version", range(1, versions.ACTOR + 1))
+def test_actors_of_every_version_keep_their_law(version):
+    actor = Actor.load(SAVED / f"actor-v{version}.safetensors")
+    saved = load_file(SAVED / f"actor-v{version}-next.safetensors")
+    assert_close((actor(saved["x"]), actor.probs(saved["x"])), (saved["expected"], saved["probs"]))

@@ -20,3 +20,9 @@ if __name__ == "__main__":
         save_file(
             {name: value.contiguous() for name, value in after.items()}, f"{stem}-next.safetensors"
         )
+
+    stem = Path(__file__).with_name(f"actor-v{versions.ACTOR}")
+    actor, x = trained("default", explorer="squarecb").actor(), problem("default", 20, seed=1)[0]
+    actor.save(f"{stem}.safetensors")
+    after = {"x": x, "expected": actor(x).contiguous(), "probs": actor.probs(x)}
+    save_file(after, f"{stem}-next.safetensors")

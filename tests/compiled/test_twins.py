@@ -1,0 +1,182 @@
+"""Kernels agree with the functions on tensors. The suite runs with Numba's bounds checks on."""
+
+from contextlib import contextmanager, nullcontext
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch.compiled import acting, refits
+from ksieb_torch.exploration import EXPLORERS
+from ksieb_torch.functional import hierarchy
+from ksieb_torch.functional.design import Design
+from ksieb_torch.functional.kernels import KERNELS
+from ksieb_torch.functional.laws import Scores, draw
+from ksieb_torch.functional.layout import as_row
+from ksieb_torch.functional.moments import moments_from_sums
+from ksieb_torch.functional.slates import best_in_order, draw_slate, slate_law
+from tests.kit import KINDS, clicks, normal, problem, trained
+
+seeds = st.integers(0, 10**6)
+
+
+@contextmanager
+def on_tensors():
+    with patch("ksieb_torch.compiled.state.serves", return_value=False):
+        yield
+
+
+def test_the_bounds_checks_are_on():
+    with pytest.raises(IndexError):
+        acting.pick(np.zeros((2, 1)), 2, np.array([0, 1]), np.zeros((2, 1)))
+
+
+def tied_scores_and_mask(seed, n_rows, n_choices, least=1):
+    mask = normal(n_rows, n_choices, seed=seed + 1) > -0.5
+    mask[:, :least] = True
+    return Scores(normal(n_rows, n_choices, seed=seed).round(), 1.5), mask.double()
+
+
+@pytest.mark.parametrize("explorer", acting.EXPLORERS)
+@given(seeds, st.integers(0, 9), st.integers(1, 12), st.floats(0, 1), st.integers(0, 10**9))
+def test_laws_and_draws(explorer, seed, n_rows, n_choices, epsilon, rounds):
+    scores, mask = tied_scores_and_mask(seed, n_rows, n_choices)
+    uniforms, law = np.random.default_rng(seed).random(n_rows), scores.value.numpy().copy()
+    arm, chance, twin = np.empty(n_rows, int), np.empty(n_rows), acting.EXPLORERS.index(explorer)
+    assert acting.choose(law, 1.5, mask.numpy(), twin, epsilon, rounds, uniforms, arm, chance)
+    expected = EXPLORERS[explorer](scores, mask, epsilon, rounds)
+    assert_close(law, expected.numpy())
+    assert arm.tolist() == draw(expected, torch.tensor(uniforms)[:, None]).tolist()
+    assert_close(chance, law[np.arange(n_rows), arm])
+
+
+@given(seeds, st.integers(0, 9), st.integers(1, 4), st.integers(0, 6), st.floats(0, 1))
+def test_slates(seed, n_rows, k, spare, epsilon):
+    scores, mask = tied_scores_and_mask(seed, n_rows, k + spare, least=k)
+    uniforms = np.random.default_rng(seed).random((n_rows, k + 1))
+    arm, chance = np.empty((n_rows, k), int), np.empty((n_rows, k))
+    given = scores.value.numpy(), 1.5, mask.numpy(), epsilon, uniforms.ravel()
+    assert acting.choose_slates(*given, arm, chance)
+    best = best_in_order(scores, mask, k)
+    expected = draw_slate(best, mask, epsilon, torch.tensor(uniforms))
+    assert arm.tolist() == expected.tolist()
+    law = slate_law(best, mask, epsilon)
+    assert_close(chance, law.gather(2, expected[..., None])[..., 0].numpy())
+
+
+@given(seeds, st.integers(1, 3), st.integers(1, 40))
+def test_inverses(seed, count, size):
+    root = normal(count, size, size + 3, seed=seed)
+    assert_close(refits.inverse(root @ root.mT), hierarchy.inverse(root @ root.mT))
+    with pytest.raises(torch.linalg.LinAlgError):
+        refits.inverse(-root @ root.mT)
+
+
+@settings(max_examples=20)
+@given(seeds, st.integers(1, 20), st.integers(1, 300), st.booleans())
+def test_a_designs_sums_and_values(seed, n_features, n_rows, has_surface):
+    known = as_row(3 + normal(300, n_features, seed=seed))[:, :-1]
+    moments = moments_from_sums(known.mT @ known)
+    design = (
+        Design.with_surface(moments, known[:, 1:]) if has_surface else Design.linear(known[0, 1:])
+    )
+    columns = as_row(3 + normal(2, n_rows, n_features, seed=seed + 1)).mT
+    response, root = normal(2, 2, 1, n_rows, seed=seed + 2)
+    sums = refits.design_products(design, columns, response, root)
+    assert_close(sums, design.products(columns, response, root), rtol=1e-6, atol=1e-6)
+    weights = normal(2, design.surface.stop, seed=seed + 3)
+    values = refits.design_values(design, weights, columns)
+    assert_close(values, design.values(weights, columns), rtol=1e-6, atol=1e-6)
+
+
+def played(seed, n_features, ranks, binary, k, options):
+    """Every decision of a masked stream in uneven batches, and the state that it leaves."""
+    x, _ = problem("ranker" if ranks else "default", 420, seed, n_features)
+    index = x[..., 0] if ranks else x[:, torch.arange(3) % n_features]
+    paid = index.tanh() * (1 + 2 * x[..., -1].reshape(420, -1)) + 0.1 * normal(
+        420, 1, seed=seed + 1
+    )
+    paid, mask = clicks(paid.sigmoid(), seed) if binary else paid, normal(420, 3, seed=seed) > -1
+    mask[:, :2], x[200] = True, 99999
+    policy, decisions = KSiegeRanker(n_features, seed=seed, **options), []
+    policy = policy if ranks else KSiege(n_features, 3, seed=seed, **options)
+    for rows in torch.arange(420).split([1] * 12 + [0, 2, 9, 70, 17] * 2 + [1] * 12 + [200]):
+        decision = policy.slate(x[rows], k, mask[rows]) if k else policy.act(x[rows], mask[rows])
+        shown = paid[rows].gather(1, decision.arm.reshape(len(rows), k or 1))
+        weight = 0.5 + mask[rows, 2] if len(rows) > 9 else None
+        policy.update(x[rows], decision.arm, shown if k else shown[:, 0], decision[1], weight)
+        decisions.append(decision)
+    return decisions, policy(x), policy.state_dict()
+
+
+@pytest.mark.parametrize("k", [0, 2])
+@pytest.mark.parametrize("binary", [False, True])
+@settings(max_examples=5)
+@given(
+    seed=seeds,
+    n_features=st.sampled_from([2, 5, 1, 9]),
+    ranks=st.booleans(),
+    options=st.fixed_dictionaries(
+        {
+            "explorer": st.sampled_from(acting.EXPLORERS),
+            "kernel": st.sampled_from(list(KERNELS)),
+            "half_life": st.sampled_from([None, 600]),
+            "held_rows": st.sampled_from([None, 100]),
+        }
+    ),
+)
+def test_whole_streams(seed, n_features, ranks, binary, k, options):
+    found = played(seed, n_features, ranks, binary, k, options)
+    with on_tensors():
+        expected = played(seed, n_features, ranks, binary, k, options)
+    assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+def test_single_rows_under_a_surface():
+    runs, x = [], normal(640, 2)
+    paid = x.prod(1, keepdim=True).tanh() * torch.tensor([1, -1]) + 0.1 * normal(640, 1, seed=1)
+    for path in (nullcontext, on_tensors):
+        with path():
+            policy = KSiege(2, 2, seed=0, explorer="squarecb")
+            policy.update(x[:600], torch.arange(600) % 2, paid[range(600), torch.arange(600) % 2])
+            assert policy._model.surface.awake
+            for row, rewards in zip(x[600:], paid[600:], strict=True):
+                arm, propensity, _ = policy.act(row)
+                policy.update(row, arm, rewards[arm], propensity)
+            runs.append(torch.stack([policy.probs(row) for row in x[:20]]))
+    assert_close(*runs)
+
+
+def read_only(array):
+    array.flags.writeable = False
+    return array
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("n_rows", [0, 1, 7])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda values: values.repeat_interleave(2, -1)[..., ::2],
+        lambda values: np.asfortranarray(values.numpy()),
+        lambda values: read_only(values.numpy().copy()),
+        lambda values: values.numpy()[::-1].copy()[::-1],
+        lambda values: values.numpy().astype(values.numpy().dtype.newbyteorder()),
+        lambda values: values.clone().requires_grad_(values.is_floating_point()),
+    ],
+    ids=["strided", "by column", "read-only", "backwards", "byte-swapped", "with gradients"],
+)
+def test_the_layout_of_an_input_changes_nothing(kind, n_rows, form):
+    runs, (x, paid) = [], problem(kind, n_rows, seed=1)
+    mask = torch.tensor([True, False, True]).expand(n_rows, 3)
+    for shape in (form, torch.clone):
+        policy = trained(kind, 48)
+        arm, propensity, probs = policy.act(shape(x), shape(mask))
+        policy.update(shape(x), shape(arm), shape(paid[:, 0]), shape(propensity))
+        runs.append((arm, probs, policy.slate(shape(x), 2, shape(mask)), policy.state_dict()))
+    assert_close(*runs)
