@@ -48,8 +48,31 @@ def exposure_rows(
     return torch.cat([torch.ones_like(x[:, :1]), x, last], 1) * weight.sqrt()[:, None]
 
 
-def fit_exposure(own: Tensor, cross: Tensor, ridge: Tensor, prior: Tensor) -> Tensor:
-    """The effects ``[P-1, 2]`` of all positions but the first, with each arm's own fit taken out.
+class ExposureFit(NamedTuple):
+    """Of all positions but the first, with each arm's own fit taken out."""
+
+    effects: Tensor
+    """``[E]``: each position's log factor and lift in turn."""
+    precision: Tensor
+    """``[E, E]``, for noise of variance 1."""
+    sway: Tensor
+    """``[L, d+2, E]``: how each arm's fit on ``[1, x, prediction]`` falls as the effects rise."""
+
+
+class ExposureErrors(NamedTuple):
+    """What doubt about the positions adds to the error of a reward when shown first."""
+
+    origin: Tensor
+    loadings: Tensor
+    """``[L, d+2, R]``, on independent errors of variance 1."""
+
+    def at(self, arm: int, x: Tensor, fitted: Tensor) -> Tensor:
+        rows = torch.cat([torch.ones_like(x[:, :1]), x - self.origin, fitted[:, None]], 1)
+        return rows @ self.loadings[arm]
+
+
+def fit_exposure(own: Tensor, cross: Tensor, ridge: Tensor, prior: Tensor) -> ExposureFit:
+    """One step of Fisher scoring.
 
     ``own [L, q, q]`` sums the rows' ``OWN`` parts, and ``cross [L, P, 2, q+2]`` their parts
     ``OF_POSITION`` times the whole. ``ridge [q-1]`` and ``prior [2]`` are ridges on the two.
@@ -58,8 +81,9 @@ def fit_exposure(own: Tensor, cross: Tensor, ridge: Tensor, prior: Tensor) -> Te
     system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10).add_(ridge)
     mixed = cross[..., OWN].flatten(1, 2)
     known = torch.cat([mixed[..., REGRESSORS].mT, own[:, REGRESSORS, JUST_Y]], 2)
-    explained = (mixed[..., REGRESSORS] @ torch.linalg.solve_ex(system, known).result).sum(0)
+    solved = torch.linalg.solve_ex(system, known).result
+    explained = (mixed[..., REGRESSORS] @ solved).sum(0)
     alone = torch.block_diag(*(cross[..., OF_POSITION].sum(0) * (1 + 1e-10) + prior.diag()))
-    target = mixed[..., Y].sum(0) - explained[:, Y]
-    solution = torch.linalg.solve_ex(alone - explained[:, REGRESSORS], target).result
-    return solution.reshape(-1, EFFECTS)
+    target, precision = mixed[..., Y].sum(0) - explained[:, Y], alone - explained[:, REGRESSORS]
+    effects = torch.linalg.solve_ex(precision, target).result
+    return ExposureFit(effects, precision, solved[..., REGRESSORS])

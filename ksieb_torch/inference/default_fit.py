@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.anchor import CurveFit
+from ksieb_torch.functional.exposure import ExposureErrors
 from ksieb_torch.functional.hierarchy import BlockFit
 from ksieb_torch.functional.holding import Holding
 from ksieb_torch.functional.layout import REGRESSORS, ROUND, WEIGHT, X, Y, as_row
@@ -59,6 +60,7 @@ class DefaultFit(Fit):
     """``[L]``: the deviance that predictions of 0/1 rewards, made beforehand, saved on the mean."""
     unit: Tensor
     """The size of a fitted value."""
+    exposure: ExposureErrors | None
     computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion:
@@ -91,7 +93,7 @@ class DefaultFit(Fit):
             # On few clicks a curve can fit far better than it predicts. It may then be off by as
             # much as it is overruled.
             found = found.with_error(fitted - found.value)
-        return found._replace(scale=self.predictor.scale)
+        return self._as_if_first(arm, x, found)._replace(scale=self.predictor.scale)
 
     def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
         predictions, bounds = self.predictor(x), self.predictor.bounds
@@ -137,7 +139,8 @@ class DefaultFit(Fit):
         """From the richest fit in use, and with more doubt where the arm has no rows."""
         sandwich, has_rows = self._sandwich(arm), self.holdings[arm].mass >= FEWEST_ROWS
         if has_rows and (self.surface or (self.predictor.scale.family.two_valued and not sandwich)):
-            found, unseen = self._block_errors().at(arm, as_row(x).mT), wild
+            found = self._as_if_first(arm, x, self._block_errors().at(arm, as_row(x).mT))
+            unseen = wild
         elif sandwich:
             ignores = self._support(arm).differs(x, self._usual_row(arm), sandwich.anchor.ignored)
             found, unseen = self.link_estimates(arm, x), wild | ignores
@@ -147,6 +150,9 @@ class DefaultFit(Fit):
         found = found.with_error(self.unit * support.overreach(x))
         doubt = found.own_variance.masked_fill(unseen | support.unseen(x), torch.inf)
         return found._replace(own_variance=doubt, scale=self.predictor.scale)
+
+    def _as_if_first(self, arm: int, x: Tensor, found: Estimates) -> Estimates:
+        return found.with_error(self.exposure.at(arm, x, found.value)) if self.exposure else found
 
     def _memories(self, arm: int) -> float:
         return self.totals.pulls[arm] / max(self.holdings[arm].mass, 1.0)

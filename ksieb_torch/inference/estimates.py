@@ -50,8 +50,8 @@ class Estimates(NamedTuple):
         return self.scale.reward(self.value) if self.prediction is None else self.prediction
 
     def with_error(self, size: Tensor) -> "Estimates":
-        """With one more error, which the points share."""
-        return self._replace(loadings=torch.cat([self.loadings, size[:, None]], 1))
+        """With one more error ``[G]``, or several ``[G, R]``, which the points share."""
+        return self._replace(loadings=torch.column_stack([self.loadings, size]))
 
     def band(self, level: float) -> Interval:
         band = self.mapped(student(level, self.dof))

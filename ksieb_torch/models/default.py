@@ -69,6 +69,7 @@ class DefaultModel(Refits):
 
     def fit(self) -> DefaultFit:
         arms, accounts = range(len(self.pulls)), self.ledger.accounts()
+        gone = from_host(1.0 * (self.pulls > self.held.capacity), self.device)
         return DefaultFit(
             Totals(self.rounds, self.pulls.tolist(), self.featurizer.moments(), accounts),
             predictor=self.predictor(),
@@ -79,6 +80,7 @@ class DefaultModel(Refits):
             holdings=[self._holding(arm) for arm in arms],
             foresight=self._flat_deviance() - self.guard.deviance(),
             unit=self.rewards.units(self.device)[1],
+            exposure=self.positions.errors(*self._position_priors(), gone),
         )
 
     def learn(self, batch: Feedback) -> None:
@@ -203,16 +205,17 @@ class DefaultModel(Refits):
     def _refit_what_is_due(self, arm: NDArray[np.int64], rewards_grew: bool) -> None:
         due = self.schedule.count(arm)
         if self.positions.due:
-            slope_precision = (
-                self.featurizer.moments().scale.square() / self.linear.slope_variance()
-            )
-            self.positions.refit(self.linear.noise(), slope_precision, self.rewards.spread())
+            self.positions.refit(*self._position_priors())
         if rewards_grew or self.rounds >= self._next_refit:
             # Bounds are drawn from so many rows, and are no better for being drawn again.
             early = self._next_refit.item() <= 2 * MOST_ROWS
             self._refit_together(due, measure=rewards_grew or early)
         elif due:
             self._refit_curves(due)
+
+    def _position_priors(self) -> tuple[Tensor, Tensor, float]:
+        slope_precision = self.featurizer.moments().scale.square() / self.linear.slope_variance()
+        return self.linear.noise(), slope_precision, self.rewards.spread()
 
     def _forget(self, factor: float) -> None:
         fits = self.linear, self.surface, self.head, self.guard, self.positions

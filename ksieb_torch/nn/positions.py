@@ -13,6 +13,8 @@ from ksieb_torch.functional.exposure import (
     OF_POSITION,
     OWN,
     Exposure,
+    ExposureErrors,
+    ExposureFit,
     exposure_rows,
     fit_exposure,
 )
@@ -40,6 +42,10 @@ class Positions(Component):
     _origin: Tensor
     _own: Tensor
     _cross: Tensor
+    _used: Tensor
+    """``[P, 2]``: the effects under which rows were learned, summed up to the last refit."""
+    _counted: NDArray[np.float64]
+    """The mass of those rows."""
     _mass: NDArray[np.float64]
     _wait: NDArray[np.float64]
 
@@ -51,6 +57,8 @@ class Positions(Component):
         self._keep("own", zeros(0, size, size), holds_rows=True)
         self._keep("cross", zeros(0, EFFECTS, size + EFFECTS), holds_rows=True)
         self._keep("origin", zeros(n_features))
+        self._keep("used", zeros(0, EFFECTS), holds_rows=True)
+        self._keep("counted", np.zeros(()))
         self._keep("mass", np.zeros(()))
         self._keep("wait", np.array(LEAST_GAP))
 
@@ -72,6 +80,7 @@ class Positions(Component):
             replace(self, "_own", pad(self._own, (0, 0, 0, 0, 0, more_arms)))
             replace(self, "_factor", pad(self._factor, (0, more), value=1.0))
             replace(self, "_lift", pad(self._lift, (0, more)))
+            replace(self, "_used", pad(self._used, (0, 0, 0, more)))
 
     def room(self) -> int:
         """How many rows may come at once, so that few are learned under poor factors."""
@@ -100,29 +109,53 @@ class Positions(Component):
     def refit(self, noise: Tensor, slope_precision: Tensor, spread: float) -> None:
         """One step of Fisher scoring, under a standard normal prior on each log factor."""
         write(self._wait, max(GROWTH * self._mass.item(), LEAST_GAP))
-        if not (spread > 0 and noise > 0):
+        add(self._used, (self._mass - self._counted).item() * self._effects())
+        write(self._counted, self._mass)
+        if not (fit := self._fit(noise, slope_precision, spread)):
             return
-        slopes = torch.where(slope_precision > 0, noise * slope_precision, PINNED)
-        ridge = torch.cat([noise.new_full((1,), 1e-9), slopes, noise[None]])
-        prior = torch.stack([noise, noise / (LIFT_SPREADS * spread) ** 2])
-        cross = self._cross.unflatten(0, (len(self._own), -1))
-        log, lift = pad(fit_exposure(self._own, cross, ridge, prior), (0, 0, 1, 0)).unbind(1)
+        log, lift = pad(fit.effects.reshape(-1, EFFECTS), (0, 0, 1, 0)).unbind(1)
         sound, now = (log + lift).isfinite().all(), self._factor.log()
         log = log.clamp(now - 1, now + 1).clamp(LEAST_LOG, MOST_LOG)
         write(self._factor, torch.where(sound, log.exp(), self._factor))
         write(self._lift, torch.where(sound, lift, self._lift))
         self._discount(KEPT_AT_REFIT)
 
+    def errors(
+        self, noise: Tensor, slope_precision: Tensor, spread: float, gone: Tensor
+    ) -> ExposureErrors | None:
+        """An arm whose rows are ``gone [L]`` keeps sums that were made under earlier effects."""
+        if not (fit := self._fit(noise, slope_precision, spread)):
+            return None
+        values, vectors = torch.linalg.eigh(fit.precision)
+        sway = pad(fit.sway, (0, 0, 0, 0, 0, len(gone) - len(fit.sway)))
+        stale = (self._used - self._counted.item() * self._effects()) / max(self._mass.item(), 1.0)
+        errors = (
+            sway @ (vectors * (noise / values.clamp(min=1e-12 * values[-1])).sqrt()),
+            gone[:, None, None] * sway @ stale[1:].reshape(-1, 1),
+        )
+        return ExposureErrors(self._origin.clone(), torch.cat(errors, 2))
+
     def start_again(self, unseen: float) -> None:
         """Keep only the factors, for a new family in which a choice not seen pays ``unseen``."""
         write(self._lift, (1 - self._factor) * unseen)
-        write(self._mass, 0.0)
         write(self._wait, LEAST_GAP)
-        self._discount(0.0)
+        self.forget(0.0)
 
     def forget(self, factor: float) -> None:
-        write(self._mass, factor * self._mass)
+        for sums in (self._mass, self._counted, self._used):
+            write(sums, factor * sums)
         self._discount(factor)
+
+    def _effects(self) -> Tensor:
+        return torch.stack([self._factor.log(), self._lift], 1)
+
+    def _fit(self, noise: Tensor, slope_precision: Tensor, spread: float) -> ExposureFit | None:
+        if not (len(self._factor) and spread > 0 and noise > 0):
+            return None
+        slopes = torch.where(slope_precision > 0, noise * slope_precision, PINNED)
+        ridge = torch.cat([noise.new_full((1,), 1e-9), slopes, noise[None]])
+        prior = torch.stack([noise, noise / (LIFT_SPREADS * spread) ** 2])
+        return fit_exposure(self._own, self._cross.unflatten(0, (len(self._own), -1)), ridge, prior)
 
     def _discount(self, factor: float) -> None:
         write(self._own, factor * self._own)

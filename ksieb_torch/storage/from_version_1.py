@@ -106,6 +106,7 @@ def _no_slates(model: _Required, origin: Tensor) -> None:
     new, d = origin.new_zeros, len(origin) - 2
     blanks = {"factor": new(0), "lift": new(0), "origin": new(d), "mass": new(())}
     blanks |= {"own": new(0, d + 3, d + 3), "cross": new(0, 2, d + 5), "wait": new(()) + 64}
+    blanks |= {"used": new(0, 2), "counted": new(())}
     model.update({f"positions.{key}": blank for key, blank in blanks.items()})
 
 

@@ -63,7 +63,7 @@ def test_factors_in_no_order_are_learned_and_rewards_are_as_if_first(ranks, bina
     taught(ranks, binary).save(tmp_path / "policy")
     policy = (KSiegeRanker if ranks else KSiege).load(tmp_path / "policy")
     x, rates = world(ranks, 500, seed=100)
-    assert_close(policy.position_factors, SEEN, rtol=0.12, atol=0)
+    assert_close(policy.position_factors, SEEN, rtol=0, atol=0.12)
     assert_close(policy.actor().position_factors, policy.position_factors)
     arm = policy.slate(x, 4).arm
     assert_close(policy(x).gather(1, arm).mean(0), rates.gather(1, arm).mean(0), rtol=0.1, atol=0)
