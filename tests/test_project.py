@@ -63,15 +63,15 @@ def test_imports_point_one_way():
 def test_no_object_reaches_into_another():
     """Private members are used through ``self``, ``cls`` or ``super()`` alone."""
     of_named_tuples = {"_replace", "_asdict", "_fields"}
-    # Torch has no public way to ask for a process group's timeout.
-    of_torch = {"_get_backend", "_timeout"}
+    # Torch has no public way to ask for a process group's timeout, and Numba's own guide uses the last.
+    of_libraries = {"_get_backend", "_timeout", "_getvalue"}
     reached = [
         f"{source.name}:{node.lineno} {ast.unparse(node)}"
         for source in (ROOT / "ksieb_torch").rglob("*.py")
         for node in ast.walk(ast.parse(source.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute)
         and re.fullmatch(r"_[^_].*", node.attr)
-        and node.attr not in of_named_tuples | of_torch
+        and node.attr not in of_named_tuples | of_libraries
         and ast.unparse(node.value) not in ("self", "cls", "super()")
     ]
     assert not reached

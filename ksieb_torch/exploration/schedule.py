@@ -10,6 +10,15 @@ from ksieb_torch.functional.inputs import check_number
 class EpsilonSchedule:
     """``ε_t = max(floor, min(cap, scale · t^-power))``. The defaults are the paper's.
 
+    Args:
+        scale: ε in the first round, but for the cap.
+        power: How fast it falls.
+        floor: The least that it falls to.
+        cap: The most that it can be.
+
+    Raises:
+        ValueError: If one is negative, or ``floor`` or ``cap`` is above 1.
+
     >>> EpsilonSchedule(scale=1, power=0.5, floor=0)(10_000)
     0.01
     """

@@ -13,7 +13,29 @@ ROWS_PER_UNKNOWN = 5
 
 @dataclass(frozen=True)
 class ArmDiagnostics:
-    """What one arm's intervals rest on. The fields are described in ``docs/intervals.md``."""
+    """What one arm's intervals rest on. ``docs/intervals.md`` has the formulas.
+
+    Args:
+        name: The arm's.
+        pulls: How many rows it has learned.
+        effective_sample_size: How many those count for, once weighted.
+        max_weight: The largest of their weights.
+        min_eigenvalue: 1 if its features are unrelated, and 0 if some follow from others.
+        r_t: The paper's measure of how little the schedule explores.
+        r_tilde_t: The same, from the propensities of the arm's rows.
+        ridge: The link's.
+        ridge_in_window: Whether that lies where the paper's theory asks.
+        misfit: A z-score for what one direction leaves unexplained.
+        identified: Whether its reward shows a direction.
+        warnings: Sentences that say why not to trust its intervals.
+        explained: The share of the rewards' variance that the predictions explain.
+        explained_by_index: The share that the link along the index does alone.
+        surface: Whether the predictions go beyond one direction.
+
+    >>> from ksieb_torch import KSiege
+    >>> [(arm.name, arm.pulls) for arm in KSiege(n_features=1, n_arms=2).diagnostics()]
+    [('arm0', 0), ('arm1', 0)]
+    """
 
     name: str
     pulls: int
@@ -61,9 +83,9 @@ def with_warnings(arm: ArmDiagnostics, n_features: int) -> ArmDiagnostics:
             f"It has too few rows for its intervals to be trusted: {arm.pulls:,}, "
             f"where {needed:,} or more are needed."
         )
-    elif arm.effective_sample_size < needed:
+    elif arm.effective_sample_size < needed - 1e-6:
         warnings.append(
-            f"Its {arm.pulls:,} rows count as only {arm.effective_sample_size:.0f} once they are "
+            f"Its {arm.pulls:,} rows count as only {int(arm.effective_sample_size):,} once they are "
             "weighted, too few for its intervals to be trusted."
         )
     if not arm.identified:

@@ -15,7 +15,18 @@ LEAST_EFFECTIVE_TERMS = 20
 
 @dataclass(frozen=True)
 class Value:
-    """An estimate of the mean reward, with its interval."""
+    """An estimate of the mean reward, with its interval.
+
+    Args:
+        estimate: For one row; for a slate, summed over its positions.
+        lower: Its bound at the level that was asked for.
+        upper: Likewise.
+
+    >>> from ksieb_torch import evaluate
+    >>> found = evaluate([0.5, 0.5], [[0.0]] * 4, [0, 0, 1, 1], [0, 1, 1, 1], propensity=0.5)
+    >>> found.ips.estimate
+    0.75
+    """
 
     estimate: float
     lower: float
@@ -24,7 +35,22 @@ class Value:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A policy's mean reward by three estimators, and the reasons to doubt them."""
+    """A policy's mean reward by three estimators, and the reasons to doubt them.
+
+    Args:
+        ips: Rewards weighted by the policy's chance over the logged one.
+        snips: The same, with weights scaled to a mean of 1.
+        doubly_robust: A reward model, corrected by those weights. It is usually the narrowest.
+        rows: In the log.
+        effective_sample_size: How many they count for, once weighted.
+        max_weight: The largest weight.
+        warnings: In plain words.
+
+    >>> from ksieb_torch import evaluate
+    >>> found = evaluate([0.5, 0.5], [[0.0]] * 4, [0, 0, 1, 1], [0, 1, 1, 1], propensity=0.5)
+    >>> found.rows, found.max_weight
+    (4, 1.0)
+    """
 
     ips: Value
     snips: Value

@@ -84,6 +84,19 @@ def uniform_band(
     ``r_t`` is ``Σ 1/ε_s / t²``, which with two arms is the ``r_t`` of ``diagnostics()``. The paper
     states no constants. The defaults take a kernel and a link of norm one, and the best rate that
     the bound allows (``γ = 1/2`` and ``α → ∞``).
+
+    Args:
+        estimate: The link's values, in any shape.
+        r_t: At least 0.
+        level: Between 0 and 1.
+        constant: The bound's.
+        exponent: Its rate, from 0 to 1/2.
+
+    Raises:
+        ValueError: If a number is out of range.
+
+    >>> uniform_band(torch.zeros(1), r_t=0.025).upper.double().round(decimals=2).item()
+    2.83
     """
     rate = 2 * check_number("r_t", r_t, 0) / (1 - check_level(level))
     half_width = 2 * math.sqrt(2) * check_number("constant", constant, 0)

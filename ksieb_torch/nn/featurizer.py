@@ -25,6 +25,13 @@ class ScoreFeaturizer(Component):
     The score is the Gaussian one, ``Σ⁻¹(x - μ)``, unless ``score`` gives the true one as a
     function from ``[B, d]`` to ``[B, d]``. A constant column has score zero.
 
+    Args:
+        n_features: The width of ``x``.
+        score: The true score, if you know it.
+
+    Raises:
+        ValueError: If ``n_features`` is below 1, or ``score`` is no function.
+
     >>> featurizer = ScoreFeaturizer(1)
     >>> featurizer.update([[8.0], [12.0]])
     >>> featurizer([[14.0]]).item(), featurizer.whiten([[14.0]]).item()
@@ -46,7 +53,19 @@ class ScoreFeaturizer(Component):
         self._keep("sums", zeros(n_features + 1, n_features + 1))
 
     def update(self, x: Values) -> None:
-        """Add the rows ``x [B, d]`` to the moments."""
+        """Add rows to the moments.
+
+        Args:
+            x: ``[B, d]``, or one row ``[d]``.
+
+        Raises:
+            ValueError: If ``x`` has another shape, or is not finite.
+
+        >>> featurizer = ScoreFeaturizer(1)
+        >>> featurizer.update([[8.0], [12.0]])
+        >>> featurizer.mean.item()
+        10.0
+        """
         rows = self._checked(x)[0].detach()
         if len(rows):
             all_or_nothing(lambda: self.learn(rows))
@@ -68,7 +87,19 @@ class ScoreFeaturizer(Component):
         write(self._sums, factor * self._sums)
 
     def forward(self, x: Values) -> Tensor:
-        """The score of each row."""
+        """The score of each row, in the shape of ``x``.
+
+        Args:
+            x: ``[B, d]``, or one row ``[d]``.
+
+        Raises:
+            ValueError: If ``x`` has another shape, or is not finite.
+
+        >>> featurizer = ScoreFeaturizer(1)
+        >>> featurizer.update([[8.0], [12.0]])
+        >>> featurizer([6.0]).item()
+        -1.0
+        """
         rows, single = self._checked(x)
         if self.score is None:
             score = (rows - self.mean) @ self.precision
@@ -77,7 +108,19 @@ class ScoreFeaturizer(Component):
         return score[0] if single else score
 
     def whiten(self, x: Values) -> Tensor:
-        """Rows with mean zero and identity covariance."""
+        """The rows, mapped to mean zero and identity covariance.
+
+        Args:
+            x: ``[B, d]``, or one row ``[d]``.
+
+        Raises:
+            ValueError: If ``x`` has another shape, or is not finite.
+
+        >>> featurizer = ScoreFeaturizer(1)
+        >>> featurizer.update([[8.0], [12.0]])
+        >>> featurizer.whiten([6.0]).item()
+        -2.0
+        """
         rows, single = self._checked(x)
         white = (rows - self.mean) @ whitening(self.moments()).matrix
         return white[0] if single else white
@@ -97,6 +140,7 @@ class ScoreFeaturizer(Component):
 
     @property
     def mean(self) -> Tensor:
+        """``[d]``."""
         return self.moments().mean
 
     @property

@@ -26,7 +26,14 @@ from ksieb_torch.nn.ledger import propensity_weights
 class IPWGram(Component):
     """Each arm's weighted sums over ``[1, x, reward]``, and the Stein estimate of its index.
 
-    A row weighs ``max(propensity, min_propensity) ** -weight_power``.
+    Args:
+        n_features: The width of ``x``.
+        n_arms: At least 1.
+        weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
+        min_propensity: See ``weight_power``.
+
+    Raises:
+        ValueError: If a size is below 1, or either of the others is outside 0 to 1.
 
     >>> gram = IPWGram(n_features=2, n_arms=1)
     >>> x = torch.randn(500, 2, generator=torch.Generator().manual_seed(0))
@@ -57,7 +64,22 @@ class IPWGram(Component):
         self._keep_per_arm("sums", zeros(width, width), check_count("n_arms", n_arms, 1))
 
     def update(self, x: Values, arm: Values, reward: Values, propensity: Values) -> None:
-        """Add each row to its arm's sums."""
+        """Add each row to its arm's sums.
+
+        Args:
+            x: ``[B, d]``.
+            arm: ``[B]``: numbers.
+            reward: ``[B]``.
+            propensity: ``[B]``, or one number for all.
+
+        Raises:
+            ValueError: If a shape is wrong, or a value is not finite or out of range.
+
+        >>> gram = IPWGram(n_features=1, n_arms=1)
+        >>> gram.update([[1.0], [-1.0]], [0, 0], [3.0, -3.0], 0.5)
+        >>> gram.n_rows
+        2
+        """
         rows = as_rows("x", x, self.n_features, self.device)[0]
         batch = as_log(rows, arm, reward, propensity, len(self._sums)).of_arms()
         all_or_nothing(lambda: self.learn(batch))
@@ -82,6 +104,19 @@ class IPWGram(Component):
 
         By default the rows are taken to be scores already. Where ``Γ`` is singular, the estimate
         is the solution of least norm.
+
+        Args:
+            mean: ``[d]``.
+            precision: ``[d, d]``.
+            ridge: At least 0.
+
+        Raises:
+            ValueError: If a shape is wrong, or ``ridge`` is negative.
+
+        >>> gram = IPWGram(n_features=1, n_arms=1)
+        >>> gram.update([[1.0], [-1.0]], [0, 0], [3.0, -3.0], 0.5)
+        >>> gram.stein(ridge=1.0).round(decimals=6).item()
+        2.0
         """
         return solve_symmetric(*self.stein_system(mean, precision, ridge))
 
@@ -105,7 +140,13 @@ class IPWGram(Component):
         return stein_system(averages, score_map, check_number("ridge", ridge, 0))
 
     def least_eigenvalue(self) -> Tensor:
-        """The least eigenvalue ``[L]`` of each arm's weighted correlation matrix of ``x``."""
+        """The least eigenvalue ``[L]`` of each arm's weighted correlation matrix of ``x``.
+
+        >>> gram = IPWGram(n_features=1, n_arms=1)
+        >>> gram.update([[1.0], [-1.0]], [0, 0], [3.0, -3.0], 0.5)
+        >>> gram.least_eigenvalue().tolist()
+        [1.0]
+        """
         return self.moments().least_eigenvalue()
 
     def moments(self) -> Moments:

@@ -30,6 +30,16 @@ class KernelRidgeHead(NystromRidge):
     ``landmarks``, which by default are 17 points from -4 to 4. One row is an O(m²) rank-one update
     of the Cholesky factor; a batch is one block update with the same result.
 
+    Args:
+        n_arms: At least 1.
+        kernel: ``"rbf"``, ``"matern32"`` or ``"matern52"``.
+        length_scale: The kernel's, above 0.
+        ridge: At least 0.
+        landmarks: ``[M]``.
+
+    Raises:
+        ValueError: If one is out of range, or has another shape.
+
     >>> head = KernelRidgeHead(n_arms=2, ridge=1e-3)
     >>> u = torch.linspace(-2, 2, 50)
     >>> head.update(u, torch.zeros(50), torch.sin(u))
@@ -58,7 +68,22 @@ class KernelRidgeHead(NystromRidge):
 
     @torch.no_grad()
     def update(self, u: Values, arm: Values, reward: Values, weight: Values | None = None) -> None:
-        """Learn rows: ``u [B]`` is each row's index under its own ``arm``."""
+        """Learn rows.
+
+        Args:
+            u: ``[B]``: each row's index under its own arm.
+            arm: ``[B]``: numbers.
+            reward: ``[B]``.
+            weight: ``[B]``, each at least 0. By default, 1.
+
+        Raises:
+            ValueError: If a shape is wrong, or a value is not finite or out of range.
+
+        >>> head = KernelRidgeHead(n_arms=1)
+        >>> head.update([0.0], [0], [4.0], weight=[3.0])
+        >>> head([0.0]).round(decimals=3).item()
+        3.0
+        """
         index = as_float64("u", u, self._gram.device)
         index = as_column("u", index, index.numel(), index.device)
         check_context(index, name="u")
@@ -86,7 +111,17 @@ class KernelRidgeHead(NystromRidge):
         self._restart(arm, *basis, gram, gram.new_full((), ridge))
 
     def forward(self, u: Values) -> Tensor:
-        """Each arm's link ``[B, L]`` at ``u [B, L]``."""
+        """Each arm's link, in the shape of ``u``.
+
+        Args:
+            u: ``[B, L]`` or ``[L]``: each arm's index.
+
+        Raises:
+            ValueError: If ``u`` has another shape, or is not finite.
+
+        >>> KernelRidgeHead(n_arms=2)([[0.5, 1.0]]).shape
+        torch.Size([1, 2])
+        """
         index, single = as_rows("u", u, len(self._gram), self._gram.device)
         check_context(index, name="u")
         link = self.predict(index)

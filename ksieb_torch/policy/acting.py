@@ -20,23 +20,37 @@ from ksieb_torch.policy.reader import WHOLE, Reader, as_array
 
 
 class Decision(NamedTuple):
-    """For a single row of ``x``, each field lacks its first axis."""
+    """What ``act`` gives. For a single row of ``x``, each field lacks its first axis.
+
+    Args:
+        arm: ``[B]``, int64.
+        propensity: ``[B]``: the probability with which ``arm`` was drawn.
+        probs: ``[B, L]``: the exact law of the draw.
+
+    >>> from ksieb_torch import KSiege
+    >>> KSiege(n_features=1, n_arms=2).act([0.0]).propensity.item()
+    0.5
+    """
 
     arm: Tensor
-    """``[B]``, int64."""
     propensity: Tensor
-    """``[B]``: the probability with which ``arm`` was drawn."""
     probs: Tensor
-    """``[B, L]``: the exact law of the draw."""
 
 
 class Slate(NamedTuple):
-    """For a single row of ``x``, each field lacks its first axis."""
+    """What ``slate`` gives. For a single row of ``x``, each field lacks its first axis.
+
+    Args:
+        arm: ``[B, k]``, int64: distinct choices, in the order in which to show them.
+        propensity: ``[B, k]``: the probability that each position would get the choice that it got.
+
+    >>> from ksieb_torch import KSiege
+    >>> KSiege(n_features=1, n_arms=4).slate([0.0], k=2).propensity.tolist()
+    [0.25, 0.25]
+    """
 
     arm: Tensor
-    """``[B, k]``, int64: distinct choices, in the order in which to show them."""
     propensity: Tensor
-    """``[B, k]``: the probability that each position would get the choice that it got."""
 
 
 class Draws(Protocol):

@@ -60,7 +60,7 @@ class Actor(Choosing, Frozen):
 
     It has the policy's :meth:`act`, :meth:`probs` and :meth:`slate`, and calling it gives expected
     rewards. Threads may share one: it has no lock. Every load, copy, fork and thread draws numbers
-    of its own, unless it was given a seed.
+    of its own, unless it was given a seed. The constructor is not part of the public interface.
 
     >>> from ksieb_torch import KSiege
     >>> actor = KSiege(n_features=2, n_arms=3).actor()
@@ -105,7 +105,10 @@ class Actor(Choosing, Frozen):
         Raises:
             FileNotFoundError: If its folder does not exist.
 
-        See :meth:`load` for an example.
+        >>> import tempfile
+        >>> from ksieb_torch import KSiege
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     KSiege(n_features=2, n_arms=3).actor().save(f"{folder}/actor")
         """
         write_tensors(self._tensors(), path, "actor", versions.ACTOR)
 

@@ -28,11 +28,43 @@ class Intervals(Bandit):
     def index_interval(
         self, level: float = 0.95, standardized: bool = False, *, anytime: bool = False
     ) -> IndexRegion:
-        """Each arm's direction: in ``x``'s own units, or per standard deviation of each feature."""
+        """Which features drive each arm: its direction ``[L, d]``, as a row of length 1.
+
+        Args:
+            level: The chance that each set holds the truth, between 0 and 1.
+            standardized: Whether it is per standard deviation of each feature, or in ``x``'s units.
+            anytime: Whether it is to hold at all rounds together.
+
+        Raises:
+            ValueError: If ``level`` is out of range.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(400) % 2
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> policy.update(x, arm, x[:, 0] * (2 * arm - 1))  # arm 0 pays -x, and arm 1 pays x
+        >>> policy.index_interval().estimate.tolist()
+        [[-1.0], [1.0]]
+        """
         return self._fit().index_region(Confidence.checked(level, anytime), standardized)
 
     def reward_interval(self, x: Values, level: float = 0.95, *, anytime: bool = False) -> Interval:
-        """The mean reward of each choice at each row of ``x``, one interval at a time."""
+        """The mean reward ``[B, L]`` of each choice at each row, one interval at a time.
+
+        Args:
+            x: As for :meth:`act`.
+            level: The chance that each interval holds the truth, between 0 and 1.
+            anytime: Whether it is to hold at all rounds together.
+
+        Raises:
+            ValueError: If ``level`` is out of range, or as :meth:`act` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(400) % 2
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> policy.update(x, arm, x[:, 0] * (2 * arm - 1))  # arm 0 pays -x, and arm 1 pays x
+        >>> policy.reward_interval([1.0]).lower.round(decimals=1).tolist()
+        [-1.0, 1.0]
+        """
         (contexts, single), fit = self._checked_contexts(x), self._fit()
         levels = fit.levels(Confidence.checked(level, anytime))
         bands = [
@@ -46,16 +78,45 @@ class Intervals(Bandit):
     def link_interval(
         self, u: Values, level: float = 0.95, standardized: bool = False, *, anytime: bool = False
     ) -> Interval:
-        """Each arm's mean reward ``[G, L]`` along its index, at ``u [G]`` or ``u [G, L]``.
+        """Each arm's mean reward ``[G, L]`` along its index, for the average context there.
 
-        ``u`` is ``x @ index_interval().estimate[arm]``; if ``standardized``, both ``x`` and the
-        estimate are. The reward is that of the average context with this index.
+        Args:
+            u: ``[G]`` or ``[G, L]``: values of ``x @ index_interval().estimate[arm]``.
+            level: The chance that each interval holds the truth, between 0 and 1.
+            standardized: Whether both ``x`` and the estimate are, in that product.
+            anytime: Whether it is to hold at all rounds together.
+
+        Raises:
+            ValueError: If ``u`` has another shape or is not finite, or ``level`` is out of range.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(400) % 2
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> policy.update(x, arm, x[:, 0] * (2 * arm - 1))  # arm 0 pays -x, and arm 1 pays x
+        >>> policy.link_interval([0.5]).upper.round(decimals=1).tolist()
+        [[0.5, 0.5]]
         """
         fit, confidence = self._fit(), Confidence.checked(level, anytime)
         return pointwise(self._along_index(fit, u, standardized), fit.levels(confidence))
 
     def reward_region(self, x: Values, level: float = 0.95, *, anytime: bool = False) -> Region:
-        """For each arm, a set that holds its mean rewards at all the rows ``x [G, d]`` at once."""
+        """For each arm, a set ``[G, L]`` that holds its mean rewards at all the rows at once.
+
+        Args:
+            x: ``[G, d]``, in any form that :meth:`act` takes.
+            level: The chance that each arm's set holds the truth, between 0 and 1.
+            anytime: Whether it is to hold at all rounds together.
+
+        Raises:
+            ValueError: If ``x`` is empty, or as :meth:`reward_interval` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(400) % 2
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> policy.update(x, arm, x[:, 0] * (2 * arm - 1))  # arm 0 pays -x, and arm 1 pays x
+        >>> policy.reward_region([[0.0], [1.0]]).contains([[0, 0], [9, 9]]).tolist()
+        [False, False]
+        """
         names, fit = self._reader().feature_names, self._fit()
         rows = as_rows("x", x, self.n_features, self.device, names)[0].detach()
         check_context(rows)
@@ -64,7 +125,24 @@ class Intervals(Bandit):
     def link_region(
         self, u: Values, level: float = 0.95, standardized: bool = False, *, anytime: bool = False
     ) -> Region:
-        """For each arm, a set that holds its link at all the points ``u`` at once."""
+        """For each arm, a set ``[G, L]`` that holds its link at all the points at once.
+
+        Args:
+            u: As for :meth:`link_interval`.
+            level: The chance that each arm's set holds the truth, between 0 and 1.
+            standardized: As for :meth:`link_interval`.
+            anytime: Whether it is to hold at all rounds together.
+
+        Raises:
+            ValueError: If ``u`` is empty, or as :meth:`link_interval` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(400) % 2
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> policy.update(x, arm, x[:, 0] * (2 * arm - 1))  # arm 0 pays -x, and arm 1 pays x
+        >>> policy.link_region([-1.0, 0.0, 1.0]).covariance.shape
+        torch.Size([2, 3, 3])
+        """
         fit, confidence = self._fit(), Confidence.checked(level, anytime)
         return _joint(fit, "u", self._along_index(fit, u, standardized), confidence)
 
@@ -77,7 +155,25 @@ class Intervals(Bandit):
         *,
         anytime: bool = False,
     ) -> Interval:
-        """How much more the ``first`` choice pays than the ``second``, at each row of ``x``."""
+        """How much more one choice pays than another, ``[B]``, at each row.
+
+        Args:
+            x: As for :meth:`act`.
+            first: A choice's number, or an arm's name.
+            second: The one to subtract.
+            level: The chance that each interval holds the truth, between 0 and 1.
+            anytime: Whether it is to hold at all rounds together.
+
+        Raises:
+            ValueError: If a choice is unknown, or as :meth:`reward_interval` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(400) % 2
+        >>> x = torch.linspace(-2, 2, 400)[:, None]
+        >>> policy.update(x, arm, x[:, 0] * (2 * arm - 1))  # arm 0 pays -x, and arm 1 pays x
+        >>> policy.difference_interval([1.0], "arm1", "arm0").lower.round(decimals=1).item()
+        2.0
+        """
         contexts, single = self._checked_contexts(x)
         n_choices = self._reader().n_choices(contexts)
         (one, one_x), (other, other_x) = (
@@ -91,7 +187,12 @@ class Intervals(Bandit):
         return Interval(*(values[0] if single else values for values in vars(gap).values()))
 
     def diagnostics(self) -> list[ArmDiagnostics]:
-        """What each arm's intervals rest on, with warnings in plain words."""
+        """What each arm's intervals rest on, with warnings in plain words.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(n_features=1, n_arms=2).diagnostics()[0].warnings
+        ('It has never been pulled, so nothing is known about it.',)
+        """
         with self._lock:
             fit, names = self._fit(), list(self._settings.arm_names)
             inverse_floors, prints = (
@@ -101,13 +202,32 @@ class Intervals(Bandit):
         return fit.diagnostics(names, inverse_floors, prints)
 
     def held_rows(self, arm: int, standardized: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The ``x``, rewards and weights of the latest rows that an arm has learned, for plots."""
+        """The ``x [n, d]``, rewards ``[n]`` and weights ``[n]`` of an arm's latest rows, for plots.
+
+        Args:
+            arm: Its number. A ranker has only 0.
+            standardized: Whether to standardise ``x``.
+
+        Raises:
+            ValueError: If there is no such arm.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy = KSiege(n_features=1, n_arms=2)
+        >>> policy.update([[5.0], [6.0]], [0, 1], [0.5, 1.5], propensity=0.25)
+        >>> [part.tolist() for part in policy.held_rows(1)]
+        [[[6.0]], [1.5], [2.0]]
+        """
         fit = self._fit()
         x, reward, weight = fit.history(check_position("arm", arm, len(fit.arms)))
         return fit.standardised(x) if standardized else x, reward, weight
 
     def least_eigenvalues(self) -> Tensor:
-        """Each arm's ``min_eigenvalue``, at a fraction of the cost of :meth:`diagnostics`."""
+        """Each arm's ``min_eigenvalue``, ``[L]``, at a fraction of the cost of :meth:`diagnostics`.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(n_features=1, n_arms=2).least_eigenvalues().tolist()
+        [0.0, 0.0]
+        """
         return self._fit().least_eigenvalues()
 
     def _choice_number(self, argument: str, choice: int | str, n_choices: int) -> int:

@@ -37,8 +37,11 @@ class KSiege(Intervals, Saving):
         held_rows: How many rows each arm holds for refits: 4,096, or ``8 * n_features`` if more.
         score: ``-∇ log p(x)``, if you know it. It adds a starting point to each refit.
         arm_names: Names that are saved with the policy, and shown in its reports.
-        feature_names: Likewise.
+        feature_names: Likewise. A data frame's columns are then matched by name.
         distributed: Whether ``update`` shares rows between the ranks of a process group.
+
+    Raises:
+        ValueError: If an option is out of range, or the state could not fit in memory.
 
     >>> import torch
     >>> policy = KSiege(n_features=3, n_arms=2, seed=0)
@@ -116,6 +119,12 @@ class KSiege(Intervals, Saving):
             score: ``-∇ log p(x)``, in place of the Gaussian score with estimated moments.
 
         The other arguments are those of :class:`KSiege`.
+
+        Raises:
+            ValueError: As :class:`KSiege` does.
+
+        >>> KSiege.paper(n_features=2, n_arms=3).act([[0.0, 1.0]] * 4).arm.tolist()
+        [0, 1, 2, 0]
         """
         names = _names(n_features, n_arms, arm_names, feature_names)
         options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity) | {
@@ -136,10 +145,21 @@ class KSiege(Intervals, Saving):
 
     @property
     def arm_names(self) -> list[str]:
+        """Those that were given, or ``arm0``, ``arm1`` and so on."""
         return list(self._settings.arm_names)
 
     def add_arm(self, name: str | None = None) -> int:
-        """Add an arm, and return its number. The others keep their state and their numbers."""
+        """Add an arm, and return its number. The others keep their state and their numbers.
+
+        Args:
+            name: By default, ``arm`` and its number.
+
+        Raises:
+            ValueError: If the name is taken.
+
+        >>> KSiege(n_features=1, n_arms=2).add_arm("film")
+        2
+        """
         with self._lock:
             number, settings = self.n_arms, self._settings
             names = [*self.arm_names, f"arm{number}" if name is None else name]
@@ -154,7 +174,19 @@ class KSiege(Intervals, Saving):
         return number
 
     def retire_arm(self, arm: int | str) -> None:
-        """Never choose this arm again. It keeps its number and state, and takes late rewards."""
+        """Never choose this arm again. It keeps its number and state, and takes late rewards.
+
+        Args:
+            arm: Its number or its name.
+
+        Raises:
+            ValueError: If it is unknown, or the last one in use.
+
+        >>> policy = KSiege(n_features=1, n_arms=3)
+        >>> policy.retire_arm(1)
+        >>> policy.probs([0.0]).tolist()
+        [0.5, 0.0, 0.5]
+        """
         with self._lock:
             number = self._choice_number("arm", arm, self.n_arms)
             if self._active.sum() == self._active[number]:

@@ -21,6 +21,24 @@ class KSiegeRanker(Intervals, Saving):
     so items may be new. The options and methods are those of :class:`KSiege`; where that has one
     result for each arm's model, this has one in all.
 
+    Args:
+        n_features: The width of one candidate's features. They need no scaling.
+        seed: Fixes every draw.
+        reward: ``"auto"``, ``"binary"`` or ``"real"``.
+        explorer: ``"epsilon_greedy"`` or ``"squarecb"``.
+        epsilon: The chance of exploring: a number or a schedule.
+        kernel: The link's kernel.
+        weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
+        min_propensity: See ``weight_power``.
+        optimism: The size of the bonus for doubt.
+        half_life: The number of rows after which a row counts half. By default, never.
+        held_rows: How many rows it holds for refits.
+        feature_names: With these, a data frame's columns are matched by name.
+        distributed: Whether ``update`` shares rows between the ranks of a process group.
+
+    Raises:
+        ValueError: If an option is out of range, or the state could not fit in memory.
+
     >>> import torch
     >>> ranker = KSiegeRanker(n_features=2, seed=0)
     >>> x = torch.randn(200, 50, 2, generator=torch.Generator().manual_seed(0))

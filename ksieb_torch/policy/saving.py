@@ -40,7 +40,10 @@ class Saving(Bandit, ABC):
             FileNotFoundError: If its folder does not exist.
             ValueError: If ``metadata`` holds something that JSON cannot.
 
-        See :meth:`load` for an example.
+        >>> import tempfile
+        >>> from ksieb_torch import KSiege
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     KSiege(n_features=2, n_arms=3).save(f"{folder}/policy")
         """
         write_tensors(self.state_dict(), path, "policy", versions.POLICY)
 
@@ -105,7 +108,16 @@ class Saving(Bandit, ABC):
         return Checkpointable(self)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """A snapshot of the whole state: a copy, which later updates do not change."""
+        """A snapshot of the whole state: a copy, which later updates do not change.
+
+        Args:
+            args: As for any module.
+            kwargs: Likewise.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(2, 3, seed=0).load_state_dict(KSiege(2, 3, seed=1).state_dict())
+        <All keys matched successfully>
+        """
         with self._lock:
             return super().state_dict(*args, **kwargs)
 
