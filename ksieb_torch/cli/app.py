@@ -70,7 +70,7 @@ def simulate(
 @app.command()
 @reads_a_file(chooses_features=True)
 def run(
-    file: Annotated[Path, Argument(metavar="FILE", help="A CSV, ARFF, Parquet or XLSX table.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="A table, or a folder of Parquet.")],
     label: Annotated[
         str, Option(metavar="COL", help="The column of classes: a name, a position or 'last'.")
     ],

@@ -52,6 +52,7 @@ _FORMAT_FLAGS = {
     "skip_rows": (int, Option(metavar="N", help="The number of lines above the table.")),
     "sheet": (str, Option(metavar="NAME", help="The workbook's sheet, by name or position.")),
     "missing": (list[str], Option(metavar="TEXT", help="One more spelling of a missing value.")),
+    "exact_arms": (bool, Option("--exact-arms", help="Keep arms such as 'a' and 'A' apart.")),
 }
 _FEATURE_FLAGS = {
     "columns": (list[str], Option(metavar="COLS", help="Use only these as features.")),

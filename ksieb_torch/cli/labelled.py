@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from ksieb_torch.tables import (
     CsvWriter,
     LabelledTable,
     ReadOptions,
+    TableError,
     read_labelled,
     read_log,
 )
@@ -43,6 +45,8 @@ def run(request: Request, method: Method, device: str, folder: RunFolder, as_jso
     check_device(device)
     options = ReadOptions(**request.reading)
     table = read_labelled(request.file, request.label, options, progress=terminal.shows_progress())
+    if request.resume:
+        table = _as_first_read(table, request, options, Learner.load(folder / POLICY, "cpu"))
     settings = asdict(method) | {"batch_size": request.batch_size, "keep_order": request.keep_order}
     label = table.encoding.targets[0]
     plan = {"flags": settings | {"label": label} | asdict(options), "digest": _digest(table)}
@@ -107,6 +111,20 @@ def _digest(table: LabelledTable) -> str:
     for values in (table.x, table.labels, table.rows):
         digest.update(np.ascontiguousarray(values.numpy()).data)
     return digest.hexdigest()
+
+
+def _as_first_read(
+    table: LabelledTable, request: Request, options: ReadOptions, learner: Learner
+) -> LabelledTable:
+    """An earlier release may have found other features or arms in the same file."""
+    if learner.can_resume and learner.record["run"]["digest"] != _digest(table):
+        options = replace(options, columns=(), drop=(), text=())
+        encoding, arms = learner.encoding(), learner.policy.arm_names
+        with suppress(TableError):
+            return read_labelled(
+                request.file, request.label, options, encoding=encoding, arm_names=arms
+            )
+    return table
 
 
 def _reopened(

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ksieb_torch.tables.declared import Declared
 from ksieb_torch.tables.numbers import parse_numbers
 from ksieb_torch.tables.table import Column, Table
 
@@ -51,6 +52,8 @@ class Kind(Enum):
     DATE = "dates or times"
     IDENTIFIER = "identifiers or free text"
     EMPTY = "empty"
+    FORMULAS = "formulas with no stored value"
+    INDEX = "the rows' index or tag"
     CONSTANT = "text with one value"
 
 
@@ -58,18 +61,20 @@ def kind_of(table: Table, column: Column, max_levels: int, picked: bool) -> Kind
     """A column that the user `picked` is never taken for a date or an identifier."""
     sample = column.cells.drop_null()[:_SAMPLE].cast(pa.string())
     if not len(sample):
-        return Kind.EMPTY
+        return Kind.FORMULAS if column.declared is Declared.FORMULAS else Kind.EMPTY
     if column.categorical:
         return Kind.TEXT
     # The short pattern spares most columns the long one, which is slow to compile.
     if not picked and _share(sample, _PLAIN_NUMBER) < 0.2 and _share(sample, _MOMENT) > 0.8:
         return Kind.DATE
-    values = _numbers(table, column, sample)
+    values = None if column.declared is Declared.TEXT else _numbers(table, column, sample)
     if values is not None and not len(values):
         return Kind.EMPTY
     if picked:
         return Kind.TEXT if values is None else Kind.NUMBER
     words = re.findall(r"[^\W\d_]+|#", re.sub("([a-z])([A-Z])", r"\1 \2", column.name).lower())
+    if column.declared is Declared.INDEX and not _named_id(words):
+        return Kind.INDEX
     if values is None:
         return _text_kind(table, column, sample, words, max_levels)
     return _number_kind(column, values, words, max_levels)

@@ -6,11 +6,13 @@ MAX_COLUMNS = 10_000
 MAX_ARMS = 10_000
 MAX_CELLS = 1_000_000_000
 MAX_FIELD_BYTES = 100_000
+MAX_NAME_LENGTH = 1_000
 MAX_LINE_BYTES = 4_000_000
 MAX_BYTES = 4_000_000_000
 MAX_WORKBOOK_BYTES = 1_000_000_000
 MAX_PACKING_RATIO = 200
 ALWAYS_UNPACKED_BYTES = 100_000_000
+BYTES_A_CELL = 8
 
 FIELD_BYTES = "bytes in one field (is a quote left open?)"
 
@@ -37,3 +39,10 @@ def check_unpacked(size: int, packed: int, limit: int = MAX_BYTES) -> None:
     """A small file that unpacks to a vast one is refused long before the absolute limit."""
     allowed = min(limit, max(ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * packed))
     check(size, f"unpacked bytes for {packed:,} packed ones", allowed)
+
+
+def check_sparse(rows: int, columns: int, file_size: int) -> None:
+    """For a file that leaves cells out, each of which takes room once it is read."""
+    check_shape(rows, columns)
+    most = max(ALWAYS_UNPACKED_BYTES, MAX_PACKING_RATIO * file_size // BYTES_A_CELL)
+    check(rows * columns, f"cells ({rows:,} rows of {columns:,}) for {file_size:,} bytes", most)

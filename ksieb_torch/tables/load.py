@@ -16,6 +16,7 @@ from ksieb_torch.tables.levels import Levels, arm_names_of
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted
 from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.reader import errors_about, read_table
+from ksieb_torch.tables.spellings import with_one_spelling
 from ksieb_torch.tables.table import DECISION_COLUMNS, Column, Table
 
 # In a file of decisions, a feature that has the name of a record carries this prefix.
@@ -75,18 +76,20 @@ def read_labelled(
     label: str,
     options: ReadOptions = _DEFAULTS,
     *,
+    encoding: Encoding | None = None,
+    arm_names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> LabelledTable:
     """Read a table whose `label` column holds each row's right arm."""
     with errors_about(Path(path)):
-        table, notes = read_table(Path(path), options, [label], progress)
+        table, notes = _read(Path(path), options, [label], encoding, progress)
         column = table.find(label, "--label")
         table = _rows_with(table, column, pc.is_valid(column.cells).to_numpy(), notes)
-        column = table.find(label, "--label")
-        names = arm_names_of(column, "--label", repeated=True)
-        labels = Levels.of(column).positions_in(names)
+        column = with_one_spelling(table.find(label, "--label"), arm_names, options, notes)
+        known = arm_names or arm_names_of(column, "--label", repeated=True)
+        labels, names = _arms(table, column, known)
         notes.append(_arms_note(names, column.name))
-        contexts = _contexts(table, [column.name], None, options, notes, progress)
+        contexts = _contexts(table, [column.name], encoding, options, notes, progress)
         return LabelledTable(*contexts, _tensor(labels), names)
 
 
@@ -112,7 +115,8 @@ def read_log(
         table = _rows_with(table, column, ~np.isnan(rewards), notes)
         rewards = rewards[~np.isnan(rewards)]
         propensities = _propensities(table, table.find(propensity, "--propensity"))
-        arms, names = _arms(table, table.find(arm, "--arm"), arm_names)
+        pulled = with_one_spelling(table.find(arm, "--arm"), arm_names, options, notes)
+        arms, names = _arms(table, pulled, arm_names)
         if arm_names is None:
             notes.append(_arms_note(names, targets[0]))
         contexts = _contexts(table, targets, encoding, options, notes, progress)
@@ -140,7 +144,7 @@ def _read(
             raise TableError("--columns, --drop and --text cannot change a saved policy's columns")
         options = replace(options, missing=(*options.missing, *encoding.missing))
         names = [*names, *(rule.name for rule in encoding.columns)]
-    return read_table(path, options, names, progress)
+    return read_table(path, options, names, progress, encoding)
 
 
 def _contexts(

@@ -36,6 +36,8 @@ class ReadOptions:
     """Read these columns as categories, whatever they look like."""
     max_levels: int = 20
     """The most levels that a text column keeps; rarer ones are pooled."""
+    exact_arms: bool = False
+    """Keep apart the arms that differ only in letter case or spaces."""
 
     def __post_init__(self) -> None:
         for name in ("missing", "columns", "drop", "text"):

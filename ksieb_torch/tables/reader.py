@@ -8,19 +8,27 @@ import pyarrow as pa
 
 from ksieb_torch.tables.arff import is_arff, read_arff
 from ksieb_torch.tables.delimited import read_delimited
+from ksieb_torch.tables.encoding import Encoding
+from ksieb_torch.tables.json_lines import is_json, read_json_lines
 from ksieb_torch.tables.messages import TableError
 from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.parquet import read_parquet
+from ksieb_torch.tables.parquet_folder import read_parquet_folder
 from ksieb_torch.tables.source import read_bytes, to_utf8
 from ksieb_torch.tables.table import Grid, Table, build_table
+from ksieb_torch.tables.vowpal_wabbit import is_vowpal_wabbit, read_vowpal_wabbit
 from ksieb_torch.tables.workbook import read_workbook
 
 
 def read_table(
-    path: Path, options: ReadOptions, expected: Sequence[str], progress: bool
+    path: Path,
+    options: ReadOptions,
+    expected: Sequence[str],
+    progress: bool,
+    saved: Encoding | None = None,
 ) -> tuple[Table, list[str]]:
     """The table and notes on how it was read. `expected` names help to spot the header."""
-    return build_table(_read_grid(path, options, expected, progress), options)
+    return build_table(_read_grid(path, options, expected, progress, saved), options)
 
 
 @contextmanager
@@ -36,7 +44,15 @@ def errors_about(path: Path) -> Iterator[None]:
         raise TableError(f"{path}: {error}") from error
 
 
-def _read_grid(path: Path, options: ReadOptions, expected: Sequence[str], progress: bool) -> Grid:
+def _read_grid(
+    path: Path,
+    options: ReadOptions,
+    expected: Sequence[str],
+    progress: bool,
+    saved: Encoding | None,
+) -> Grid:
+    if path.is_dir():
+        return read_parquet_folder(path, progress)
     data, gzipped = read_bytes(path)
     if data.startswith(b"PAR1") and b"\0" in data[:1000]:
         grid = read_parquet(data, progress)
@@ -46,8 +62,13 @@ def _read_grid(path: Path, options: ReadOptions, expected: Sequence[str], progre
         raise TableError("this is an old or password-protected workbook; save it as XLSX or CSV")
     else:
         data, encoding = to_utf8(data, options.encoding)
+        skip = options.skip_rows or 0
         if is_arff(data):
             grid = read_arff(data, progress)
+        elif options.sep is None and is_json(data, skip):
+            grid = read_json_lines(data, skip, progress)
+        elif options.sep is None and is_vowpal_wabbit(data, skip):
+            grid = read_vowpal_wabbit(data, skip, saved, progress)
         else:
             grid = read_delimited(data, options, expected, progress)
         grid.form += f", {encoding}"

@@ -19,7 +19,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "UTF-16",
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_NOT_A_TABLE = "this is not a table in text, ARFF, Parquet or XLSX form; save it as one of those"
+_NOT_A_TABLE = "this is not a table in text, Parquet or XLSX form; save it as one of those"
 
 
 def read_bytes(path: Path) -> tuple[bytes, bool]:

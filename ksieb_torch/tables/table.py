@@ -11,8 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ksieb_torch.tables import limits
+from ksieb_torch.tables.decimals import Mark, decimal_marks
+from ksieb_torch.tables.declared import Declared
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted
-from ksieb_torch.tables.numbers import decimal_evidence, parse_numbers
+from ksieb_torch.tables.numbers import parse_numbers
 from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.writer import unescape
 
@@ -35,6 +37,9 @@ class Grid:
     """Positions of the columns that the file itself declares to be categories."""
     point_is_usual: bool = True
     """Whether 1.234 may be taken for a fraction when nothing in the file says so."""
+    declared: dict[int, Declared] = field(default_factory=dict)
+    every_row_counts: bool = False
+    """Whether a program wrote it row by row, so that none is a blank line or a row of totals."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class Column:
     """The decimal mark, if a flag or the file settles it."""
     unsure: str | None = None
     """A cell that cannot be read without knowing the decimal mark."""
+    declared: Declared | None = None
     _parsed: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     def numbers(self, usual_decimal: str | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -86,8 +92,11 @@ class Table:
             raise TableError(f"{flag} {quoted(wanted)} could be any of {names}; spell it exactly")
         if found:
             return found[0]
-        if position := position_of(key, len(self.columns)):
-            return self.columns[position - 1]
+        # pandas stores its index after the columns, where no user would count it.
+        own = [column for column in self.columns if column.declared is not Declared.INDEX]
+        counted_among = own if key == "last" else self.columns
+        if position := position_of(key, len(counted_among)):
+            return counted_among[position - 1]
         if len(self.columns) == 1:
             advice = "the file seems to have just one, so name its separator with --sep"
         elif self.has_header:
@@ -163,7 +172,7 @@ def made_distinct(names: Sequence[str]) -> list[str]:
 def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
     """Clean a grid, which is used up so that the text is not held twice."""
     cells, notes = grid.columns, grid.notes
-    keep = np.zeros(len(cells[0]) if cells else 0, dtype=bool)
+    keep = np.full(len(cells[0]) if cells else 0, grid.every_row_counts)
     opening = tuple(grid.names or ())[: len(DECISION_COLUMNS)]
     # A run's own records are never missing: under --missing 0, a reward of 0 must stay.
     records = len(opening) if opening == DECISION_COLUMNS else 0
@@ -174,7 +183,8 @@ def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
         raise TableError("the file has no rows of data")
     if not keep.all():
         notes.append(f"Skipped {counted(int((~keep).sum()), 'empty row')}.")
-    if _ends_in_totals(cells, last := int(np.flatnonzero(keep)[-1])):
+    last = int(np.flatnonzero(keep)[-1])
+    if not grid.every_row_counts and _ends_in_totals(cells, last):
         keep[last] = False
         notes.append("Skipped the last row, which holds totals.")
 
@@ -185,15 +195,16 @@ def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
         notes.append(f"Numbered the columns whose names repeat: {listed(repeats)}.")
     has_header = grid.names is not None
     indexes = {i for i, name in enumerate(grid.names or ()) if _is_index(i, name.strip())}
+    marks, has_commas = _decimal_marks(grid, names, options)
     columns = [
-        Column(names[i], cells[i], i in indexes, i in grid.categorical, *mark)
-        for i, mark in enumerate(_decimal_marks(grid, options))
+        Column(names[i], cells[i], i in indexes, i in grid.categorical, *mark, grid.declared.get(i))
+        for i, mark in enumerate(marks)
         # A separator at the end of every line makes no column.
         if given[i] or i < len(cells) - 1 or i == 0 or cells[i].null_count < len(keep)
     ]
     table = Table(columns, np.cumsum(keep), has_header).where(keep)
 
-    form = grid.form + (", decimal commas" if any(c.decimal == "," for c in columns) else "")
+    form = grid.form + (", decimal commas" if has_commas else "")
     form += "" if has_header else ", no header"
     shape = f"{counted(len(table.rows), 'row')} and {counted(len(columns), 'column')}"
     return table, [f"Read {shape} ({form}).", *notes]
@@ -238,18 +249,16 @@ def _ends_in_totals(columns: Sequence[pa.ChunkedArray], last: int) -> bool:
     return False
 
 
-def _decimal_marks(grid: Grid, options: ReadOptions) -> list[tuple[str | None, str | None]]:
-    """Each column's `decimal` and `unsure`: its own cells decide, or else the other columns do."""
+def _decimal_marks(grid: Grid, names: list[str], options: ReadOptions) -> tuple[list[Mark], bool]:
     if options.decimal:
-        return [(options.decimal, None)] * len(grid.columns)
-    evidence = [
-        decimal_evidence(cells) if pa.types.is_string(cells.type) else (None, None)
-        for cells in grid.columns
-    ]
-    proven = {mark for mark, _ in evidence if mark}
-    shared = next(iter(proven)) if len(proven) == 1 else None
-    trust_point = grid.point_is_usual and "," not in proven
-    return [
-        (mark or shared, None if trust_point and "," not in (cell or "") else cell)
-        for mark, cell in evidence
-    ]
+        return [(options.decimal, None)] * len(names), options.decimal == ","
+    text = {*grid.categorical, *grid.declared, *positions_named(options.text, names)}
+    return decimal_marks(grid.columns, text, grid.point_is_usual)
+
+
+def positions_named(wanted: Iterable[str], names: Sequence[str]) -> set[int]:
+    """From 0, the columns that a flag may mean. Whether each exists is checked where it is used."""
+    keys = {name_key(part) for item in wanted for part in (item, *item.split(","))}
+    known = [name_key(name) for name in names]
+    numbered = (position_of(key, len(names)) for key in keys.difference(known))
+    return {i for i, key in enumerate(known) if key in keys} | {n - 1 for n in numbered if n}

@@ -37,3 +37,13 @@ def test_fit_and_resume_open_it(folder):
     assert "was 'epsilon_greedy'" in ksieb(*command, "--explorer", "squarecb").refusal
     assert ksieb(*command).json["rounds"] == 80
     assert read_rows(folder / "decisions.csv")[:60] == decisions
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_resumes_with_the_features_and_arms_that_its_release_found():
+    shutil.unpack_archive(SAVED / "stores.zip")
+    command = "run", "stores.parquet", "--label", "offer", "--rounds", 30, "--json"
+    fresh, resumed = ksieb(*command).json, ksieb(*command, "--out", "stores", "--resume").json
+    assert (fresh["features"], fresh["arms"]) == (["store=03", "store=2", "age"], ["call", "mail"])
+    assert (resumed["features"], resumed["arms"]) == (["store", "age"], ["Mail", "call", "mail"])
+    assert resumed["rounds"] == 30

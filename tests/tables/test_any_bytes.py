@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import os
 import zipfile
 
@@ -50,6 +51,11 @@ SEEDS = [
     b"@relation r\n@attribute a real\n@attribute y {p,q}\n@data\n1,p\n2,'q'\n",
     parquet(a=[1.5, 2.5], b=["u", "v"], y=["p", "q"]),
     workbook([["a", "y"], [1.5, "p"], [2.5, "q"]]),
+    workbook([["a", "b", "y"], [1.5, "=A2", "p"], [2.5, "=A3", "q"]]),
+    parquet(a=[{"b": 1.5, "c": [1]}, {"b": 2.5, "c": []}], y=["p", "q"]),
+    b'{"a": {"b": 1.5, "c": [1]}, "y": "p"}\n{"a": {"b": 2, "d": "\\u00e9"}, "y": "q"}\n',
+    b"1:-1:0.5 't |u:2 a:1.5 b=c | d:e\n2:0:0.25 |u a:2 :3\n",
+    b"shared |u a:1\n0:1:0.5 |v p\n|v q\n\nshared |u a:2\n|v p\n0:0:0.5 |v q\n",
 ]
 CELLS = st.sampled_from(
     [
@@ -73,7 +79,8 @@ def check_table_or_error(path):
         assert message.isprintable()
         return None
 
-    attempt(read_log, arm="1", reward="2", propensity="3")
+    if log := attempt(read_log, arm="1", reward="2", propensity="3"):
+        attempt(read_contexts, log.encoding)
     if table := attempt(read_labelled, "last"):
         attempt(read_contexts, Encoding.from_json(table.encoding.to_json()))
 
@@ -98,6 +105,32 @@ def test_damaged_files(save, content, where, removed, inserted):
 )
 def test_grids_of_awkward_cells(save, rows, sep):
     check_table_or_error(save("\n".join(sep.join(row) for row in rows)))
+
+
+KEYS = st.sampled_from(["a", "b", "a.b", "", "arm", "\ud800", "Unnamed: 0"])
+JSON_VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | CELLS,
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=4,
+)
+VW_WORDS = st.sampled_from(
+    [
+        *("|", "|u", "|u:2", "|u:1e308", "|:", "a", "a:2", "a:1e308", "a:b", "a=b", "a=", "=", ":"),
+        *(":3", "arm", "tag=x", "shared", "'t", "2", "2:1:0.5", "a:nan", "\n", "\n\n", "\n1:0:1 |"),
+    ]
+)
+
+
+@examples
+@given(st.lists(st.dictionaries(KEYS, JSON_VALUES, max_size=4), max_size=5))
+def test_any_json_objects(save, objects):
+    check_table_or_error(save("\n".join(map(json.dumps, objects))))
+
+
+@examples
+@given(st.lists(VW_WORDS, max_size=12))
+def test_any_words_in_vowpal_wabbits_format(save, words):
+    check_table_or_error(save("1:0:0.5 | z:1\n2:1:0.5 | " + " ".join(words)))
 
 
 @examples
@@ -137,6 +170,13 @@ def parquet_bomb():
             lambda: TEXT + b"1,u,p\n" * 5000 + b"1," + b"z" * 20_000_000 + b",p\n",
             "one line or field",
         ),
+        (lambda: json.dumps({"y": "z" * 100_001}), "bytes in one field"),
+        (lambda: json.dumps({"y": [1] * 2_000_000}), "bytes in line 1"),
+        (lambda: json.dumps({"y" * 600: {"z" * 600: 1}}), "characters in a name"),
+        (lambda: json.dumps(dict.fromkeys(range(10_001), 1)), r"columns \(10,001\)"),
+        (lambda: json.dumps(dict.fromkeys(range(9000), 1)) + "\n{}" * 30_000, "cells"),
+        (lambda: "1:0:1 | " + " ".join(map(str, range(10_001))), r"columns \(10,001\)"),
+        (lambda: "1:0:1 |" + "u" * 1000 + " a", "characters in a feature"),
         (lambda: b"1," * 10_000 + b"1\n", r"columns \(10,001\)"),
         (lambda: "x,y\n" + "".join(f"1,a{i % 10_001}\n" for i in range(30_003)), r"arms \(10,001"),
     ],

@@ -84,6 +84,10 @@ FORMS = {
     "label in capitals": CLEAN.replace("label", "LABEL"),
     "arff": lines("{}, {}, '{}', {}", ARFF_HEADER),
     "parquet": FRAME.astype({"city": "category"}).set_axis([7, 3, 9, 1]).to_parquet(),
+    "parquet of strings": FRAME.astype(str).to_parquet(),
+    "json lines": FRAME.to_json(orient="records", lines=True),
+    "json lines, gzip": gzip.compress(FRAME.to_json(orient="records", lines=True).encode("utf-16")),
+    "bars with an index": FRAME.to_csv(sep="|"),
     "xlsx": workbook(
         data=[["Sales"], [], [None, "day", *NAMES]]
         + [[None, datetime(2024, 1, 31), *row] for row in ROWS]
@@ -95,7 +99,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_result(save, form, label):
     if label == "position":
-        label = "5" if form in ("pandas index", "R row names", "xlsx") else "4"
+        label = (
+            "5" if form in ("pandas index", "R row names", "bars with an index", "xlsx") else "4"
+        )
     table = read_labelled(save(FORMS[form]), label)
     assert table.feature_names == ["price", "share", "city=New York, NY"]
     assert table.x.tolist() == X

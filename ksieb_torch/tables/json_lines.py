@@ -1,0 +1,88 @@
+"""JSON Lines: one object a line. Nested objects give dotted names."""
+
+import json
+import re
+from typing import Any
+
+from ksieb_torch.tables import limits
+from ksieb_torch.tables.declared import Declared, declared_text
+from ksieb_torch.tables.messages import TableError, listed, quoted, tracked
+from ksieb_torch.tables.records import Columns, Value, first_lines, line_error, numbered_lines
+from ksieb_torch.tables.table import Grid
+
+_OPENING = re.compile(r'\s*(\[\s*)?(\{\s*("|\}|$)|(?<=\[)$)')
+_SURROGATE = re.compile(r"\\u[dD]")
+
+
+def is_json(data: bytes, skip: int) -> bool:
+    return any(map(_OPENING.match, first_lines(data, skip, 1)))
+
+
+def read_json_lines(data: bytes, skip: int, progress: bool) -> Grid:
+    gathered, lists = Columns(len(data)), dict[str, None]()
+    lines = numbered_lines(data, skip)
+    for line in tracked(lines, "Reading", "line", progress, data.count(b"\n")):
+        if line[1].strip():
+            record: dict[str, Value] = {}
+            try:
+                _flatten(_object(line[1]), "", record, lists)
+                gathered.add(record)
+            except TableError as error:
+                raise line_error(line, error) from error
+            except RecursionError as error:
+                raise line_error(line, "it is nested too deeply") from error
+
+    columns, mixed = gathered.finish()
+    # A null in the place of an object stands for all of its fields.
+    parents = {name[: dot.start()] for name in columns for dot in re.finditer(r"\.", name)}
+    kept = {
+        name: cells
+        for name, cells in columns.items()
+        if name not in lists and not (name in parents and cells.null_count == len(cells))
+    }
+    names = list(kept)
+    text = declared_text(list(kept.values()))
+    declared = {i: Declared.TEXT for i in text if names[i] not in mixed}
+    notes = [f"Left out (lists): {listed(lists)}."] if lists else []
+    if lists and not kept:
+        raise TableError(f"the file holds only lists, {listed(lists)}; write one object a row")
+    return Grid("JSON Lines", names, list(kept.values()), notes, declared=declared)
+
+
+def _object(text: str) -> dict[str, Any]:
+    advice = "JSON Lines has one whole object on each line"
+    try:
+        # Files that were joined end to end keep their byte order marks.
+        parsed = json.loads(text.lstrip("\ufeff"))
+        if _SURROGATE.search(text):
+            json.dumps(parsed, ensure_ascii=False).encode()
+    except json.JSONDecodeError as error:
+        reason = error.msg.removesuffix(" at")
+        raise TableError(f"it is not JSON ({reason} at column {error.colno}); {advice}") from error
+    except UnicodeEncodeError as error:
+        raise TableError("it has half of a Unicode surrogate pair") from error
+    except ValueError as error:
+        raise TableError("it has a number with too many digits") from error
+    if not isinstance(parsed, dict):
+        raise TableError(f"it is not an object; {advice}")
+    return parsed
+
+
+def _flatten(
+    fields: dict[str, Any], prefix: str, record: dict[str, Value], lists: dict[str, None]
+) -> None:
+    for key, value in fields.items():
+        name, kind = prefix + key, type(value)
+        if len(name) > limits.MAX_NAME_LENGTH:
+            raise limits.too_large("characters in a name", limits.MAX_NAME_LENGTH)
+        if kind is dict:
+            _flatten(value, f"{name}.", record, lists)
+        elif kind is list:
+            lists[name] = None
+            limits.check_shape(0, len(lists))
+        elif name in record:
+            raise TableError(f"it gives {quoted(name)} twice, once nested and once with a dot")
+        else:
+            if kind is str and len(value) > limits.MAX_FIELD_BYTES:
+                raise limits.too_large("bytes in one field", limits.MAX_FIELD_BYTES)
+            record[name] = ("true" if value else "false") if kind is bool else value
