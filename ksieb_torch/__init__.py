@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ksieb_torch.experiment.call import compare_arms
     from ksieb_torch.exploration.schedule import EpsilonSchedule
     from ksieb_torch.policy.base import Decision
     from ksieb_torch.policy.evaluation import evaluate
@@ -14,13 +15,14 @@ if TYPE_CHECKING:
     from ksieb_torch.policy.ranker import KSiegeRanker
 
 __version__ = "0.1.0"
-__all__ = ["Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "evaluate"]
+__all__ = ["Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "compare_arms", "evaluate"]
 
 _HOMES = {
     "Decision": "policy.base",
     "EpsilonSchedule": "exploration.schedule",
     "KSiege": "policy.ksiege",
     "KSiegeRanker": "policy.ranker",
+    "compare_arms": "experiment.call",
     "evaluate": "policy.evaluation",
 }
 

@@ -18,6 +18,7 @@ LAYERS = [
     {"policy"},
     {"plots"},
     {"stream", "report", "tables"},
+    {"experiment"},
     {"cli"},
 ]
 

@@ -52,6 +52,10 @@ def number(value: float) -> str:
     return f"{value:#.3g}"
 
 
+def signed(value: float) -> str:
+    return "+" * (value > 0) + number(value)
+
+
 def bounds(value: Mapping[str, Any]) -> str:
     """An interval, whose infinite ends are ``None`` in a summary."""
     if value["lower"] is None or value["upper"] is None:

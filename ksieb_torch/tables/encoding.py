@@ -81,9 +81,12 @@ class TextColumn:
         return cls(column.name, kept, len(order) > max_levels)
 
     @property
+    def level_names(self) -> tuple[str, ...]:
+        return tuple(level or "(missing)" for level in self.levels) + ("(other)",) * self.pooled
+
+    @property
     def feature_names(self) -> list[str]:
-        shown = [level or "(missing)" for level in self.levels[1:]] + ["(other)"] * self.pooled
-        return [f"{self.name}={level}" for level in shown]
+        return [f"{self.name}={level}" for level in self.level_names[1:]]
 
     def encode(self, table: Table, column: Column, out: np.ndarray, tally: Tally) -> np.ndarray:
         """Fill `out`, which holds zeros, and return the values as they were read."""

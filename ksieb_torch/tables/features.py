@@ -16,7 +16,8 @@ def fit_encoding(
 ) -> tuple[Encoding, list[str]]:
     """Choose among the `context` columns. Flags may count positions, so they refer to `whole`."""
     picked, dropped, as_text = (
-        _resolve(whole, getattr(options, flag), f"--{flag}") for flag in ("columns", "drop", "text")
+        columns_named(whole, getattr(options, flag), f"--{flag}")
+        for flag in ("columns", "drop", "text")
     )
     rules: list[NumberColumn | TextColumn] = []
     left_out = defaultdict(list)
@@ -38,10 +39,6 @@ def fit_encoding(
             left_out[Kind.CONSTANT.value].append(name)
 
     notes = [f"Left out ({reason}): {listed(names)}." for reason, names in left_out.items()]
-    if not rules:
-        raise TableError(
-            " ".join(["no column is left as a feature; see --columns and --sep.", *notes])
-        )
     if text := [rule for rule in rules if isinstance(rule, TextColumn)]:
         indicators = counted(sum(len(rule.feature_names) for rule in text), "indicator")
         notes.append(
@@ -51,7 +48,7 @@ def fit_encoding(
     return Encoding(tuple(rules), tuple(whole.names), tuple(targets), options.missing), notes
 
 
-def _resolve(table: Table, wanted: Sequence[str], flag: str) -> set[str]:
+def columns_named(table: Table, wanted: Sequence[str], flag: str) -> set[str]:
     """The columns that a flag names. A value that is no column's name may be a list with commas."""
     keys = set(map(name_key, table.names))
     parts = [[item] if name_key(item) in keys else item.split(",") for item in wanted]

@@ -1,6 +1,5 @@
 """What a column holds: numbers, categories, or something that is no feature."""
 
-import re
 from enum import Enum
 
 import numpy as np
@@ -9,7 +8,7 @@ import pyarrow.compute as pc
 
 from ksieb_torch.tables.declared import Declared
 from ksieb_torch.tables.numbers import parse_numbers
-from ksieb_torch.tables.table import Column, Table
+from ksieb_torch.tables.table import Column, Table, name_words
 
 _SAMPLE = 1000
 _MOST_LEVELS = 100_000
@@ -72,7 +71,7 @@ def kind_of(table: Table, column: Column, max_levels: int, picked: bool) -> Kind
         return Kind.EMPTY
     if picked:
         return Kind.TEXT if values is None else Kind.NUMBER
-    words = re.findall(r"[^\W\d_]+|#", re.sub("([a-z])([A-Z])", r"\1 \2", column.name).lower())
+    words = name_words(column.name)
     if column.declared is Declared.INDEX and not _named_id(words):
         return Kind.INDEX
     if values is None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from ksieb_torch.tables.features import fit_encoding, match_columns
 from ksieb_torch.tables.levels import Levels, arm_names_of
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted
 from ksieb_torch.tables.options import ReadOptions
+from ksieb_torch.tables.propensities import as_chance, check_shared, propensities, propensity_source
 from ksieb_torch.tables.reader import errors_about, read_table
 from ksieb_torch.tables.spellings import with_one_spelling
 from ksieb_torch.tables.table import DECISION_COLUMNS, Column, Table
@@ -48,6 +49,12 @@ class Contexts:
         """The columns behind the features, named so that they can follow `DECISION_COLUMNS`."""
         return [_PREFIX + name if _RESERVED.fullmatch(name) else name for name in self._values]
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """`[n, k]`: where a number was filled in, for each of the `k` columns that lack any."""
+        masks = [~np.isfinite(each) for each in self._values.values() if each.dtype != object]
+        return np.array([each for each in masks if each.any()], bool).reshape(-1, len(self.x)).T
+
     def source(self, indices: torch.Tensor | Sequence[int]) -> dict[str, np.ndarray]:
         """Those columns at some positions in `x`, neither filled nor clipped, for a `CsvWriter`."""
         where = torch.as_tensor(indices, dtype=torch.int64).cpu().numpy()
@@ -71,6 +78,28 @@ class Log(Contexts):
     arm_names: list[str]
 
 
+@dataclass(frozen=True)
+class Decisions:
+    """A log's arms, rewards and any propensities, with the table that they came from."""
+
+    table: Table
+    targets: list[str]
+    """The columns of the arm, the reward and any propensity."""
+    arm: np.ndarray
+    reward: np.ndarray
+    propensity: np.ndarray | None
+    arm_names: list[str]
+    notes: list[str]
+
+    @property
+    def is_from_a_run(self) -> bool:
+        return _is_from_a_run(self.table)
+
+    @property
+    def context(self) -> Table:
+        return self.table.without([*self.targets, *DECISION_COLUMNS * self.is_from_a_run])
+
+
 def read_labelled(
     path: str | os.PathLike[str],
     label: str,
@@ -90,7 +119,11 @@ def read_labelled(
         labels, names = _arms(table, column, known)
         notes.append(_arms_note(names, column.name))
         contexts = _contexts(table, [column.name], encoding, options, notes, progress)
-        return LabelledTable(*contexts, _tensor(labels), names)
+        result = LabelledTable(*contexts, _tensor(labels), names)
+        if not result.feature_names:
+            reasons = " ".join(note for note in result.notes if note.startswith("Left out ("))
+            raise TableError(f"no column is left as a feature; see --columns and --sep. {reasons}")
+        return result
 
 
 def read_log(
@@ -99,28 +132,76 @@ def read_log(
     *,
     arm: str = "arm",
     reward: str = "reward",
-    propensity: str = "propensity",
+    propensity: str | float = "propensity",
     encoding: Encoding | None = None,
     arm_names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> Log:
     """Read logged decisions. To evaluate a policy, pass its `encoding` and `arm_names`."""
-    roles = {"--arm": arm, "--reward": reward, "--propensity": propensity}
     with errors_about(Path(path)):
-        table, notes = _read(Path(path), options, list(roles.values()), encoding, progress)
-        targets = [table.find(name, flag).name for flag, name in roles.items()]
-        if len(set(targets)) < len(roles):
-            raise TableError("--arm, --reward and --propensity must name three different columns")
-        rewards = _rewards(table, column := table.find(reward, "--reward"))
-        table = _rows_with(table, column, ~np.isnan(rewards), notes)
-        rewards = rewards[~np.isnan(rewards)]
-        propensities = _propensities(table, table.find(propensity, "--propensity"))
-        pulled = with_one_spelling(table.find(arm, "--arm"), arm_names, options, notes)
-        arms, names = _arms(table, pulled, arm_names)
-        if arm_names is None:
-            notes.append(_arms_note(names, targets[0]))
-        contexts = _contexts(table, targets, encoding, options, notes, progress)
-        return Log(*contexts, _tensor(arms), _tensor(rewards), _tensor(propensities), names)
+        roles = arm, reward, propensity
+        log = read_decisions(Path(path), options, *roles, encoding, arm_names, progress)
+        assert log.propensity is not None
+        fields = _contexts(log.table, log.targets, encoding, options, log.notes, progress)
+        feedback = _tensor(log.arm), _tensor(log.reward), _tensor(log.propensity)
+        return Log(*fields, *feedback, log.arm_names)
+
+
+def read_decisions(
+    path: Path,
+    options: ReadOptions,
+    arm: str,
+    reward: str,
+    propensity: str | float | None,
+    encoding: Encoding | None = None,
+    arm_names: Sequence[str] | None = None,
+    progress: bool = False,
+) -> Decisions:
+    """A log whose features are yet to be chosen. Call it within `errors_about`."""
+    is_number = propensity is not None and as_chance(propensity) is not None
+    names = [arm, reward] + [str(propensity or "propensity")] * (not is_number)
+    table, notes = _read(path, options, names, encoding, progress)
+    return decisions_of(table, options, notes, arm, reward, propensity, arm_names)
+
+
+def decisions_of(
+    table: Table,
+    options: ReadOptions,
+    notes: list[str],
+    arm: str,
+    reward: str,
+    propensity: str | float | None,
+    arm_names: Sequence[str] | None = None,
+) -> Decisions:
+    """`propensity` is a column, a number, or `None` for the column of that name if there is one."""
+    targets = [table.find(arm, "--arm").name, table.find(reward, "--reward").name]
+    source = propensity_source(table, propensity, options, notes)
+    targets += [source] if isinstance(source, str) else []
+    if len(set(targets)) < len(targets):
+        raise TableError("--arm, --reward and --propensity must name three different columns")
+    rewards = _rewards(table, column := table.find(reward, "--reward"))
+    table = _rows_with(table, column, ~np.isnan(rewards), notes)
+    pulled = with_one_spelling(table.find(arm, "--arm"), arm_names, options, notes)
+    chances = propensities(table, source)
+    arms, names = _arms(table, pulled, arm_names)
+    if arm_names is None:
+        notes.append(_arms_note(names, targets[0]))
+    if isinstance(source, float):
+        check_shared(source, len(np.unique(arms)))
+    return Decisions(table, targets, arms, rewards[~np.isnan(rewards)], chances, names, notes)
+
+
+def contexts_of(
+    log: Decisions,
+    options: ReadOptions,
+    notes: list[str],
+    *,
+    encoding: Encoding | None = None,
+    unused: Collection[str] = (),
+    progress: bool = False,
+) -> Contexts:
+    """A log's features, of which there may be none. Its notes follow the given ones."""
+    return Contexts(*_contexts(log.table, log.targets, encoding, options, notes, progress, unused))
 
 
 def read_contexts(
@@ -154,10 +235,11 @@ def _contexts(
     options: ReadOptions,
     notes: list[str],
     progress: bool,
+    unused: Collection[str] = (),
 ) -> tuple[torch.Tensor, torch.Tensor, Encoding, list[str], dict[str, np.ndarray]]:
     """The fields of `Contexts`, from the columns beside the targets."""
-    context = table.without(targets)
-    if tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS:
+    context = table.without([*targets, *unused])
+    if _is_from_a_run(table):
         records = [name for name in DECISION_COLUMNS if name not in targets]
         notes.append(f"Left out (a run's own records): {listed(records)}.")
         context = context.without(records)
@@ -171,6 +253,10 @@ def _contexts(
         context, choices = match_columns(encoding, context)
     x, values, changes = encode(encoding, context, progress)
     return _tensor(x), _tensor(table.rows), encoding, [*notes, *choices, *changes], values
+
+
+def _is_from_a_run(table: Table) -> bool:
+    return tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS
 
 
 def _tensor(values: np.ndarray) -> torch.Tensor:
@@ -197,14 +283,6 @@ def _rewards(table: Table, column: Column) -> np.ndarray:
         values = np.where(words, truth[levels.codes], values)
     if (wrong := np.isinf(values)).any():
         raise table.cell_error(column, wrong, "is not a reward, which must be a finite number")
-    return values
-
-
-def _propensities(table: Table, column: Column) -> np.ndarray:
-    # No propensity has thousands, so a comma in one that reads both ways is a decimal mark.
-    values, _ = column.numbers("," if "," in (column.unsure or "") else ".")
-    if (wrong := ~((values > 0) & (values <= 1))).any():
-        raise table.cell_error(column, wrong, "is not a propensity, which must lie in (0, 1]")
     return values
 
 

@@ -137,6 +137,15 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
+def name_words(name: str) -> list[str]:
+    """The words of a name, in lower case.
+
+    >>> name_words("customerID_2")
+    ['customer', 'id']
+    """
+    return re.findall(r"[^\W\d_]+|#", re.sub("([a-z])([A-Z])", r"\1 \2", name).lower())
+
+
 def position_of(key: str, count: int) -> int | None:
     position = int(key) if re.fullmatch("[0-9]{1,9}", key) else {"first": 1, "last": count}.get(key)
     return position if position and position <= count else None

@@ -1,0 +1,99 @@
+"""The answer to an experiment, as one call on a data frame."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ksieb_torch.experiment.comparison import Comparison, compare
+from ksieb_torch.experiment.reading import experiment_of
+from ksieb_torch.experiment.scores import Scores
+from ksieb_torch.functional.inputs import check_level
+from ksieb_torch.tables import ReadOptions, TableError
+from ksieb_torch.tables.frames import table_of_frame
+from ksieb_torch.tables.load import decisions_of
+
+_FLAG = re.compile(r"(?<![\w'])--(arm|reward|propensity|control|unit|columns|drop|text|keep)\b")
+
+
+def compare_arms(
+    frame: Any,
+    *,
+    arm: str = "arm",
+    reward: str = "reward",
+    control: str | int | None = None,
+    propensity: str | float | None = None,
+    unit: str | None = None,
+    columns: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    text: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    level: float = 0.95,
+    seed: int = 0,
+) -> Comparison:
+    """Which arm of an experiment wins, by how much, and for whom: the answer of ``ksieb fit``.
+
+    Args:
+        frame: One row for each decision: a pandas or Polars data frame, an Arrow table, or a dict
+            of columns. Columns that no argument names are features. It is left unchanged.
+        arm: The column with the arm that the row got.
+        reward: The column with what it paid. Rows that have none are left out.
+        control: The arm from which lifts are measured. By default one with a name such as
+            ``"control"``, or else the first that has at least half the rows of the largest.
+        propensity: The chance that the row had of its arm: a column, or one number for all rows.
+            By default the column ``"propensity"``; without one, it is estimated from the features.
+        unit: The column whose rows belong together, such as a user. By default an identifier that
+            repeats; ``"none"`` takes each row by itself.
+        columns: Use just these as features.
+        drop: Leave these out.
+        text: Read these as categories.
+        keep: Keep these, though they seem to be recorded after the reward.
+        level: The intervals' level.
+        seed: Fixes the split into folds. The order of the rows has no effect.
+
+    Returns:
+        The fields of the command's summary, such as ``best_arm`` and ``arm_values``, as
+        attributes. A bound that is not known is infinite. ``print`` gives the findings in words.
+
+    Raises:
+        TypeError: If ``frame`` is not a table.
+        ValueError: If a column or the control is not there, there are fewer than two arms, a reward
+            is not a finite number, or a propensity or ``level`` is out of range.
+
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> age, page = random.integers(18, 80, 4000), random.choice(["old", "new"], 4000)
+    >>> bought = random.random(4000) < 0.1 + 0.2 * ((page == "new") & (age < 40))
+    >>> log = {"age": age, "page": page, "bought": bought}
+    >>> result = compare_arms(log, arm="page", reward="bought", control="old")
+    >>> result.best_arm.name, result.best_arm.is_clear
+    ('new', True)
+    >>> new = result.arm_values["new"]
+    >>> new.lift.lower < 0.2 * 22 / 62 < new.lift.upper, new.lift_depends_on
+    (True, ['age'])
+    """
+    level = check_level(level)
+    options = ReadOptions(columns=_names(columns), drop=_names(drop), text=_names(text))
+    try:
+        table, notes = table_of_frame(frame, options)
+        log = decisions_of(table, options, notes, str(arm), str(reward), propensity)
+        named_control = None if control is None else str(control)
+        named_unit = None if unit is None else str(unit)
+        experiment = experiment_of(
+            log, options, control=named_control, unit=named_unit, keep=_names(keep)
+        )
+    except TableError as error:
+        raise TableError(_for_python(str(error))) from None
+    rows = experiment.rows
+    result = compare(experiment, Scores(rows.take(rows.shuffle(seed))), level)
+    notes, warnings = ([*map(_for_python, each)] for each in (result.notes, result.warnings))
+    return replace(result, notes=notes, warnings=warnings)
+
+
+def _names(given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(map(str, given))
+
+
+def _for_python(message: str) -> str:
+    """The reader speaks of the command's flags, which are arguments here."""
+    return _FLAG.sub(r"`\1`", message.replace("--unit none", '`unit="none"`'))

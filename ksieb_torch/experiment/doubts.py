@@ -1,0 +1,86 @@
+"""The reasons not to rely on an arm's value, and how large a log would have to be."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ksieb_torch.experiment.means import for_all
+from ksieb_torch.experiment.rows import Rows
+from ksieb_torch.experiment.scores import ArmScores, Scores
+
+MOST_OUT_OF_REACH = 0.02
+LEAST_EFFECTIVE_ROWS = 30
+LEAST_EFFECTIVE_SHARE = 0.5
+BEYOND_CHANCE = 0.999
+LEAST_WEIGHT_GAP = 0.05
+FEW_CARRIERS = 10
+MANY_UNITS = 50
+MODEST = 0.2
+POWER = 0.8
+
+
+class Need(NamedTuple):
+    rows: int
+    lift: float
+
+
+def poor_overlap(scores: Scores, arm: int, found: ArmScores) -> list[str]:
+    """Why the arm's rows cannot stand for all rows. Nothing is claimed of such an arm."""
+    rows, warnings = scores.rows, []
+    if (out := scores.propensities.out_of_reach[arm]) > MOST_OUT_OF_REACH:
+        warnings.append(
+            f"The arms hardly overlap: {out:.0%} of the rows had next to no chance of getting it, "
+            "so its value there is a model's guess."
+        )
+    count, effective = len(rows.by_arm[arm]), found.effective_rows
+    if effective < min(LEAST_EFFECTIVE_ROWS, LEAST_EFFECTIVE_SHARE * count):
+        warnings.append(
+            f"Poor overlap: with their importance weights, its {count:,} rows count as only "
+            f"{effective:,.0f}."
+        )
+    weight = found.mean_weight
+    # An arm that got too few rows by chance also shows too little spread.
+    by_chance = weight.reach(for_all(BEYOND_CHANCE, len(rows.arm_names)))[0]
+    by_chance /= math.sqrt(min(weight.estimate, 1.0))
+    if rows.propensity is not None and abs(weight.estimate - 1) > max(by_chance, LEAST_WEIGHT_GAP):
+        warnings.append(
+            f"Its importance weights add up to {weight.estimate:.0%} of the rows, not all of them: "
+            "the propensities are wrong, rows were lost, or some rows could never get it."
+        )
+    return warnings
+
+
+def wild_rewards(found: ArmScores) -> list[str]:
+    value = found.value
+    if value.chance or value.spare_units < MANY_UNITS or value.degrees_of_freedom >= FEW_CARRIERS:
+        return []
+    return ["A few rows carry most of its variance, so its interval may be too narrow."]
+
+
+def deciding_columns(rows: Rows) -> list[str]:
+    """Those of which each value goes with one arm alone, though the values repeat."""
+    names = []
+    for source in rows.sources:
+        features = rows.x[:, source.features]
+        values, codes = np.unique_inverse(features @ np.arange(1, features.shape[1] + 1))
+        pairs = np.unique(codes * len(rows.arm_names) + rows.arm)
+        if len(pairs) == len(values) <= len(codes) / 10:
+            names.append(source.name)
+    return names
+
+
+def rows_needed(rows: Rows, variances: list[float], level: float) -> Need | None:
+    """For a log like this to show a modest lift four times in five, given each arm's variance.
+
+    Modest is a fifth of the reward's standard deviation, or of its mean if that is less and no
+    reward is negative.
+    """
+    reward = rows.reward
+    if not np.ptp(reward):
+        return None
+    lift = MODEST * float(min(reward.std(), reward.mean() if reward.min() >= 0 else math.inf))
+    errors_apart = ndtri((1 + for_all(level, len(variances) - 1)) / 2) + ndtri(POWER)
+    count = len(reward) * 2 * float(np.median(variances)) * (errors_apart / lift) ** 2
+    return Need(max(int(float(f"{count:.2g}")), 1), lift)

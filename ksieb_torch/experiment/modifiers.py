@@ -1,0 +1,124 @@
+"""For whom an arm does better: the columns with which its lift varies, and the lift along them."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ksieb_torch.experiment.means import Mean
+from ksieb_torch.experiment.rows import Array, Codes, Rows, Source, Units
+from ksieb_torch.inference import Value
+
+MOST_FOUND = 10
+MOST_VALUES_APART = 4
+TAIL = 0.005
+"""So much of each end of a column is drawn in, or a few far rows would decide its test."""
+
+
+@dataclass(frozen=True)
+class GroupLift(Value):
+    """The lift among the ``rows`` whose column is as the ``label`` says."""
+
+    label: str
+    rows: int
+
+
+class _Test(NamedTuple):
+    source: Source
+    columns: slice
+
+
+class Modifiers:
+    """Tests the terms of a lift for a slope or a bend along each number, and for text's levels."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows, self._tests = rows, list[_Test]()
+        blocks, start = [np.empty((0, len(rows.arm)))], 0
+        for source in rows.sources:
+            for block in _shapes(rows.x[:, source.features].T, bool(source.levels)):
+                self._tests.append(_Test(source, slice(start, start := start + len(block))))
+                blocks.append(block)
+        self._shapes = np.vstack(blocks)
+
+    def of(self, terms: Array, doubt: float) -> list[Source]:
+        """The clearest first. If the lift is level, any is named with chance ``doubt`` at most.
+
+        Each is tested beside those found before, so a column is not named for resembling one.
+        """
+        threshold, found = doubt / max(len(self._tests), 1), list[_Test]()
+        while len(found) < MOST_FOUND and (rest := [t for t in self._tests if t not in found]):
+            evidence = self._evidence(terms, rest, found)
+            if min(evidence)[0] >= threshold:
+                break
+            found.append(rest[evidence.index(min(evidence))])
+        for test in list(found):
+            others = [each for each in found if each != test]
+            if others and self._evidence(terms, [test], others)[0][0] >= threshold:
+                found = others
+        return list({test.source.name: test.source for test in found}.values())
+
+    def groups(self, terms: Array, source: Source, level: float) -> list[GroupLift]:
+        """The lift at each level or value of a column, or in each third of it."""
+        codes, labels = _grouped(self._rows.x[:, source.features], source.levels)
+        lifts = []
+        for code in np.unique(codes):
+            inside = codes == code
+            lift = Mean.of(terms[inside], Units.of(self._rows.unit[inside])).interval(level)
+            label, count = labels[code], int(inside.sum())
+            lifts.append(GroupLift(lift.estimate, lift.lower, lift.upper, label, count))
+        return lifts
+
+    def _evidence(
+        self, terms: Array, tests: list[_Test], given: list[_Test]
+    ) -> list[tuple[float, float]]:
+        """Each test's p-value; and less its statistic, to rank p-values that round to 0."""
+        held = np.vstack([self._shapes[:0], *(self._shapes[test.columns] for test in given)])
+        axes = _whitened(held)
+        residual = terms - terms.mean() - (axes @ terms) @ axes
+        if residual @ residual <= 1e-18 * (terms @ terms):
+            return [(1.0, 0.0)] * len(tests)
+        evidence = []
+        for test in tests:
+            block = self._shapes[test.columns]
+            block = _whitened(block - (block @ axes.T) @ axes if given else block)
+            parts = self._rows.units.sums((block * residual).T)
+            total = parts.sum(0)
+            sandwich = total @ np.linalg.pinv(parts.T @ parts, hermitian=True) @ total
+            # Where a rare level has seen no reward, the sandwich takes it to have no noise.
+            statistic = float(min(sandwich, total @ total / residual.var()))
+            evidence.append((float(chdtrc(max(len(block), 1), statistic)), -statistic))
+        return evidence
+
+
+def _shapes(features: Array, is_text: bool) -> list[Array]:
+    """Blocks of centred unit rows, one block for each test of a column."""
+    blocks = [features]
+    if not is_text and len(np.unique(features)) > 2:
+        low, middle, high = np.quantile(features, [TAIL, 0.5, 1 - TAIL])
+        values = features.clip(low, high) if high > low else features
+        blocks = [values, np.abs(values - middle)] if low < middle < high else [values]
+    centred = [block - block.mean(1, keepdims=True) for block in blocks if np.ptp(block) > 0]
+    return [block / np.linalg.norm(block, axis=1, keepdims=True).clip(1e-300) for block in centred]
+
+
+def _whitened(block: Array) -> Array:
+    """Orthonormal rows that span the same space."""
+    spread, axes = np.linalg.eigh(block @ block.T)
+    kept = spread > 1e-9
+    return (axes[:, kept] / np.sqrt(spread[kept])).T @ block
+
+
+def _grouped(features: Array, levels: tuple[str, ...]) -> tuple[Codes, list[str]]:
+    if levels:
+        return (features @ np.arange(1, len(levels))).astype(np.int64), list(levels)
+    values = features[:, 0]
+    distinct, codes = np.unique_inverse(values)
+    if len(distinct) <= MOST_VALUES_APART:
+        return codes, [f"{value:g}" for value in distinct]
+    thirds = np.quantile(values, [1 / 3, 2 / 3], method="lower")
+    cuts = np.unique(thirds.clip(max=distinct[-2]))
+    shown = [f"{cut:.4g}" if abs(cut) < 1000 else f"{cut:,.0f}" for cut in cuts]
+    between = [f"over {low}, up to {high}" for low, high in pairwise(shown)]
+    return np.searchsorted(cuts, values), [f"up to {shown[0]}", *between, f"over {shown[-1]}"]
