@@ -112,7 +112,12 @@ def fit(
     reading: flags.Reading,
     arm: flags.Arm = "arm",
     reward: flags.Reward = "reward",
-    propensity: flags.Propensity = "propensity",
+    control: Annotated[
+        str | None, Option(metavar="ARM", help="The arm from which lifts are measured.")
+    ] = None,
+    propensity: flags.Propensity = None,
+    unit: flags.Unit = None,
+    keep: flags.Keep = None,
     seed: flags.Seed = 0,
     paper: flags.Paper = False,
     half_life: flags.HalfLife = None,
@@ -121,12 +126,12 @@ def fit(
     overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
 ) -> None:
-    """Learn a policy from a log of contexts, arms, rewards and propensities."""
+    """Say which arm of a log wins, by how much and for whom; and learn a policy from it."""
     with RunFolder.for_new_run(out, f"{log.stem}-fit", overwrite, log) as folder:
-        from ksieb_torch.cli import learner, logs
+        from ksieb_torch.cli import fitting, learner, logs
 
-        file = logs.LogFile(log, arm, reward, propensity, reading)
-        logs.fit(file, learner.Method(seed, paper, half_life), device, folder, as_json)
+        file = logs.LogFile(log, arm, reward, propensity, unit, keep or [], reading)
+        fitting.fit(file, control, learner.Method(seed, paper, half_life), device, folder, as_json)
 
 
 @app.command()
@@ -139,7 +144,9 @@ def evaluate(
     reading: flags.Reading,
     arm: flags.Arm = "arm",
     reward: flags.Reward = "reward",
-    propensity: flags.Propensity = "propensity",
+    propensity: flags.Propensity = None,
+    unit: flags.Unit = None,
+    keep: flags.Keep = None,
     level: Annotated[float, Option(metavar="P", help="The intervals' level.")] = 0.95,
     device: flags.Device = "cpu",
     as_json: flags.Json = False,
@@ -147,7 +154,8 @@ def evaluate(
     """Estimate what a policy would have earned on another policy's log."""
     from ksieb_torch.cli import logs
 
-    logs.score(policy, logs.LogFile(log, arm, reward, propensity, reading), level, device, as_json)
+    file = logs.LogFile(log, arm, reward, propensity, unit, keep or [], reading)
+    logs.score(policy, file, level, device, as_json)
 
 
 @app.command()
@@ -185,6 +193,17 @@ def predict(
 
     request = predictions.Request(greedy, seed, intervals)
     predictions.predict(policy, file, reading, request, device, out)
+
+
+@app.command()
+def examples(
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write them.")] = Path("examples"),
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write two simulated tables to try the commands on: one labelled, one an experiment's log."""
+    from ksieb_torch.cli.examples import write
+
+    write(out, overwrite)
 
 
 @app.command()

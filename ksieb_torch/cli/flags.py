@@ -38,7 +38,24 @@ Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on s
 Arm = Annotated[str, Option(metavar="COL", help="The column with the arm that was pulled.")]
 Reward = Annotated[str, Option(metavar="COL", help="The column with its reward.")]
 Propensity = Annotated[
-    str, Option(metavar="COL", help="The column with the probability that it had of being pulled.")
+    str | None,
+    Option(
+        metavar="COL|P",
+        help="Each row's chance of its arm: a column, or a number such as 0.5 or 1/3. By default "
+        "the column 'propensity'; without one, fit estimates it.",
+    ),
+]
+Unit = Annotated[
+    str | None,
+    Option(
+        metavar="COL",
+        help="The column whose rows belong together, such as a user; or 'none'. By default, an "
+        "identifier that repeats.",
+    ),
+]
+Keep = Annotated[
+    list[str] | None,
+    Option(metavar="COLS", help="Keep these, though they seem to be recorded after the reward."),
 ]
 
 Reading = dict[str, Any]

@@ -94,7 +94,7 @@ def _publish(game: Game, labels: np.ndarray, facts: dict[str, Any], as_json: boo
     best_arm = {"name": names[best], "estimate": float(best_reward.mean())}
     history = History.of(arm, len(names), earned=reward, best_arm=best_reward)
     facts = facts | game.facts() | {"best_arm": best_arm}
-    publish(game.folder, game.learner, facts, history, as_json)
+    publish(game.folder, game.learner, facts | game.learner.describe(), history, as_json)
 
 
 def _notes(request: Request, method: Method, wanted: int, rows: int) -> list[str]:

@@ -1,6 +1,6 @@
 """A policy, together with the way in which a file's rows become its input."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from ksieb_torch.cli.folder import POLICY, RunFolder, with_version, without_vers
 from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report.groups import Group
+from ksieb_torch.report.summary import Summary, describe, without_features
 from ksieb_torch.report.words import named
 from ksieb_torch.tables import Contexts, Encoding
 from ksieb_torch.tables.encoding import TextColumn
@@ -19,6 +20,8 @@ from ksieb_torch.tables.encoding import TextColumn
 KEY = "ksieb"
 """The command's own entry in ``policy.metadata``."""
 TABLE_WARM_START = 20
+CONSTANT = "(constant)"
+"""A policy needs a feature, so this is the one that it gets from a log that has none."""
 
 
 @dataclass(frozen=True)
@@ -46,17 +49,18 @@ class Method:
 class Learner:
     policy: KSiege
     record: dict[str, Any]
-    """The ``encoding``, the preset's ``mean`` and ``scale``, and what a ``run`` needs to resume."""
+    """The ``encoding``, the preset's ``mean`` and ``scale``, a log's ``unit``, and a ``run``'s
+    plan."""
 
     @classmethod
     def for_table(cls, table: Contexts, arms: list[str], method: Method, device: str) -> Self:
         sizes = torch.maximum(table.x.amax(0), -table.x.amin(0))
-        if sizes.max() > LARGEST:
+        if (sizes > LARGEST).any():
             name = named([table.feature_names[int(sizes.argmax())]])
             raise ValueError(f"column {name} has values beyond {LARGEST:g}; rescale or --drop it")
-        policy = method.build(table.feature_names, arms, TABLE_WARM_START).to(device)
+        policy = method.build(table.feature_names or [CONSTANT], arms, TABLE_WARM_START).to(device)
         record: dict[str, Any] = {"encoding": table.encoding.to_json()}
-        if method.paper:
+        if method.paper and table.feature_names:
             varies = table.x.amax(0) > table.x.amin(0)
             scale = torch.where(varies, table.x.std(0, correction=0), 1.0)
             record |= {"mean": table.x.mean(0).tolist(), "scale": scale.tolist()}
@@ -70,10 +74,25 @@ class Learner:
         record = policy.metadata.get(KEY)
         return cls(policy, {} if record is None else without_version(record, path))
 
+    def anew(self, method: Method) -> Self:
+        """One for the same table that has learned nothing."""
+        old = self.policy
+        policy = method.build(old.feature_names, old.arm_names, TABLE_WARM_START)
+        return replace(self, policy=policy.to(old.device))
+
+    def describe(self) -> Summary:
+        learned = describe(self.policy, self.scale, self.text_columns())
+        return learned if self.feature_names else without_features(learned)
+
     def save(self, folder: RunFolder, name: str) -> None:
         self.policy.metadata[KEY] = with_version(self.record)
         with folder.writing(name) as partial:
             self.policy.save(partial)
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The policy's, less a constant that stands in for none."""
+        return (self.encoding() if "encoding" in self.record else self.policy).feature_names
 
     @property
     def can_resume(self) -> bool:
@@ -96,17 +115,21 @@ class Learner:
         for rule in self.encoding().columns if "encoding" in self.record else ():
             size = len(rule.feature_names)
             if isinstance(rule, TextColumn):
-                features, baseline = list(range(start, start + size)), rule.levels[0] or "(missing)"
+                features, baseline = list(range(start, start + size)), rule.level_names[0]
                 groups.append(Group(features, [1] * size, rule.name, baseline))
             start += size
         return groups
 
     def inputs(self, x: Tensor) -> Tensor:
         """Encoded rows as the policy takes them."""
-        return x if self.scale is None else (x - self._vector("mean")) / self.scale
+        return with_a_column(x) if self.scale is None else (x - self._vector("mean")) / self.scale
 
     def _vector(self, name: str) -> Tensor:
         return torch.tensor(self.record[name], dtype=torch.float64)
+
+
+def with_a_column(x: Tensor) -> Tensor:
+    return x if x.shape[1] else x.new_zeros(len(x), 1)
 
 
 def check_device(name: str) -> None:

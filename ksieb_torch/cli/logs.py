@@ -1,26 +1,26 @@
-"""``ksieb fit`` and ``ksieb evaluate``: learning from a log, and scoring a policy on one."""
+"""A log as the flags describe it, and ``ksieb evaluate``, which scores a policy on one."""
 
 from contextlib import suppress
 from dataclasses import asdict, replace
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
-from tqdm import tqdm
 
 from ksieb_torch.cli import terminal
 from ksieb_torch.cli.flags import Reading
-from ksieb_torch.cli.folder import POLICY, RunFolder
-from ksieb_torch.cli.learner import Learner, Method, check_device, pieces
-from ksieb_torch.inference.off_policy import off_policy_values
+from ksieb_torch.cli.learner import Learner, check_device, with_a_column
+from ksieb_torch.experiment.policies import uniform_scores, within_units
+from ksieb_torch.experiment.reading import experiment_of, rows_of, unit_of
+from ksieb_torch.experiment.rows import Rows
+from ksieb_torch.inference import Evaluation
 from ksieb_torch.policy.evaluation import evaluate
-from ksieb_torch.report.history import History, stretch_ends
-from ksieb_torch.report.summary import LEVEL, finite
+from ksieb_torch.report.summary import finite
 from ksieb_torch.report.words import plural
-from ksieb_torch.tables import Encoding, Log, ReadOptions, TableError, read_log
+from ksieb_torch.tables import Encoding, ReadOptions, TableError
+from ksieb_torch.tables.load import Decisions, contexts_of, read_decisions
+from ksieb_torch.tables.reader import errors_about
 
 UNIFORM = "uniform"
 
@@ -29,22 +29,20 @@ class LogFile(NamedTuple):
     path: Path
     arm: str
     reward: str
-    propensity: str
+    propensity: str | None
+    unit: str | None
+    keep: list[str]
     reading: Reading
 
-    def read(self, encoding: Encoding | None = None, arms: list[str] | None = None) -> Log:
-        return read_log(
-            self.path,
-            ReadOptions(**self.reading),
-            arm=self.arm,
-            reward=self.reward,
-            propensity=self.propensity,
-            encoding=encoding,
-            arm_names=arms,
-            progress=terminal.shows_progress(),
-        )
+    @property
+    def options(self) -> ReadOptions:
+        return ReadOptions(**self.reading)
 
-    def read_for(self, learner: Learner) -> Log:
+    def read(self, encoding: Encoding | None = None, arms: list[str] | None = None) -> Decisions:
+        roles, progress = (self.arm, self.reward, self.propensity), terminal.shows_progress()
+        return read_decisions(self.path, self.options, *roles, encoding, arms, progress)
+
+    def read_for(self, learner: Learner) -> Decisions:
         """Under a saved policy's columns and arms. A log from Python may give arms by number."""
         encoding, names = learner.encoding(), learner.policy.arm_names
         try:
@@ -57,60 +55,19 @@ class LogFile(NamedTuple):
             raise
 
 
-def fit(file: LogFile, method: Method, device: str, folder: RunFolder, as_json: bool) -> None:
-    from ksieb_torch.cli.results import publish  # Only fit needs Matplotlib.
-
-    check_device(device)
-    log = file.read()
-    learner = Learner.for_table(log, log.arm_names, method, device)
-    order, note = _order(len(log.arm), method)
-    learner_weight, notes = _learn(learner, log, order), [*log.notes, note]
-
-    n_arms = len(log.arm_names)
-    best = int(torch.bincount(log.arm, log.reward / log.propensity, n_arms).argmax())
-    best_weight = (log.arm == best) / log.propensity
-    # The best of many noisy estimates is too high, so its interval must hold for all arms at once.
-    best_value = _ips(best_weight, log.reward, 1 - (1 - LEVEL) / n_arms)
-    facts = {
-        "command": "fit",
-        "source": file.path.name,
-        "settings": asdict(method),
-        "notes": notes,
-        "interrupted": False,
-        "rounds": len(log.arm),
-        "mean_reward": float(log.reward.mean()),
-        "best_arm": {"name": log.arm_names[best], **best_value},
-        "progressive_ips": _ips(learner_weight, log.reward, LEVEL),
-    }
-    history = History.of(
-        log.arm.numpy(),
-        n_arms,
-        earned=log.reward.numpy(),
-        best_arm=(best_weight * log.reward).numpy(),
-        learner=(learner_weight * log.reward).numpy(),
-    )
-    folder.claim()
-    terminal.say(notes, aside=as_json)
-    learner.save(folder, POLICY)
-    publish(folder, learner, facts, history, as_json)
-
-
 def score(policy: str, file: LogFile, level: float, device: str, as_json: bool) -> None:
     check_device(device)
     if not 0 < level < 1:
         raise ValueError(f"--level must lie between 0 and 1, such as 0.95; got {level}")
     learner = None if policy == UNIFORM else Learner.load(Path(policy), device)
-    log = file.read_for(learner) if learner else file.read()
-    notes, n_arms = list(log.notes), len(log.arm_names)
-    feedback = log.arm, log.reward, log.propensity
-    if learner:
-        found = evaluate(learner.policy, learner.inputs(log.x), *feedback, level=level)
-    else:
-        probs = torch.full((n_arms,), 1 / n_arms, dtype=torch.float64)
-        found = evaluate(probs, log.x.to(device), *feedback, level=level)
-        notes.append(f"The uniform policy draws among the {plural(n_arms, 'arm')} in the log.")
-    extras = {"logged_mean_reward": float(log.reward.mean()), "level": level, "notes": notes}
-    result = finite(asdict(found) | extras)
+    with errors_about(file.path):
+        rows, unit, notes = _read(file, learner)
+    found = _evaluated(learner, rows, level, device)
+    if not learner:
+        arms = plural(len(rows.arm_names), "arm")
+        notes.append(f"The uniform policy draws among the {arms} in the log.")
+    extras = {"logged_mean_reward": float(rows.reward.mean()), "level": level, "unit": unit}
+    result = finite(asdict(found) | extras | {"notes": notes})
 
     terminal.say(notes, aside=as_json)
     if as_json:
@@ -120,31 +77,36 @@ def score(policy: str, file: LogFile, level: float, device: str, as_json: bool) 
     terminal.say((f"Warning: {warning}" for warning in found.warnings), aside=as_json)
 
 
-def _order(rows: int, method: Method) -> tuple[Tensor, str]:
-    """The order in which to learn a log, which may be sorted by reward or arm, and its note."""
-    if method.half_life is not None:
-        return torch.arange(rows), "Learned in the file's order, which --half-life takes for time."
-    order = torch.from_numpy(np.random.default_rng(method.seed).permutation(rows))
-    return order, f"Learned the rows in an order shuffled with seed {method.seed}."
+def _read(file: LogFile, learner: Learner | None) -> tuple[Rows, str | None, list[str]]:
+    """The rows, the unit's name, and the notes."""
+    log, progress = file.read_for(learner) if learner else file.read(), terminal.shows_progress()
+    if log.propensity is None:
+        raise TableError(
+            "there is no column 'propensity'; give --propensity another column, or each row's "
+            "chance of its arm, such as 1/2"
+        )
+    if learner:
+        unit, labels = unit_of(log, file.unit, file.options, notes := list(log.notes))
+        encoding = learner.encoding()
+        contexts = contexts_of(log, file.options, notes, encoding=encoding, progress=progress)
+        return rows_of(log, contexts, labels), unit, contexts.notes
+    experiment = experiment_of(log, file.options, file.unit, file.keep, progress)
+    return experiment.rows, experiment.unit, experiment.notes
 
 
-def _learn(learner: Learner, log: Log, order: Tensor) -> Tensor:
-    """Returns each row's importance weight from before it was learned, in the file's order."""
-    policy, weights = learner.policy, torch.empty_like(log.propensity)
-    starts = {piece.start for piece in pieces(len(log.x), policy.n_features + policy.n_arms)}
-    edges = sorted({*starts, *stretch_ends(len(log.x), most=50)})
-    hidden = not terminal.shows_progress()
-    with tqdm(desc="Learning", total=len(log.x), unit="row", leave=False, disable=hidden) as bar:
-        for rows in (order[start:stop] for start, stop in pairwise(edges)):
-            x, arm, propensity = learner.inputs(log.x[rows]), log.arm[rows], log.propensity[rows]
-            weights[rows] = policy.probs(x).cpu().gather(1, arm[:, None])[:, 0] / propensity
-            policy.update(x, arm, log.reward[rows], propensity)
-            bar.update(len(arm))
-    return weights
-
-
-def _ips(weight: Tensor, reward: Tensor, level: float) -> dict[str, Any]:
-    """A policy's value, its ``gain`` over the log on the same rows, and the reasons for doubt."""
-    # With these stand-ins for a reward model, the doubly robust terms are (weight - 1) · reward.
-    found = off_policy_values(weight, reward, torch.zeros_like(reward), -reward, level)
-    return {**asdict(found.ips), "gain": asdict(found.doubly_robust), "warnings": found.warnings}
+def _evaluated(learner: Learner | None, rows: Rows, level: float, device: str) -> Evaluation:
+    assert rows.propensity is not None
+    x, n_arms = torch.from_numpy(rows.x), len(rows.arm_names)
+    x = learner.inputs(x) if learner else with_a_column(x).to(device)
+    target = learner.policy if learner else np.full(n_arms, 1 / n_arms)
+    found = evaluate(target, x, rows.arm, rows.reward, rows.propensity, level=level)
+    if rows.units.count == len(x):
+        return found
+    if learner:
+        pulled = np.arange(len(x)), rows.arm
+        probs, expected = (f(x).numpy(force=True) for f in (learner.policy.probs, learner.policy))
+        weight = probs[pulled] / rows.propensity
+        scores = (probs * expected).sum(1) + weight * (rows.reward - expected[pulled])
+    else:
+        weight, scores = 1 / n_arms / rows.propensity, uniform_scores(rows)
+    return within_units(found, weight, rows.reward, scores, rows.units, level)

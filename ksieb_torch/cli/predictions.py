@@ -16,8 +16,7 @@ from ksieb_torch.cli import terminal
 from ksieb_torch.cli.flags import Reading
 from ksieb_torch.cli.folder import POLICY, same_file
 from ksieb_torch.cli.learner import Learner, check_device, pieces
-from ksieb_torch.policy.ksiege import KSiege
-from ksieb_torch.report.words import plural
+from ksieb_torch.report.words import named, plural
 from ksieb_torch.storage.atomic import replacing
 from ksieb_torch.tables import CsvWriter, ReadOptions, read_contexts
 
@@ -44,15 +43,21 @@ def predict(
     generator = None if request.seed is None else torch.Generator().manual_seed(request.seed)
     with _destination(out) as path, CsvWriter(path, names) as writer:
         for rows in pieces(len(table.x), policy.n_features + len(names)):
-            columns = _columns(policy, learner.inputs(table.x[rows]), request, generator)
+            columns = _columns(learner, learner.inputs(table.x[rows]), request, generator)
             writer.write(dict(zip(names, [table.rows[rows], *columns], strict=True)))
     written = [f"Wrote {plural(len(table.x), 'row')} to {out}"] if out else []
+    if request.intervals and "unit" in learner.record:
+        written.append(
+            "The bounds are left empty: the policy learned several rows of each "
+            f"{named([learner.record['unit']])}, and its intervals take them for independent."
+        )
     terminal.say([*table.notes, *written], aside=out is None)
 
 
 def _columns(
-    policy: KSiege, x: Tensor, request: Request, generator: torch.Generator | None
+    learner: Learner, x: Tensor, request: Request, generator: torch.Generator | None
 ) -> list[Any]:
+    policy = learner.policy
     expected = policy(x).cpu()
     if request.greedy:
         arm = expected.masked_fill(torch.from_numpy(policy.active == 0), -torch.inf).argmax(1)
@@ -64,7 +69,9 @@ def _columns(
         drawn = torch.multinomial(probs, 1, generator=generator)
         arm, propensity = drawn[:, 0], probs.gather(1, drawn)[:, 0]
     columns = [np.array(policy.arm_names, object)[arm.cpu().numpy()], propensity, *expected.T]
-    if request.intervals:
+    if request.intervals and "unit" in learner.record:
+        columns += [np.full(len(x), np.nan)] * (2 * policy.n_arms)
+    elif request.intervals:
         band = policy.reward_interval(x)
         # A spreadsheet would take -inf for a formula, so an unknown bound is an empty cell.
         columns += list(torch.cat([band.lower, band.upper], 1).nan_to_num(*[torch.nan] * 3).T)

@@ -12,21 +12,19 @@ from ksieb_torch.cli.folder import HISTORY, POLICY, REPORT, SUMMARY, RunFolder, 
 from ksieb_torch.cli.learner import Learner, check_device
 from ksieb_torch.report.history import History
 from ksieb_torch.report.page import render
-from ksieb_torch.report.summary import brought_up_to_date, describe, finite
+from ksieb_torch.report.summary import brought_up_to_date, finite
 
 
 def publish(
-    folder: RunFolder, learner: Learner, facts: dict[str, Any], history: History, as_json: bool
+    folder: RunFolder, learner: Learner, fields: dict[str, Any], history: History, as_json: bool
 ) -> None:
-    """``facts`` are the fields of the summary that the policy does not know."""
-    learned = describe(learner.policy, learner.scale, learner.text_columns())
-    fields = {"version": __version__, **facts, **learned}
-    summary = finite(with_version(fields))
+    summary = finite(with_version({"version": __version__, **fields}))
     folder.write_text(SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
     folder.write_text(HISTORY, json.dumps(with_version(asdict(history))) + "\n")
     folder.write_text(REPORT, render(learner.policy, summary, history))
     if as_json:
         terminal.print_json(summary)
+        terminal.say(terminal.caution_lines(summary), aside=True)
     else:
         terminal.say([*terminal.summary_lines(summary), ""])
     terminal.say([f"The results are in {folder.path}; open {folder / REPORT}"], aside=as_json)
@@ -39,7 +37,7 @@ def remake_report(folder: RunFolder, device: str) -> None:
     policy = learner.policy
     try:
         saved = summary["rounds"], summary["arms"], summary["features"]
-        if saved != (policy.rounds, policy.arm_names, policy.feature_names):
+        if saved != (policy.rounds, policy.arm_names, learner.feature_names):
             raise ValueError(f"{folder / SUMMARY} does not describe {folder / POLICY}")
         summary = brought_up_to_date(summary, policy, learner.text_columns())
         page = render(policy, summary, History(**course))

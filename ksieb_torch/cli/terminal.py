@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ksieb_torch.plots.labels import literal
-from ksieb_torch.report.drivers import of_closest
+from ksieb_torch.report.answer import answer_lines, as_lines, cautions
+from ksieb_torch.report.drivers import findings_first, of_closest
 from ksieb_torch.report.findings import beyond_the_index, outcome
 from ksieb_torch.report.remarks import on_arm, on_loading, on_near_copies
-from ksieb_torch.report.summary import Summary, finite, split_loadings
+from ksieb_torch.report.summary import Summary, finite, has_answer, split_loadings
 from ksieb_torch.report.words import bounds, named, number, plural, shared_warnings, whom
 
 ARMS_SHOWN = 6
@@ -33,14 +34,21 @@ def shows_progress() -> bool:
 
 
 def summary_lines(summary: Summary) -> Iterator[str]:
-    yield ""
-    for finding in [*outcome(summary), *beyond_the_index(summary)]:
-        yield from (finding.lead, f"  {finding.detail}")
+    if has_answer(summary):
+        yield from ("", *answer_lines(summary))
+    if not summary["features"]:
+        return
+    yield from ("", *as_lines([*outcome(summary), *beyond_the_index(summary)]))
     yield from _loading_lines(summary)
     if warnings := shared_warnings(summary["diagnostics"]):
-        yield from ("", "Warnings")
+        yield from ("", "Warnings about the loadings")
         for arms, text in warnings:
             yield f"  {whom(arms, len(summary['arms']))}: {text}"
+
+
+def caution_lines(summary: Summary) -> list[str]:
+    found = cautions(summary) if has_answer(summary) else []
+    return [f"Warning: {each.lead} {each.detail}" for each in found if each.caution]
 
 
 def evaluation_lines(result: dict[str, Any]) -> Iterator[str]:
@@ -57,20 +65,22 @@ def evaluation_lines(result: dict[str, Any]) -> Iterator[str]:
 
 
 def _loading_lines(summary: Summary) -> Iterator[str]:
-    arms, diagnostics = summary["arms"], summary["diagnostics"]
-    if len(arms) > ARMS_SHOWN:
-        identified = (arm for arm in arms if diagnostics[arm]["identified"])
-        arms = sorted(identified, key=lambda arm: -diagnostics[arm]["pulls"])
+    diagnostics = summary["diagnostics"]
+    arms = [arm for arm in findings_first(summary) if split_loadings(summary, arm, 1)[0]]
+    if len(diagnostics) > ARMS_SHOWN:
+        arms = [arm for arm in arms if diagnostics[arm]["identified"]]
     shown = arms[:ARMS_SHOWN]
     if shown:
         yield ""
-        yield "Standardised loadings; * is clear of zero, allowing for the number of features."
+        yield "Standardised loadings: each feature's part in the sum that an arm's reward follows."
+        yield "* is clear of zero, allowing for the number of features."
         yield from on_near_copies(summary)
     for arm in shown:
-        loadings, rest = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
+        loadings, _ = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
         remarks = [plural(diagnostics[arm]["pulls"], "pull")]
         remarks += ["no direction found"] * (not diagnostics[arm]["identified"])
-        remarks += [f"{len(loadings)} of {len(summary['features']):,} features"] * bool(rest)
+        if len(loadings) < len(summary["features"]):
+            remarks.append(f"{len(loadings)} of {len(summary['features']):,} features")
         yield ""
         yield f"Arm {named([arm])} ({'; '.join(remarks)})"
         if closest := of_closest(summary, arm):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ksieb_torch.experiment.comparison import Comparison, compare
-from ksieb_torch.experiment.reading import experiment_of
+from ksieb_torch.experiment.reading import control_of, experiment_of
 from ksieb_torch.experiment.scores import Scores
 from ksieb_torch.functional.inputs import check_level
 from ksieb_torch.tables import ReadOptions, TableError
@@ -77,15 +77,13 @@ def compare_arms(
     try:
         table, notes = table_of_frame(frame, options)
         log = decisions_of(table, options, notes, str(arm), str(reward), propensity)
-        named_control = None if control is None else str(control)
+        reference = control_of(log, None if control is None else str(control))
         named_unit = None if unit is None else str(unit)
-        experiment = experiment_of(
-            log, options, control=named_control, unit=named_unit, keep=_names(keep)
-        )
+        experiment = experiment_of(log, options, named_unit, _names(keep), progress=False)
     except TableError as error:
         raise TableError(_for_python(str(error))) from None
     rows = experiment.rows
-    result = compare(experiment, Scores(rows.take(rows.shuffle(seed))), level)
+    result = compare(experiment, Scores(rows.take(rows.shuffle(seed))), reference, level)
     notes, warnings = ([*map(_for_python, each)] for each in (result.notes, result.warnings))
     return replace(result, notes=notes, warnings=warnings)
 

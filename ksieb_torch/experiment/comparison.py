@@ -69,11 +69,11 @@ class Comparison:
         return "\n".join(answer_lines(finite(asdict(self))))
 
 
-def compare(experiment: Experiment, scores: Scores, level: float) -> Comparison:
-    """``scores`` are those of the experiment's rows, in any order."""
+def compare(experiment: Experiment, scores: Scores, reference: int, level: float) -> Comparison:
+    """``scores`` are those of the experiment's rows, in any order. ``reference`` is the control."""
     rows, names = scores.rows, scores.rows.arm_names
-    control, modifiers = scores.of(experiment.control), Modifiers(rows)
-    control_is_sound = not doubts.poor_overlap(scores, experiment.control, control)
+    control, modifiers = scores.of(reference), Modifiers(rows)
+    control_is_sound = not doubts.poor_overlap(scores, reference, control)
     values, unsound, variances = {}, set(), []
     for arm, name in enumerate(names):
         found = scores.of(arm)
@@ -87,7 +87,7 @@ def compare(experiment: Experiment, scores: Scores, level: float) -> Comparison:
             warnings=overlap + doubts.wild_rewards(found),
             lift=Value(0.0, 0.0, 0.0),
         )
-        if arm != experiment.control:
+        if arm != reference:
             lift = difference(found.value, control.value, level)
             values[name] = replace(values[name], lift=lift)
             if control_is_sound and not overlap:
@@ -96,7 +96,7 @@ def compare(experiment: Experiment, scores: Scores, level: float) -> Comparison:
         variances.append(max(found.value.variance, rows.reward.var() / found.effective_rows))
 
     best = _best(scores, values, unsound, level)
-    if best.is_clear and best.name != names[experiment.control]:
+    if best.is_clear and best.name != names[reference]:
         values[best.name] = replace(values[best.name], lift_is_clear=True)
     need = doubts.rows_needed(rows, variances, level)
     answered = best.is_clear or any(value.lift_is_clear for value in values.values())
@@ -104,7 +104,7 @@ def compare(experiment: Experiment, scores: Scores, level: float) -> Comparison:
     apart = scores.propensities.out_of_reach.max() > doubts.MOST_OUT_OF_REACH
     return Comparison(
         best_arm=best,
-        control=names[experiment.control],
+        control=names[reference],
         arm_values=values,
         too_thin=not (answered or apart) and (need is None or need.rows > len(rows.arm)),
         rows_needed=need.rows if need else None,
@@ -117,7 +117,7 @@ def compare(experiment: Experiment, scores: Scores, level: float) -> Comparison:
         suspected_outcomes=experiment.suspected_outcomes,
         level=level,
         warnings=_warnings(scores, bool(unsound)),
-        notes=experiment.notes,
+        notes=[*experiment.notes, *["Estimated the propensities."] * (rows.propensity is None)],
     )
 
 

@@ -1,5 +1,6 @@
 """A table as an experiment: its control, its unit, and the columns that may serve as features."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,23 +25,15 @@ class Experiment:
     contexts: Contexts
     rows: Rows
     """In the table's order."""
-    control: int
     unit: str | None
     suspected_outcomes: list[str]
     notes: list[str]
 
 
 def experiment_of(
-    log: Decisions,
-    options: ReadOptions,
-    *,
-    control: str | None = None,
-    unit: str | None = None,
-    keep: tuple[str, ...] = (),
-    progress: bool = False,
+    log: Decisions, options: ReadOptions, unit: str | None, keep: Sequence[str], progress: bool
 ) -> Experiment:
     notes = list(log.notes)
-    reference = _control(log, control, notes)
     unit_name, labels = unit_of(log, unit, options, notes)
     picked, dropped, kept = (
         columns_named(log.table, names, flag)
@@ -60,7 +53,7 @@ def experiment_of(
     rows = rows_of(log, contexts, labels)
     used = listed((source.name for source in rows.sources), most=30)
     told = f"Used as features: {used}." if used else "The log has no features."
-    return Experiment(contexts, rows, reference, unit_name, suspects, [*contexts.notes, told])
+    return Experiment(contexts, rows, unit_name, suspects, [*contexts.notes, told])
 
 
 def unit_of(
@@ -95,13 +88,14 @@ def _sources(encoding: Encoding) -> list[Source]:
     return sources
 
 
-def _control(log: Decisions, asked: str | None, notes: list[str]) -> int:
+def control_of(log: Decisions, asked: str | None) -> int:
+    """The arm ``asked`` for. If none was, the choice is added to the log's notes."""
     names = log.arm_names
     if asked is None:
         usual = [arm for arm, name in enumerate(names) if USUAL_CONTROLS & {*name_words(name)[:1]}]
         counts = np.bincount(log.arm)
         arm = usual[0] if usual else int((2 * counts >= counts.max()).argmax())
-        notes.append(f"Took {quoted(names[arm])} for the control; --control names another arm.")
+        log.notes.append(f"Took {quoted(names[arm])} for the control; --control names another arm.")
         return arm
     for key in (str, level_key, name_key):
         if len(found := [arm for arm, name in enumerate(names) if key(name) == key(asked)]) == 1:

@@ -24,12 +24,13 @@ class RewardLine(NamedTuple):
 
 def draw_rewards(axes: Axes, rounds: Sequence[int], lines: Sequence[RewardLine]) -> None:
     """Each line's running totals are those after each of the ``rounds``."""
-    means = [np.array(line.totals) / rounds for line in lines]
+    # The first few rounds swing widely, and would flatten the rest.
+    start = len(rounds) // 20
+    means = [(np.array(line.totals) / rounds)[start:] for line in lines]
     marker = "o" if len(rounds) == 1 else ""
     for mean, (_, label, colour, dashes) in zip(means, lines, strict=True):
-        axes.plot(rounds, mean, dashes, color=colour, label=label, lw=1.8, marker=marker)
-    # The first few rounds swing widely, and would flatten the rest.
-    settled = np.concatenate([mean[len(mean) // 20 :] for mean in means])
+        axes.plot(rounds[start:], mean, dashes, color=colour, label=label, lw=1.8, marker=marker)
+    settled = np.concatenate(means)
     margin = 0.15 * (np.ptp(settled) or abs(settled[0]) or 1.0)
     axes.set(ylim=(settled.min() - margin, settled.max() + margin), ylabel="mean reward so far")
     axes.grid(axis="y", color="#eef0f3")

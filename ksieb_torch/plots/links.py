@@ -87,12 +87,8 @@ def draw_link(axes: Axes, plot: LinkPlot) -> None:
         axes.plot(index[shown], reward[shown], ".", color=DATA_COLOUR, alpha=opacity, mew=0)
         notes = []
 
-    if plot.two_valued:
-        # Rates may be tiny, so the view is not the two values; but it holds the whole curve.
-        heights = np.concatenate([reward, plot.estimate.clip(plot.reward.min(), plot.reward.max())])
-        low, high = _view(heights.min(), heights.max(), plot)
-    else:
-        low, high = _view(*_bulk(reward), plot)
+    # Rates may be tiny, so the view of two values is that of their bins' means.
+    low, high = _view(*((reward.min(), reward.max()) if plot.two_valued else _bulk(reward)), plot)
     hidden = (~in_view).sum() + ((reward < low) | (reward > high)).sum()
     if hidden:
         notes.append(f"{hidden:,} out of view")
@@ -127,10 +123,11 @@ def _bulk(values: Array) -> tuple[float, float]:
 
 
 def _view(low: float, high: float, plot: LinkPlot) -> tuple[float, float]:
-    """The data's range, stretched by up to half to take in the curve and a finite band."""
-    curves = np.concatenate([plot.estimate, plot.lower, plot.upper])
-    curves = curves[np.isfinite(curves)].clip(*_padded(low, high, 0.25))
-    return _padded(curves.min(initial=low), curves.max(initial=high), 0.08)
+    """The range of the data and the whole curve, stretched by up to half for a finite band."""
+    low, high = min(low, plot.estimate.min()), max(high, plot.estimate.max())
+    band = np.concatenate([plot.lower, plot.upper])
+    band = band[np.isfinite(band)].clip(*_padded(low, high, 0.25))
+    return _padded(band.min(initial=low), band.max(initial=high), 0.08)
 
 
 def _padded(low: float, high: float, fraction: float) -> tuple[float, float]:

@@ -52,6 +52,17 @@ def drivers(summary: Summary, arm: str) -> list[Driver]:
     return list(found.values())
 
 
+def findings_first(summary: Summary) -> list[str]:
+    """Arms with a driver, then those with a direction, then the rest; the most pulled first."""
+    diagnostics = summary["diagnostics"]
+
+    def rank(arm: str) -> tuple[bool, bool, int]:
+        found = diagnostics[arm]
+        return not drivers(summary, arm), not found["identified"], -found["pulls"]
+
+    return sorted(summary["arms"], key=rank)
+
+
 def of_clear(summary: Summary, arm: str, rising: bool) -> Finding:
     """``rising`` is whether the arm's reward is seen to rise along its index."""
     every, warned = drivers(summary, arm), bool(summary["diagnostics"][arm]["warnings"])

@@ -21,9 +21,11 @@ from ksieb_torch.plots.course import (
     draw_shares,
 )
 from ksieb_torch.plots.labels import shortened
+from ksieb_torch.plots.lifts import LiftBar, draw_lifts
 from ksieb_torch.plots.links import LinkPlot, draw_link
 from ksieb_torch.report.history import History, stretch_ends
 from ksieb_torch.report.summary import Summary, most_pulled
+from ksieb_torch.report.words import plural
 
 GREY = "#5d6877"
 SHARE_STRETCHES = 25
@@ -46,10 +48,11 @@ STYLE = {
 
 def reward_over_time(summary: Summary, history: History) -> str:
     is_log, best = summary["command"] == "fit", shortened(summary["best_arm"]["name"], 24)
+    estimated = " (estimated)" * is_log
     looks = {
         "earned": ("the log" if is_log else "the bandit", BLUE, "-"),
-        "best_arm": (f"always '{best}'{' (IPS)' * is_log}", AMBER, "--"),
-        "learner": ("the learning policy (IPS)", GREEN, "--"),
+        "best_arm": (f"always '{best}'{estimated}", AMBER, "--"),
+        "learner": ("the learning policy (estimated)", GREEN, "--"),
         "oracle": ("the best arm of each round", GREEN, ":"),
     }
     lines = [RewardLine(totals, *looks[name]) for name, totals in history.rewards.items()]
@@ -70,10 +73,37 @@ def share_over_time(summary: Summary, history: History) -> str:
         return _as_uri(axes)
 
 
+def lifts(summary: Summary, arms: list[str]) -> str:
+    values, control = summary["arm_values"], summary["control"]
+    bars = [
+        _bar(arm + " (control)" * (arm == control), values[arm]["lift"], values[arm]["lift_is_clear"])
+        for arm in arms
+    ]
+    return _lift_figure(bars, control, 8.5, 0.3 if len(bars) < 10 else 0.17)
+
+
+def lifts_by_group(summary: Summary, arm: str, column: str) -> str:
+    groups = summary["arm_values"][arm]["lift_by"][column]
+    bars = [_bar(f"{each['label']} ({plural(each['rows'], 'row')})", each, True) for each in groups]
+    return _lift_figure(bars, summary["control"], 5.2, 0.26)
+
+
 def link(plot: LinkPlot) -> str:
     with _axes(3.9, 2.4) as axes:
         draw_link(axes, plot)
         axes.set_title("")  # The card around it has the name.
+        return _as_uri(axes)
+
+
+def _bar(label: str, lift: Summary, is_clear: bool) -> LiftBar:
+    known = lift["lower"] is not None and lift["upper"] is not None
+    ends = (lift["lower"], lift["upper"]) if known else (-np.inf, np.inf)
+    return LiftBar(label, lift["estimate"], *ends, is_clear)
+
+
+def _lift_figure(bars: list[LiftBar], control: str, width: float, bar_height: float) -> str:
+    with _axes(width, 0.65 + bar_height * len(bars)) as axes:
+        draw_lifts(axes, bars, control)
         return _as_uri(axes)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ksieb_torch.report.drivers import drivers, of_clear, of_closest
 from ksieb_torch.report.remarks import is_partial
-from ksieb_torch.report.summary import Summary
+from ksieb_torch.report.summary import Summary, has_answer
 from ksieb_torch.report.words import Finding, bounds, named, number, plural
 
 if TYPE_CHECKING:
@@ -89,19 +89,23 @@ def _of_simulation(summary: Summary) -> list[Finding]:
 
 def _of_log(summary: Summary) -> list[Finding]:
     best, learner, logged = summary["best_arm"], summary["progressive_ips"], summary["mean_reward"]
+    scored = (
+        f"Scored on each row before it learned from it, it earns an estimated "
+        f"{number(learner['estimate'])} (95% interval {bounds(learner)})."
+    )
+    earned = (
+        f"The log's {plural(summary['rounds'], 'decision')} earned a mean reward of "
+        f"{number(logged)}."
+    )
+    if has_answer(summary):
+        subject = "a policy that learns to choose by the features"
+        return [_against_log(subject, learner, logged, f"{scored} {earned}")]
     return [
         Finding(
-            f"The log's {plural(summary['rounds'], 'decision')} earned a mean reward of "
-            f"{number(logged)}.",
+            earned,
             "Other ways of choosing are estimated from it by inverse propensity scoring (IPS).",
         ),
-        _against_log(
-            "the learning policy",
-            learner,
-            logged,
-            f"Scored on each row before it learned from it, it earns an estimated "
-            f"{number(learner['estimate'])} (95% interval {bounds(learner)}).",
-        ),
+        _against_log("the learning policy", learner, logged, scored),
         _against_log(
             f"always pulling {named([best['name']])}",
             best,

@@ -9,12 +9,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ksieb_torch.plots.labels import literal
 from ksieb_torch.plots.links import link_plots
 from ksieb_torch.policy.ksiege import KSiege
-from ksieb_torch.report import figures, remarks, words
+from ksieb_torch.report import answer, figures, remarks, words
+from ksieb_torch.report.drivers import findings_first
 from ksieb_torch.report.findings import findings, rises
 from ksieb_torch.report.history import History
-from ksieb_torch.report.summary import Loadings, Summary, most_pulled, split_loadings
+from ksieb_torch.report.summary import Loadings, Summary, has_answer, split_loadings
 
 ARMS_SHOWN = 50
+GROUPS_SHOWN = 6
 FEW_ARMS = 8
 """With more than this, the arms that show no direction are folded away."""
 LOADINGS_OPEN = 10
@@ -27,25 +29,28 @@ class ArmCard(NamedTuple):
     diagnostics: dict[str, Any]
     loadings: Loadings
     more_loadings: Loadings
+    blank_loadings: int
+    """How many are left out because they could be anything."""
     truth: dict[str, float]
     """The true standardised loadings, in a simulation."""
     link: str | None
     """The figure as a data URI, unless the rewards are all alike."""
-    rewards: np.ndarray
+    rewards: np.ndarray | None
+    """``None`` where the link is withheld."""
+
+
+class Answer(NamedTuple):
+    verdict: list[words.Finding]
+    for_whom: list[words.Finding]
+    cautions: list[words.Finding]
+    arms: list[str]
+    folded: bool
+    lifts: str
+    groups: list[tuple[str, str, str]]
+    """An arm, a column, and the figure of its lift along that column."""
 
 
 def render(policy: KSiege, summary: Summary, history: History) -> str:
-    shown, diagnostics = most_pulled(summary, ARMS_SHOWN), summary["diagnostics"]
-    links, truth = {plot.name: plot for plot in link_plots(policy)}, _truth(policy, summary)
-    folded = [arm for arm in shown if len(shown) > FEW_ARMS and not diagnostics[arm]["identified"]]
-    n_open = policy.n_features if policy.n_features <= FEW_FEATURES else LOADINGS_OPEN
-
-    def card(arm: str) -> ArmCard:
-        first, rest = split_loadings(summary, arm, n_open)
-        plot, more = links[arm], rest[: FEATURES_SHOWN - n_open]
-        link = figures.link(plot) if len(np.unique(plot.reward)) > 1 else None
-        return ArmCard(arm, diagnostics[arm], first, more, truth.get(arm, {}), link, plot.reward)
-
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -53,22 +58,57 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {
-        each.__name__: each
-        for each in (literal, words.named, words.number, words.plural, words.whom)
-    }
+    filters = words.bounds, words.named, words.number, words.plural, words.signed, words.whom
+    environment.filters |= {each.__name__: each for each in (literal, *filters)}
     environment.globals["remarks"] = remarks
     return environment.get_template("report.html").render(
         summary=summary,
-        findings=findings(summary, [arm for arm, plot in links.items() if rises(plot)]),
-        reward_figure=figures.reward_over_time(summary, history),
-        share_figure=figures.share_over_time(summary, history),
-        shown=shown,
-        cards=[card(arm) for arm in shown if arm not in folded],
-        folded_cards=sorted(map(card, folded), key=lambda each: each.link is None),
+        answer=_answer(summary) if has_answer(summary) else None,
         features_shown=FEATURES_SHOWN,
-        warnings=words.shared_warnings(diagnostics),
+        **(_of_policy(policy, summary, history) if summary["features"] else {}),
     )
+
+
+def _answer(summary: Summary) -> Answer:
+    arms, values = answer.leading(summary, ARMS_SHOWN), summary["arm_values"]
+    varying = [(arm, column) for arm in arms for column in values[arm]["lift_by"]][:GROUPS_SHOWN]
+    return Answer(
+        answer.verdict(summary),
+        answer.for_whom(summary),
+        answer.cautions(summary),
+        arms,
+        len(arms) > FEW_ARMS,
+        figures.lifts(summary, arms),
+        [(*each, figures.lifts_by_group(summary, *each)) for each in varying],
+    )
+
+
+def _of_policy(policy: KSiege, summary: Summary, history: History) -> dict[str, Any]:
+    shown, diagnostics = findings_first(summary)[:ARMS_SHOWN], summary["diagnostics"]
+    # A link's band takes each row for new evidence, which a unit's rows are not.
+    links = {plot.name: plot for plot in link_plots(policy)} if summary.get("unit") is None else {}
+    folded = [arm for arm in shown if len(shown) > FEW_ARMS and not diagnostics[arm]["identified"]]
+    n_open = policy.n_features if policy.n_features <= FEW_FEATURES else LOADINGS_OPEN
+    truth = _truth(policy, summary)
+
+    def card(arm: str) -> ArmCard:
+        first, rest = split_loadings(summary, arm, n_open)
+        rewards = links[arm].reward if links else None
+        varied = rewards is not None and len(np.unique(rewards)) > 1
+        link = figures.link(links[arm]) if varied else None
+        more, blank = rest[: FEATURES_SHOWN - n_open], policy.n_features - len(first) - len(rest)
+        return ArmCard(arm, diagnostics[arm], first, more, blank, truth.get(arm, {}), link, rewards)
+
+    return {
+        "findings": findings(summary, [arm for arm, plot in links.items() if rises(plot)]),
+        "reward_figure": figures.reward_over_time(summary, history),
+        "share_figure": figures.share_over_time(summary, history),
+        "shown": shown,
+        "has_links": bool(links),
+        "cards": [card(arm) for arm in shown if arm not in folded],
+        "folded_cards": sorted(map(card, folded), key=lambda each: each.link is None),
+        "warnings": words.shared_warnings(diagnostics),
+    }
 
 
 def _truth(policy: KSiege, summary: Summary) -> dict[str, dict[str, float]]:

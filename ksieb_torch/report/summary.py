@@ -16,6 +16,8 @@ from ksieb_torch.report.joint import Direction, joint_sign
 from ksieb_torch.report.trends import closest, trends, usual_rows
 
 LEVEL = 0.95
+WHOLE_SPAN = 0.9995
+"""A bound beyond this is shown as 1."""
 
 Summary = dict[str, Any]
 Loadings = list[tuple[str, dict[str, float]]]
@@ -45,6 +47,20 @@ def describe(policy: KSiege, scale: Tensor | None = None, text: Sequence[Group] 
     }
 
 
+def without_features(learned: Summary) -> Summary:
+    """What ``describe`` gave for a policy whose one feature is a constant, less that feature."""
+    arms = learned["arms"]
+    blank = {name: {arm: {} for arm in arms} for name in ("index", "standardized_index", "trends")}
+    closest = {arm: {"features": [], "share": 0.0} for arm in arms}
+    diagnostics = {arm: found | {"warnings": []} for arm, found in learned["diagnostics"].items()}
+    return learned | blank | {"features": [], "closest_features": closest, "diagnostics": diagnostics}
+
+
+def has_answer(summary: Summary) -> bool:
+    """Whether it is of a log, and from a release that compares the arms."""
+    return "arm_values" in summary
+
+
 def brought_up_to_date(summary: Summary, policy: KSiege, text: Sequence[Group] = ()) -> Summary:
     """An older summary keeps its own numbers, and gets the fields that it lacks from the policy."""
     if "feature_groups" in summary:
@@ -72,10 +88,13 @@ def most_pulled(summary: Summary, most: int) -> list[str]:
 
 
 def split_loadings(summary: Summary, arm: str, count: int) -> tuple[Loadings, Loadings]:
-    """The ``count`` standardised loadings most worth showing, and the rest, each by size."""
-    by_size = sorted(
-        summary["standardized_index"][arm].items(), key=lambda item: -abs(item[1]["estimate"])
-    )
+    """The ``count`` standardised loadings most worth showing, and the rest, each by size.
+
+    One whose interval spans all that a loading can be says nothing, and is in neither.
+    """
+    loadings = summary["standardized_index"][arm].items()
+    known = [item for item in loadings if min(-item[1]["lower"], item[1]["upper"]) < WHOLE_SPAN]
+    by_size = sorted(known, key=lambda item: -abs(item[1]["estimate"]))
     clear = summary["clear_features"][arm]
     first = set(list(dict.fromkeys([*clear, *(name for name, _ in by_size)]))[:count])
     return (

@@ -1,0 +1,48 @@
+"""Lifts with their intervals, one above another."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ksieb_torch.plots.course import BLUE
+from ksieb_torch.plots.labels import shortened
+
+UNCLEAR = "#8a94a3"
+FARTHEST = 3
+"""An interval this many times as long as the usual one may run off the edge."""
+
+
+class LiftBar(NamedTuple):
+    label: str
+    estimate: float
+    lower: float
+    upper: float
+    is_clear: bool
+
+
+def draw_lifts(axes: Axes, bars: Sequence[LiftBar], control: str) -> None:
+    """The first bar is at the top. One that runs out of view ends in an arrow."""
+    estimates, lower, upper = np.array([bar[1:4] for bar in bars]).T
+    lengths = (upper - lower)[np.isfinite(upper - lower) & (upper > lower)]
+    longest = FARTHEST * np.median(lengths) if len(lengths) else np.abs(estimates).max() or 1.0
+    low = min(np.maximum(lower, estimates - longest).min(), 0)
+    high = max(np.minimum(upper, estimates + longest).max(), 0)
+    for place, bar in enumerate(bars):
+        colour, ends = BLUE if bar.is_clear else UNCLEAR, np.clip([bar.lower, bar.upper], low, high)
+        axes.plot(ends, [place, place], color=colour, lw=2.2, solid_capstyle="butt")
+        axes.plot(bar.estimate, place, "o", color=colour, markersize=6)
+        for end, bound, arrow in zip(ends, (bar.lower, bar.upper), "<>", strict=True):
+            if end != bound:
+                axes.plot(end, place, arrow, color=colour, markersize=5)
+    axes.axvline(0, color=UNCLEAR, lw=0.8, zorder=0)
+    margin = 0.05 * (high - low) or 1.0
+    axes.set(xlim=(low - margin, high + margin), ylim=(len(bars) - 0.4, -0.6))
+    axes.set_yticks(range(len(bars)), [shortened(bar.label, 28) for bar in bars], parse_math=False)
+    axes.set_xlabel(f"lift over '{shortened(control, 28)}', with its 95% interval", parse_math=False)
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.grid(axis="y", color="#eef0f3")
