@@ -9,11 +9,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.tensorboard import SummaryWriter
 
-from ksieb_torch.functional.inputs import check_count
-from ksieb_torch.stream.events import logged_totals, rewind, wait_to_follow
+from ksieb_torch.stream.events import rewind, wait_to_follow
+from ksieb_torch.stream.logbook import Logbook
 from ksieb_torch.stream.module import BanditModule
-from ksieb_torch.stream.monitor import Monitor, checked_directions
-from ksieb_torch.stream.sharding import place_of
+from ksieb_torch.stream.monitor import Monitor
 
 
 class TensorBoardCallback(Callback):
@@ -34,43 +33,26 @@ class TensorBoardCallback(Callback):
         detail_every: int | None = None,
         hparams: Mapping[str, Any] | None = None,
     ) -> None:
-        self._log_dir = None if log_dir is None else os.fspath(log_dir) or "."
-        self._log_every = check_count("log_every", log_every, 1)
-        self._detail_every = detail_every
-        if detail_every is not None:
-            check_count("detail_every", detail_every, 1)
-        self._hparams = dict(hparams or {})
+        self._logbook = Logbook(log_dir, log_every, detail_every, hparams)
         self._monitor: Monitor | None = None
-        self._own_writer: SummaryWriter | None = None
         self._state: dict[str, Any] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if not isinstance(pl_module, BanditModule):
             raise ValueError("this callback needs a BanditModule; in your own, use a Monitor")
-        if self._log_dir is None and _tensorboard_logger(trainer) is None:
+        if self._logbook.folder is None and _tensorboard_logger(trainer) is None:
             raise ValueError("log_dir must be given, because the trainer has no TensorBoardLogger")
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         policy = pl_module.policy
-        if place_of(policy)[0] > 0:
-            return
         if self._state.get("rounds") != policy.rounds:
             self._state = {}
-        directions = checked_directions(policy, getattr(pl_module.environment, "directions", None))
-        writer = self._open(trainer, policy.rounds)
-        totals = {}
-        if policy.rounds and not self._state:
-            totals = logged_totals(writer.get_logdir(), policy.rounds)
-        self._monitor = Monitor(
+        self._monitor = self._logbook.open(
             policy,
-            writer,
-            self._log_every,
-            detail_every=self._detail_every,
-            directions=directions,
-            hparams={"batch_size": pl_module.batch_size} | self._hparams,
-        )
-        self._monitor.load_state_dict(
-            self._state or self._monitor.state_dict() | {"totals": totals}
+            pl_module.environment,
+            pl_module.batch_size,
+            self._state,
+            lambda: self._loggers_writer(trainer, policy.rounds),
         )
 
     def on_train_batch_end(
@@ -94,9 +76,9 @@ class TensorBoardCallback(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state = state_dict
 
-    def _open(self, trainer: Trainer, rounds: int) -> SummaryWriter:
-        """Our writer. In its folder and the logger's, what will be played again is hidden."""
-        logger, folder = _tensorboard_logger(trainer), self._log_dir
+    def _loggers_writer(self, trainer: Trainer, rounds: int) -> SummaryWriter | None:
+        """The logger's, if we share its folder. There, what will be played again is hidden."""
+        logger, folder = _tensorboard_logger(trainer), self._logbook.folder
         shared = folder is None or (
             logger is not None and os.path.abspath(folder) == os.path.abspath(logger.log_dir)
         )
@@ -104,14 +86,7 @@ class TensorBoardCallback(Callback):
             logger.experiment.close()  # Its next file is sure to follow the earlier attempt's.
             wait_to_follow(logger.log_dir)
             rewind(logger.experiment, rounds, trainer.global_step)
-        if folder is None or shared:
-            return logger.experiment
-        if rounds:
-            wait_to_follow(folder)
-        writer = self._own_writer = SummaryWriter(folder)
-        if rounds:
-            rewind(writer, rounds)
-        return writer
+        return logger.experiment if shared else None
 
     def _close(self, finish: bool) -> None:
         try:
@@ -119,9 +94,8 @@ class TensorBoardCallback(Callback):
                 self._monitor.finish()
         finally:
             self._state = self.state_dict()
-            if self._own_writer:
-                self._own_writer.close()
-            self._monitor = self._own_writer = None
+            self._monitor = None
+            self._logbook.close()
 
 
 def _tensorboard_logger(trainer: Trainer) -> Any:

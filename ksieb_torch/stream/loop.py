@@ -1,29 +1,27 @@
 """The one-call loop."""
 
-import logging
 import os
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import SingleDeviceStrategy
 from tqdm import tqdm
 
 from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.policy.distributed import sum_over_ranks
 from ksieb_torch.policy.intervals import Intervals
-from ksieb_torch.stream.callback import TensorBoardCallback
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History, joined
-from ksieb_torch.stream.module import BanditModule
-from ksieb_torch.stream.sharding import place_of
-from ksieb_torch.stream.stopping import GivenUp
-from ksieb_torch.stream.turns import check_match
+from ksieb_torch.stream.recent import RecentRows
+from ksieb_torch.stream.sharding import place_of, spans
+from ksieb_torch.stream.stopping import GivenUp, Stop
+from ksieb_torch.stream.turns import check_match, play_step, position_of
+
+if TYPE_CHECKING:
+    from ksieb_torch.stream.monitor import Monitor
 
 BATCHES_PER_STEP = 100
 
@@ -84,51 +82,59 @@ def play(
     if log_every is None:
         log_every = 100 * max(until // 20_000, 1)
     longest_step = BATCHES_PER_STEP * check_count("batch_size", batch_size, 1)
+    rounds_per_step = min(check_count("log_every", log_every, 1), longest_step)
+    if start == until:
+        return joined([])
+    (rank, world), stop = place_of(policy), Stop()
     parts: list[History] = []
+    signals: list[int] = []
 
     def finished(history: History) -> None:
         if keep_history:
             parts.append(history)
         if on_rounds:
             on_rounds(history)
-        bar.set_postfix_str(f"reward {history.reward.mean():.3g}", refresh=False)
-        bar.update(policy.rounds - offset - bar.n)
+        if not bar.disable:
+            bar.set_postfix_str(f"reward {history.reward.mean():.3g}", refresh=False)
+            bar.update(policy.rounds - offset - bar.n)
+
+    def play_steps(monitor: "Monitor | None") -> None:
+        for span in spans(start, until, batch_size * world, rounds_per_step):
+            if span.start != policy.rounds - offset:
+                raise ValueError("the policy must not be updated by others while it is played")
+            recent = RecentRows() if monitor else None
+            history = play_step(policy, environment, span, batch_size, stop, finished, recent)
+            if monitor:
+                x, expected = recent.rows() if recent else (None, None)
+                monitor.record(history.reward, history.regret, x=x, expected=expected)
+            if stop.requested if world == 1 else sum_over_ranks([stop.requested], policy.device)[0]:
+                return
 
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
-        module = BanditModule(
-            policy,
-            environment,
-            until,
-            batch_size,
-            rounds_per_step=min(check_count("log_every", log_every, 1), longest_step),
-            offset=offset,
-            on_rounds=finished,
-        )
-        if start == until:
-            return joined([])
-        callbacks: list[Callback] = []
-        if log_dir is not None:
-            callbacks.append(
-                TensorBoardCallback(log_dir, log_every, detail_every=detail_every, hparams=hparams)
-            )
-        hidden = not progress or place_of(policy)[0] > 0
+        hidden = not progress or rank > 0
         bar = stack.enter_context(tqdm(initial=start, total=until, unit=" rounds", disable=hidden))
-        signals: list[int] = []
         try:
-            with _signals_deferred(module, signals), _lightning_silenced():
-                _bare_trainer(callbacks).fit(module)
+            with _signals_deferred(stop, signals), ExitStack() as logs:
+                monitor = None
+                if log_dir is not None:
+                    # TensorBoard and matplotlib are slow to import.
+                    from ksieb_torch.stream.logbook import Logbook
+
+                    logbook = Logbook(log_dir, log_every, detail_every, hparams)
+                    logs.callback(logbook.close)
+                    monitor = logbook.open(policy, environment, batch_size)
+                play_steps(monitor)
+                if monitor:
+                    monitor.finish()
         except GivenUp:
             pass
-        except SystemExit as leaving:
-            # Lightning's answer to a KeyboardInterrupt that the environment or the hook raised.
-            if not isinstance(leaving.__context__, KeyboardInterrupt):
-                raise
+        except KeyboardInterrupt:  # The environment or the hook raised it.
             signals.append(signal.SIGINT)
 
     history = joined(parts)
     if signals or policy.rounds - offset < until:
-        raise Interrupted(history, signals[0] if signals else signal.SIGINT, not module.cut_short)
+        raise Interrupted(history, signals[0] if signals else signal.SIGINT, not stop.unfinished)
     return history
 
 
@@ -137,9 +143,7 @@ def _extent(
 ) -> tuple[int, int]:
     length = length_of(environment)
     check_match(policy, environment)
-    start = policy.rounds - check_count("offset", offset, 0)
-    if start < 0:
-        raise ValueError(f"offset is {offset:,}, but the policy has {policy.rounds:,} rounds")
+    start = position_of(policy, check_count("offset", offset, 0))
     if rounds is not None:
         until = start + check_count("rounds", rounds, 0)
     elif length is not None:
@@ -155,58 +159,17 @@ def _extent(
     return start, until
 
 
-class _InPlace(SingleDeviceStrategy):
-    """Leaves the policy on its own device, where Lightning would move it there and back."""
-
-    def model_to_device(self) -> None:
-        pass
-
-    def teardown(self) -> None:
-        pass
-
-
-class _Trainer(Trainer):
-    @property
-    def received_sigterm(self) -> bool:
-        """Never: Lightning would leave on one rank alone, where the module stops all together."""
-        return False
-
-
-def _bare_trainer(callbacks: list[Callback]) -> Trainer:
-    return _Trainer(
-        accelerator="cpu",
-        devices=1,
-        strategy=_InPlace("cpu"),
-        plugins=[LightningEnvironment()],
-        callbacks=callbacks,
-        max_epochs=1,
-        barebones=True,
-    )
-
-
 @contextmanager
-def _lightning_silenced() -> Iterator[None]:
-    with ExitStack() as stack:
-        for name in ("lightning.pytorch", "lightning.fabric"):
-            logger = logging.getLogger(name)
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", module="lightning")
-        yield
-
-
-@contextmanager
-def _signals_deferred(module: BanditModule, received: list[int]) -> Iterator[None]:
-    """List each Ctrl-C and SIGTERM, and stop the module: more bluntly with each further Ctrl-C."""
+def _signals_deferred(stop: Stop, received: list[int]) -> Iterator[None]:
+    """List each Ctrl-C and SIGTERM, and stop the run: more bluntly with each further Ctrl-C."""
 
     def handle(number: int, _: object) -> None:
         received.append(number)
         # Launchers repeat SIGTERM with no impatience meant.
         repeats = received[1:].count(signal.SIGINT) if number == signal.SIGINT else 0
-        module.stop()
+        stop.requested = True
         if repeats == 1:
-            module.stop_waiting()
+            stop.insist()
         elif repeats:
             raise GivenUp
 

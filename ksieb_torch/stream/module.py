@@ -13,9 +13,10 @@ from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.early_stopping import Stretches, log_means
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History
-from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, share, spans
-from ksieb_torch.stream.stopping import GivenUp, Stop
-from ksieb_torch.stream.turns import Step, check_match, sit_out, take_turn
+from ksieb_torch.stream.recent import RecentRows
+from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, spans
+from ksieb_torch.stream.stopping import Stop
+from ksieb_torch.stream.turns import check_match, play_step, position_of
 
 
 class BanditModule(LightningModule):
@@ -106,23 +107,18 @@ class BanditModule(LightningModule):
                 f"the step does not start at round {self._position():,}, where the policy is: call "
                 "trainer.fit(module) with no loader, and do not update the policy meanwhile"
             )
-        step, given_up = Step(batch), False
-        self._stop.unfinished = True
-        try:
-            with torch.no_grad():
-                self._play(batch, step)
-        except GivenUp:
-            # The other ranks are in this batch's update, where no word of stopping reaches them.
-            if place_of(self.policy)[1] > 1:
-                raise
-            given_up = True
-        finally:
-            history = step.history(self._position())
-            if self._on_rounds and len(history):
-                self._on_rounds(history)
-        self._stop.unfinished = given_up
+        recent = RecentRows()
+        history = play_step(
+            self.policy,
+            self.environment,
+            batch,
+            self.batch_size,
+            self._stop,
+            self._on_rounds,
+            recent,
+        )
         self._log_step(history, batch.start)
-        return {"loss": self.placeholder * 0, "history": history, "recent": step.recent}
+        return {"loss": self.placeholder * 0, "history": history, "recent": recent}
 
     def on_train_epoch_end(self) -> None:
         self._stretches.end_epoch(self.trainer)
@@ -152,34 +148,11 @@ class BanditModule(LightningModule):
         self.trainer.should_stop = True
 
     def _position(self) -> int:
-        if self._offset > self.policy.rounds:
-            raise ValueError(
-                f"offset is {self._offset:,}, but the policy has {self.policy.rounds:,} rounds"
-            )
-        return self.policy.rounds - self._offset
+        return position_of(self.policy, self._offset)
 
     def _steps(self) -> Iterator[slice]:
         size = self.batch_size * place_of(self.policy)[1]
         return spans(self._position(), self._until, size, self._rounds_per_step)
-
-    def _play(self, span: slice, step: Step) -> None:
-        policy, environment, batch_size = self.policy, self.environment, self.batch_size
-        rank, world = place_of(policy)
-        for update in spans(span.start, span.stop, batch_size * world):
-            # Several ranks must stop together, so they wait for the end of the step.
-            if self._stop.requested and world == 1:
-                return
-            rounds = share(update, batch_size, rank)
-            if rounds.start == rounds.stop:
-                sit_out(policy)
-                continue
-            try:
-                turn = take_turn(policy, environment, rounds, self._stop)
-                step.add(turn, update.stop)
-                policy.update(turn.x, turn.arm, turn.reward, turn.propensity)
-            except ValueError as error:
-                error.add_note(f"Row 0 of this batch is round {rounds.start:,}.")
-                raise
 
     def _log_step(self, history: History, start: int) -> None:
         regrets = history.reward[:0] if history.regret is None else history.regret

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.functional.inputs import (
@@ -16,6 +17,7 @@ from ksieb_torch.functional.inputs import (
     check_count,
     check_number,
 )
+from ksieb_torch.functional.tensors import to_host
 
 BLOCK = 1024
 """Rows are drawn this many at a time, each block from its own seed, so any round is at hand."""
@@ -35,9 +37,11 @@ LINKS = {"paper": _paper_links, "common": _common_link}
 
 
 class _Rows(NamedTuple):
-    x: Tensor
-    expected: Tensor
-    rewards: Tensor
+    """Whole blocks, in NumPy, where a small slice costs a fraction of what it does in torch."""
+
+    x: NDArray[np.float64]
+    expected: NDArray[np.float64]
+    rewards: NDArray[np.float64]
 
 
 class Simulation:
@@ -80,7 +84,7 @@ class Simulation:
             directions = self._generator(0).standard_normal((n_arms, n_features))
             directions[:, 0] = np.abs(directions[:, 0])
         self.directions = _unit_rows(directions, [n_arms, n_features])
-        self._cached = 0, self._draw(0)
+        self._window = 0, BLOCK, self._draw(0)
 
     def links(self, u: Values) -> Tensor:
         """Each arm's true link ``[G, L]`` at ``u [G]`` or ``u [G, L]``."""
@@ -99,32 +103,44 @@ class Simulation:
         return means[0] if single else means
 
     def contexts(self, rounds: slice) -> Tensor:
-        return self._column("x", rounds).clone()
+        rows, place = self._located(rounds)
+        return torch.from_numpy(rows.x[place].copy())
 
     def expected_rewards(self, rounds: slice) -> Tensor:
-        return self._column("expected", rounds).clone()
+        rows, place = self._located(rounds)
+        return torch.from_numpy(rows.expected[place].copy())
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
-        return self._column("rewards", rounds).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
+        rows, place = self._located(rounds)
+        paid = rows.rewards[place]
+        if len(paid) == 1 == arm.numel() and 0 <= (pulled := arm.item()) < self.n_arms:
+            return torch.from_numpy(paid[0, pulled : pulled + 1].copy())  # type: ignore[misc]
+        return torch.from_numpy(paid).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
 
-    def _column(self, name: str, rounds: slice) -> Tensor:
+    def _located(self, rounds: slice) -> tuple[_Rows, slice]:
+        """Blocks that hold these rounds, and the rounds' place in them."""
         start, stop = rounds.start or 0, rounds.stop
         if stop is None or not 0 <= start <= stop or rounds.step not in (None, 1):
             raise ValueError(f"rounds must be slice(start, stop), 0 ≤ start ≤ stop; got {rounds}")
-        parts = []
-        for block in range(start // BLOCK, max(stop - 1, start) // BLOCK + 1):
-            cached = self._cached
-            if cached[0] != block:
-                cached = self._cached = block, self._draw(block)
-            first = block * BLOCK
-            parts.append(getattr(cached[1], name)[max(start - first, 0) : stop - first])
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        first, end, rows = self._window
+        if start < first or stop > end:
+            firsts = range(start - start % BLOCK, max(stop, start + 1), BLOCK)
+            blocks = [
+                _Rows(*(column[at - first :][:BLOCK] for column in rows))
+                if first <= at < end
+                else self._draw(at // BLOCK)
+                for at in firsts
+            ]
+            columns = zip(*blocks, strict=True)
+            rows = blocks[0] if len(blocks) == 1 else _Rows(*map(np.concatenate, columns))
+            first, end, rows = self._window = firsts[0], firsts[-1] + BLOCK, rows
+        return rows, slice(start - first, stop - first)
 
     def _draw(self, block: int) -> _Rows:
         generator = self._generator(1 + block)
-        x = torch.from_numpy(generator.standard_normal((BLOCK, self.n_features)))
-        noise = torch.from_numpy(generator.standard_normal((BLOCK, 1)))
-        expected = self.means(x)
+        x = generator.standard_normal((BLOCK, self.n_features))
+        noise = generator.standard_normal((BLOCK, 1))
+        expected = to_host(self.means(torch.from_numpy(x)))
         return _Rows(x, expected, expected + self.noise * noise)
 
     def _generator(self, key: int) -> np.random.Generator:

@@ -5,7 +5,7 @@ from typing import Any
 
 
 class GivenUp(BaseException):
-    """Cuts a wait short. Lightning would turn a ``KeyboardInterrupt`` into an exit."""
+    """Cuts a wait short. A ``Trainer`` would turn a ``KeyboardInterrupt`` into an exit."""
 
 
 class Stop:

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.inputs import Values, as_column, as_float64, check_context, check_count
+from ksieb_torch.functional.tensors import from_host, to_host
 
 ROWS_PER_CHECK = 2**16
 CPU = torch.device("cpu")
@@ -49,6 +50,7 @@ class LabelledTable:
             sequence = np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=(0,))
             np.random.default_rng(sequence).shuffle(order)
         self.source_rows = torch.from_numpy(order).to(self.x.device)
+        self._answers = to_host(numbers).astype(np.int64)[order]
 
     def __len__(self) -> int:
         return len(self.x)
@@ -57,5 +59,7 @@ class LabelledTable:
         return self.x.index_select(0, self.source_rows[rounds])
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
-        labels = self.labels.index_select(0, self.source_rows[rounds])
-        return (labels.to(arm.device) == arm).double()
+        answers = self._answers[rounds]
+        if arm.is_cpu:  # NumPy takes half the time over a few rows.
+            return torch.from_numpy((answers == arm.numpy()).astype(np.float64))
+        return (from_host(answers, arm.device) == arm).double()

@@ -1,83 +1,23 @@
-"""One batch of rounds: the policy acts, the environment pays, and both are noted."""
+"""Playing one step: for each batch, the policy acts, the environment pays and the policy learns.
 
-from typing import NamedTuple
+:func:`play` and :class:`BanditModule` both do it here.
+"""
 
-import numpy as np
+from collections.abc import Callable
+
 import torch
-from torch import Tensor
 
 from ksieb_torch.functional.inputs import as_column, as_float64, as_mask
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.environment import Environment
-from ksieb_torch.stream.history import History, joined
+from ksieb_torch.stream.history import History
 from ksieb_torch.stream.recent import RecentRows
-from ksieb_torch.stream.stopping import Stop
+from ksieb_torch.stream.sharding import place_of
+from ksieb_torch.stream.step import RowStep, Step
+from ksieb_torch.stream.stopping import GivenUp, Stop
 
 SAMPLED_ROUNDS = 16
-HELD_MEANS = 2**16
-
-
-class Turn(NamedTuple):
-    rounds: slice
-    arm: Tensor
-    propensity: Tensor
-    reward: Tensor
-    x: Tensor
-    expected: Tensor | None
-    """The true means, with ``-inf`` for an arm that was not available."""
-
-
-class _Played(NamedTuple):
-    rounds: slice
-    arm: Tensor
-    propensity: Tensor
-    reward: Tensor
-    expected: Tensor | None
-
-
-class Step:
-    """The turns of one Lightning step, in little memory and at little cost for each.
-
-    A turn is added before it is learned, and the policy's position then says which turns count. So
-    wherever an exception lands, the history is that of the rounds learned.
-    """
-
-    def __init__(self, rounds: slice) -> None:
-        self.recent = RecentRows()
-        self._sample_from = rounds.stop - SAMPLED_ROUNDS
-        self._settled: list[History] = []
-        self._open: list[_Played] = []
-
-    def add(self, turn: Turn, update_stop: int) -> None:
-        # The copies are for an environment that writes every batch into one array.
-        expected = None if turn.expected is None else turn.expected.clone()
-        if self._open and expected is not None:
-            first = self._open[0].expected
-            alike = first is not None and first.shape == expected.shape
-            if not alike or len(self._open) * expected.numel() > HELD_MEANS:
-                self._settled, self._open = [*self._settled, _history_of(self._open)], []
-        self._open.append(
-            _Played(turn.rounds, turn.arm, turn.propensity, turn.reward.clone(), expected)
-        )
-        if update_stop > self._sample_from:
-            self.recent.add(turn.x, turn.expected)
-
-    def history(self, position: int) -> History:
-        """Of the turns before the round ``position``. Only the last can lie past it."""
-        learned = [turn for turn in self._open if turn.rounds.stop <= position]
-        return joined([*self._settled, _history_of(learned)] if learned else self._settled)
-
-
-def _history_of(turns: list[_Played]) -> History:
-    slices, *columns, means = zip(*turns, strict=True)
-    arm, propensity, reward = map(torch.cat, columns)
-    rounds = np.array([number for each in slices for number in range(each.start, each.stop)])
-    regret = None
-    if means[0] is not None:
-        expected = torch.cat(means)
-        regret = expected.amax(1) - expected.gather(1, arm[:, None])[:, 0]
-    return History(torch.from_numpy(rounds), arm, propensity, reward, regret)
 
 
 def check_match(policy: Bandit, environment: Environment) -> None:
@@ -96,37 +36,105 @@ def check_match(policy: Bandit, environment: Environment) -> None:
         )
 
 
-def take_turn(policy: Bandit, environment: Environment, rounds: slice, stop: Stop) -> Turn:
-    """Play these rounds as one batch, which the policy has yet to learn."""
-    n_rows, device = rounds.stop - rounds.start, policy.device
-    x = as_float64("contexts", stop.wait_for(environment.contexts, rounds), device)
+def position_of(policy: Bandit, offset: int) -> int:
+    """The environment's round that the policy plays next."""
+    rounds = policy.rounds
+    if offset > rounds:
+        raise ValueError(f"offset is {offset:,}, but the policy has {rounds:,} rounds")
+    return rounds - offset
+
+
+def play_step(
+    policy: Bandit,
+    environment: Environment,
+    span: slice,
+    batch_size: int,
+    stop: Stop,
+    on_rounds: Callable[[History], object] | None,
+    recent: RecentRows | None,
+) -> History:
+    """Play the rounds of ``span``, and put the last few contexts in ``recent``.
+
+    ``on_rounds`` is given the rounds learned, even if the step then fails.
+    """
+    step = RowStep() if batch_size == 1 and policy.device.type == "cpu" else Step()
+    offset, given_up = policy.rounds - span.start, False
+    stop.unfinished = True
+    try:
+        with torch.no_grad():
+            _take_turns(policy, environment, span, batch_size, stop, step, recent)
+    except GivenUp:
+        # The other ranks are in this batch's update, where no word of stopping reaches them.
+        if place_of(policy)[1] > 1:
+            raise
+        given_up = True
+    finally:
+        history = step.history(policy.rounds - offset)
+        if on_rounds and len(history):
+            on_rounds(history)
+    stop.unfinished = given_up
+    return history
+
+
+def _take_turns(
+    policy: Bandit,
+    environment: Environment,
+    span: slice,
+    batch_size: int,
+    stop: Stop,
+    step: Step | RowStep,
+    recent: RecentRows | None,
+) -> None:
+    # A round takes microseconds, so all that can be looked up once is.
+    (rank, world), device, end, wait_for = place_of(policy), policy.device, span.stop, stop.wait_for
+    act, update, note = policy.act, policy.update, step.add
+    contexts, rewards = environment.contexts, environment.rewards
+    masks, truths = (getattr(environment, name, None) for name in ("mask", "expected_rewards"))
     axes = ["K", "d"] if isinstance(policy, KSiegeRanker) else ["d"]
-    if x.ndim != 1 + len(axes) or x.shape[0] != n_rows:
-        raise ValueError(
-            f"contexts must have shape [{n_rows}, {', '.join(axes)}], one row for each round; "
-            f"got {list(x.shape)}"
-        )
-    mask = stop.wait_for(environment.mask, rounds) if hasattr(environment, "mask") else None
-    arm, propensity, probs = policy.act(x, mask)
+    n_axes, own_start, stride = 1 + len(axes), rank * batch_size, world * batch_size
+    mask = means = None
 
-    expected = None
-    if hasattr(environment, "expected_rewards"):
-        means = stop.wait_for(environment.expected_rewards, rounds)
-        expected = as_float64("expected_rewards", means, device)
-        if expected.shape != probs.shape:
-            raise ValueError(
-                f"expected_rewards must have shape {list(probs.shape)}, one column for each of "
-                f"the policy's arms; got {list(expected.shape)}"
-            )
-        if mask is not None:
-            available = as_mask(mask, (n_rows, probs.shape[1]), device)
-            expected = expected.masked_fill(available == 0, -torch.inf)
+    for first in range(span.start, end, stride):
+        # Several ranks must stop together, so they wait for the end of the step.
+        if stop.requested and world == 1:
+            return
+        start = first + own_start
+        n_rows = batch_size if start + batch_size <= end else end - start
+        if n_rows <= 0:
+            _sit_out(policy)
+            continue
+        rounds = slice(start, start + n_rows)
+        try:
+            x = as_float64("contexts", wait_for(contexts, rounds), device)
+            if len(shape := x.shape) != n_axes or shape[0] != n_rows:
+                raise ValueError(
+                    f"contexts must have shape [{n_rows}, {', '.join(axes)}], one row for each "
+                    f"round; got {list(shape)}"
+                )
+            if masks:
+                mask = wait_for(masks, rounds)
+            arm, propensity, probs = act(x, mask)
+            if truths:
+                means = as_float64("expected_rewards", wait_for(truths, rounds), device)
+                if means.shape != probs.shape:
+                    raise ValueError(
+                        f"expected_rewards must have shape {list(probs.shape)}, one column for "
+                        f"each of the policy's arms; got {list(means.shape)}"
+                    )
+                if mask is not None:
+                    available = as_mask(mask, (n_rows, probs.shape[1]), device)
+                    means = means.masked_fill(available == 0, -torch.inf)
+            reward = as_column("reward", wait_for(rewards, rounds, arm), n_rows, device)
+            note(rounds, arm, propensity, reward, means)
+            if recent is not None and first + stride > end - SAMPLED_ROUNDS:
+                recent.add(x, means)
+            update(x, arm, reward, propensity)
+        except ValueError as error:
+            error.add_note(f"Row 0 of this batch is round {start:,}.")
+            raise
 
-    reward = as_column("reward", stop.wait_for(environment.rewards, rounds, arm), n_rows, device)
-    return Turn(rounds, arm, propensity, reward, x, expected)
 
-
-def sit_out(policy: Bandit) -> None:
+def _sit_out(policy: Bandit) -> None:
     """Join the other ranks' update with no rows."""
     candidates = [1] if isinstance(policy, KSiegeRanker) else []
     x = torch.zeros([0, *candidates, policy.n_features], device=policy.device)
