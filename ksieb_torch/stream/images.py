@@ -11,7 +11,12 @@ from ksieb_torch.plots.links import draw_link, link_plots
 from ksieb_torch.plots.loadings import loadings_map
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.details import charts_every_loading
-from ksieb_torch.stream.tags import arm_tags
+from ksieb_torch.stream.overview import overview_figure
+from ksieb_torch.stream.tags import PICTURE, arm_tags
+
+
+def write_overview(policy: Intervals, writer: SummaryWriter) -> None:
+    _write(writer, PICTURE, overview_figure(policy), policy.rounds)
 
 
 def write_images(policy: Intervals, writer: SummaryWriter) -> None:

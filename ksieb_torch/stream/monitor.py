@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
@@ -12,12 +13,13 @@ from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.storage.versions import MONITOR, checked_version
 from ksieb_torch.stream.details import Details
-from ksieb_torch.stream.images import write_images
+from ksieb_torch.stream.images import write_images, write_overview
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import KINDS, Schedule
-from ksieb_torch.stream.tags import arm_tags, file_writer, write_scalars
+from ksieb_torch.stream.tags import OPENING_COPIES, arm_tags, file_writer, write_scalars
 
 TOTALS = ("reward", "regret")
+CPU = torch.device("cpu")
 
 
 class Monitor:
@@ -49,6 +51,7 @@ class Monitor:
         self._schedule = Schedule(log_every, detail_every, policy.rounds)
         self._details = Details(policy, writer, checked_directions(policy, directions))
         self._n_arms = len(policy.pulls)
+        self._uses_epsilon = policy.options["explorer"] == "epsilon_greedy"
         self._totals: dict[str, float] = {}
         self._window = {name: [0.0, 0.0] for name in TOTALS}
         self._recent = RecentRows()
@@ -67,14 +70,14 @@ class Monitor:
         ``x`` adds the widths of the reward intervals there; with the true means ``expected``
         ``[B, L]``, also their coverage.
         """
-        device = self._policy.device
         given = {"reward": reward} if regret is None else {"reward": reward, "regret": regret}
-        columns = {name: as_float64(name, values, device) for name, values in given.items()}
+        columns = {name: as_float64(name, values, CPU) for name, values in given.items()}
         if x is not None:
             self._keep_recent(x, expected)
         for name, column in columns.items():
-            self._window[name][0] += column.sum().item()
-            self._window[name][1] += column.numel()
+            window, count = self._window[name], column.numel()
+            window[0] += (column if count == 1 else column.sum()).item()
+            window[1] += count
         self._write(self._schedule.due(self._policy.rounds, self._n_arms))
 
     def finish(self) -> None:
@@ -89,14 +92,16 @@ class Monitor:
             "totals": dict(self._totals),
             "window": {name: list(sums) for name, sums in self._window.items()},
             "rounds": self._policy.rounds,
-            "last": dict(self._schedule.last),
+            # The overview goes by the clock, which starts anew.
+            "last": {kind: at for kind, at in self._schedule.last.items() if kind != "overview"},
             "covered": {name: list(tally) for name, tally in self._details.covered.items()},
             "charted": {arm: list(features) for arm, features in self._details.charted.items()},
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         checked_version(state.get("version"), MONITOR, "the monitor's state")
-        self._totals, self._schedule.last = dict(state["totals"]), dict(state["last"])
+        self._totals = dict(state["totals"])
+        self._schedule.last = {"overview": state["last"]["figures"], **state["last"]}
         for name, own in (
             ("window", self._window),
             ("covered", self._details.covered),
@@ -129,14 +134,15 @@ class Monitor:
                 self._details.write_intervals(*self._recent.rows())
             elif kind == "diagnostics":
                 self._details.write_diagnostics()
-            else:
+            elif kind == "figures":
                 write_images(self._policy, self._writer)
-            last[kind] = rounds
+            else:
+                write_overview(self._policy, self._writer)
+            self._schedule.note(kind, rounds)
 
     def _write_scalars(self) -> None:
         policy = self._policy
-        uses_epsilon = policy.options["explorer"] == "epsilon_greedy"
-        scalars = {"bandit/epsilon": policy.epsilon} if uses_epsilon else {}
+        scalars = {"bandit/epsilon": policy.epsilon} if self._uses_epsilon else {}
         for name, window in self._window.items():
             total, count = window
             if count:
@@ -146,10 +152,14 @@ class Monitor:
                     f"bandit/total_{name}": self._totals[name],
                 }
                 window[:] = 0.0, 0.0
+        scalars |= {copy: scalars[tag] for tag, copy in OPENING_COPIES.items() if tag in scalars}
         if not isinstance(policy, KSiegeRanker):
-            pulls = policy.pulls.double()
-            shares = zip(arm_tags(policy), (pulls / pulls.sum()).tolist(), strict=True)
-            scalars |= {f"share/{tag}": share for tag, share in shares}
+            pulls = policy.pulls.tolist()
+            total = max(sum(pulls), 1)
+            counts = zip(arm_tags(policy), pulls, strict=True)
+            scalars |= {f"share/{tag}": count / total for tag, count in counts}
+        factors = as_float64("position_factors", getattr(policy, "position_factors", ()), CPU)
+        scalars |= {f"position_factor/{at}": each for at, each in enumerate(factors.tolist())}
         write_scalars(self._writer, scalars, policy.rounds)
 
 

@@ -6,7 +6,17 @@ from torch.utils.tensorboard import FileWriter, SummaryWriter
 from ksieb_torch.plots.links import arm_names
 from ksieb_torch.policy.intervals import Intervals
 
+# TensorBoard sorts the groups of tags by name, and opens the first two.
+PICTURE = "1. Overview/2. shares and drivers"
+OPENING_COPIES = {
+    "bandit/reward": "1. Overview/1. reward",
+    "bandit/regret": "1. Overview/3. regret",
+    "bandit/total_reward": "2. Totals/1. reward",
+    "bandit/total_regret": "2. Totals/2. regret",
+}
 FAMILIES = (
+    "1. Overview/",
+    "2. Totals/",
     "anytime_index_width/",
     "anytime_lower/",
     "anytime_reward_width/",
@@ -22,6 +32,7 @@ FAMILIES = (
     "link/",
     "min_eigenvalue/",
     "misfit/",
+    "position_factor/",
     "reward_width/",
     "share/",
     "warnings/",

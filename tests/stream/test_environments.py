@@ -45,6 +45,16 @@ def test_a_round_is_the_same_however_it_is_asked_for(start, size):
     )
 
 
+def test_a_stream_draws_each_block_once_and_gives_the_same_rows():
+    drawn, whole = [], Simulation(2, link=torch.tanh).contexts(slice(0, 4500))
+    simulation = Simulation(2, link=lambda u: drawn.append(len(u)) or u.tanh())
+    for start in range(0, 4500, 1500):
+        rounds = slice(start, start + 1500)
+        assert torch.equal(simulation.contexts(rounds), whole[rounds])
+        simulation.rewards(rounds, torch.zeros(1500).long())
+    assert sum(drawn) == 5 * 1024
+
+
 def test_given_directions_are_kept_over_seeds_and_do_not_change_the_rows():
     first = Simulation(seed=0)
     second, rounds = Simulation(seed=1, directions=first.directions), slice(0, 5)

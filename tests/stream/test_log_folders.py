@@ -14,7 +14,8 @@ from ksieb_torch.stream import BanditModule, Simulation, TensorBoardCallback, pl
 
 @pytest.fixture(autouse=True)
 def _without_figures(monkeypatch):
-    monkeypatch.setattr("ksieb_torch.stream.monitor.write_images", lambda *_: None)
+    for name in ("write_images", "write_overview"):
+        monkeypatch.setattr(f"ksieb_torch.stream.monitor.{name}", lambda *_: None)
 
 
 def served_steps(folder, tag):

@@ -31,10 +31,11 @@ def test_play_decides_as_the_bare_loop_does(batch_size, bare_loop, assert_same_s
     assert_same_state(policy, truth)
 
 
-def test_a_ranker_plays_masked_requests_of_changing_size(catalogue, bare_loop):
-    history = play(KSiegeRanker(3, seed=0), catalogue, batch_size=8, progress=False)
+@pytest.mark.parametrize(("until", "size"), [(400, 8), (90, 1)])
+def test_a_ranker_plays_masked_requests_of_changing_size(until, size, catalogue, bare_loop):
+    history = play(KSiegeRanker(3, seed=0), catalogue, until, size, progress=False)
 
-    assert torch.equal(history.arm, bare_loop(KSiegeRanker(3, seed=0), catalogue, 400, 8))
+    assert torch.equal(history.arm, bare_loop(KSiegeRanker(3, seed=0), catalogue, until, size))
     for number, arm in enumerate(history.arm.tolist()):
         rounds = slice(number, number + 1)
         means, mask = catalogue.expected_rewards(rounds)[0], catalogue.mask(rounds)[0]
@@ -106,9 +107,10 @@ def test_a_refused_round_is_named_and_earlier_rounds_are_delivered():
     assert policy.rounds == sum(map(len, parts)) == 17
 
 
-def test_an_environment_may_reuse_its_arrays():
+@pytest.mark.parametrize("size", [1, 2])
+def test_an_environment_may_reuse_its_arrays(size):
     class Reusing:
-        x, reward = torch.zeros(1, 3).double(), torch.zeros(1).double()
+        x, reward = torch.zeros(size, 3).double(), torch.zeros(size).double()
 
         def contexts(self, rounds):
             return self.x.fill_(rounds.start)
@@ -116,7 +118,24 @@ def test_an_environment_may_reuse_its_arrays():
         def rewards(self, rounds, arm):
             return self.reward.fill_(rounds.start)
 
-    assert play(new_policy(), Reusing(), 4, progress=False).reward.tolist() == [0, 1, 2, 3]
+    history = play(new_policy(), Reusing(), 4, size, progress=False)
+    assert history.reward.tolist() == [number - number % size for number in range(4)]
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_an_unknown_mean_makes_the_regret_unknown(size):
+    class Unsure(Simulation):
+        def expected_rewards(self, rounds):
+            return np.array([[1, 1], [1, np.nan]] * 4)[rounds]
+
+    regret = play(new_policy(), Unsure(3), 8, size, progress=False).regret
+    assert regret.isnan().tolist() == [False, True] * 4
+
+
+def test_a_hook_that_teaches_the_policy_is_refused():
+    policy = new_policy()
+    with pytest.raises(ValueError, match="must not be updated by others"):
+        play(policy, Simulation(3), 200, 50, on_rounds=lambda _: policy.update([0] * 3, 0, 1, 0.5))
 
 
 class WrongRows(Simulation):
@@ -186,6 +205,7 @@ def test_play_shows_a_bar_and_nothing_else(tmp_path):
         "play(policy, Simulation(), 20, log_dir='run', progress=False)\n"
         "print('bar:', file=sys.stderr)\n"
         "play(policy, Simulation(), 20)\n"
+        "assert 'lightning' not in sys.modules\n"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
     first, *bars = filter(None, done.stderr.decode().splitlines())

@@ -13,9 +13,13 @@ from ksieb_torch import KSiege, KSiegeRanker
 from ksieb_torch.stream import Monitor, Simulation, play
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import Schedule
-from ksieb_torch.stream.tags import counts_rounds
+from ksieb_torch.stream.tags import PICTURE, counts_rounds
 
 ARMS = ["0: arm0", "1: arm1"]
+
+
+def links_in(events):
+    return [tag for tag in events.tags["images"] if tag != PICTURE]
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +40,10 @@ def test_scalars_are_those_of_the_history(run):
             "bandit/total_reward": history.reward[:step].sum(),
             "bandit/regret": history.regret[start:step].mean(),
             "bandit/total_regret": history.regret[:step].sum(),
+            "1. Overview/1. reward": history.reward[start:step].mean(),
+            "1. Overview/3. regret": history.regret[start:step].mean(),
+            "2. Totals/1. reward": history.reward[:step].sum(),
+            "2. Totals/2. regret": history.regret[:step].sum(),
             "share/1: arm1": history.arm[:step].double().mean(),
             "bandit/epsilon": 0.15 * (step + 1) ** -0.4,
         }
@@ -82,9 +90,9 @@ def test_every_tag_is_known_to_count_rounds(run):
 
 def test_each_arm_has_its_own_figure(run):
     events = run[2]
-    assert events.tags["images"] == [f"link/{tag}" for tag in ARMS]
+    assert links_in(events) == [f"link/{tag}" for tag in ARMS]
     assert [event.step for event in events.reader.Images("link/0: arm0")] == [1000, 1250]
-    first, second = (events.image(tag).astype(int) for tag in events.tags["images"])
+    first, second = (events.image(tag).astype(int) for tag in links_in(events))
     for image in (first, second):
         rows, columns = np.nonzero((image == [0x1F, 0x6F, 0xB4]).all(-1))
         assert np.corrcoef(columns, -rows)[0, 1] > 0.9  # One rising curve, and no other arm's.
@@ -157,9 +165,9 @@ def test_the_preset_and_the_ranker_are_logged(tmp_path, read_events, catalogue):
     play(KSiege.paper(3, 2, seed=0), Simulation(3), 200, log_dir=tmp_path / "preset", **options)
     play(KSiegeRanker(3, seed=0), catalogue, log_dir=tmp_path / "ranker", **options)
     preset, ranker = read_events(tmp_path / "preset"), read_events(tmp_path / "ranker")
-    assert preset.tags["images"] == [f"link/{tag}" for tag in ARMS]
+    assert links_in(preset) == [f"link/{tag}" for tag in ARMS]
     assert preset.steps("coverage/reward") == [200]
-    assert ranker.tags["images"] == ["link/0: shared"]
+    assert links_in(ranker) == ["link/0: shared"]
     assert ranker.scalars["index_angle/0: shared"][400] < 5
     assert ranker.scalars["coverage/reward"][400] > 0.5
 
@@ -185,7 +193,7 @@ def test_names_stay_literal_and_never_collide(tmp_path, read_events):
         for i, arm in enumerate(arms)
         for j, feature in enumerate(features)
     ]
-    assert events.tags["images"] == [f"link/{i}: {arm}" for i, arm in enumerate(arms)]
+    assert links_in(events) == [f"link/{i}: {arm}" for i, arm in enumerate(arms)]
 
 
 def test_a_wide_policy_charts_only_its_leading_features(tmp_path, read_events):
@@ -202,13 +210,45 @@ def test_a_wide_policy_charts_only_its_leading_features(tmp_path, read_events):
     assert "index/standardised loadings" in events.tags["images"]
 
 
-def test_costly_logs_grow_rarer():
-    schedule, counts = Schedule(100, None, 0), Counter()
+@pytest.mark.parametrize(
+    ("seconds_a_round", "figures", "overviews"), [(0, 0, 0), (2**-13, 2, 19), (2**-3, 3, 79)]
+)
+def test_costly_logs_grow_rarer_and_pictures_wait_for_the_clock(
+    seconds_a_round, figures, overviews
+):
+    rounds, counts = 0, Counter()
+    schedule = Schedule(100, None, 0, clock=lambda: rounds * seconds_a_round)
     for rounds in range(100, 1_000_001, 100):
         for kind in schedule.due(rounds, n_arms=8):
             counts[kind] += 1
-            schedule.last[kind] = rounds
-    assert counts == {"scalars": 10_000, "intervals": 14, "diagnostics": 7, "figures": 3}
+            schedule.note(kind, rounds)
+    assert (counts["scalars"], counts["intervals"]) == (10_000, 9)
+    assert (counts["figures"], counts["diagnostics"]) == (figures, 3 + figures)
+    assert counts["overview"] == pytest.approx(overviews, rel=0.15)
+
+
+def test_the_overview_is_in_the_groups_that_tensorboard_opens(run):
+    events = run[2]
+    tags = sorted(tag for kind in ("scalars", "images", "histograms") for tag in events.tags[kind])
+    assert tags[:3] == ["1. Overview/1. reward", PICTURE, "1. Overview/3. regret"]
+    assert events.reader.Images(PICTURE)[-1].step == 1250
+
+
+def test_position_factors_are_logged_once_there_are_some(tmp_path, read_events):
+    class WithSlates(KSiege):
+        @property
+        def position_factors(self):
+            return torch.tensor([1, 0.5, 0.25] if self.rounds > 1 else [], dtype=torch.float64)
+
+    policy = WithSlates(2, 2, seed=0)
+    with SummaryWriter(tmp_path) as writer:
+        monitor = Monitor(policy, writer, 1, detail_every=10)
+        for _ in range(2):
+            policy.update([0.0, 1.0], 0, 1.0, 0.5)
+            monitor.record(1.0)
+    scalars = read_events(tmp_path).scalars
+    assert [scalars[f"position_factor/{at}"] for at in range(3)] == [{2: 1}, {2: 0.5}, {2: 0.25}]
+    assert all(map(counts_rounds, scalars))
 
 
 @pytest.mark.parametrize(("shape", "kept"), [((3,), 64), ((10_000, 16), 1)])
