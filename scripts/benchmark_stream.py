@@ -1,8 +1,9 @@
 """Time the streaming loop, with and without TensorBoard, against plain act and update.
 
-    python scripts/benchmark_stream.py [--rounds 20000] [--batch-size 1] [--repeats 3]
+    python scripts/benchmark_stream.py [--rounds 200000] [--batch-size 1] [--repeats 3]
 
-Times are CPU seconds of the whole process, so they include the thread that writes the events.
+Times are CPU seconds of the whole process, so they include the thread that writes the events. The
+loops take turns, and the plain one also asks the environment for its contexts and rewards.
 """
 
 import argparse
@@ -47,22 +48,24 @@ def cpu_seconds(loop, arguments, rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    defaults = {"rounds": 20_000, "batch-size": 1, "features": 16, "arms": 8, "repeats": 3}
+    defaults = {"rounds": 200_000, "batch-size": 1, "features": 16, "arms": 8, "repeats": 3}
     for name, default in (defaults | {"device": "cpu"}).items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    cpu_seconds(logged, arguments, 10)  # Pays for the imports and the fonts.
+    # This pays for the imports, the fonts and whatever a first call prepares.
+    cpu_seconds(logged, arguments, min(arguments.rounds, 2_000 * arguments.batch_size))
     times = {name: [] for name in LOOPS}
     for name in tqdm([*LOOPS] * arguments.repeats, unit=" runs"):
         times[name].append(cpu_seconds(LOOPS[name], arguments, arguments.rounds))
 
     medians = {name: statistics.median(seconds) for name, seconds in times.items()}
-    print(f"{'loop':<24}{'seconds':>9}{'µs a round':>12}{'ratio':>8}")
+    print(f"{'loop':<24}{'seconds':>9}{'range':>16}{'µs a round':>12}{'ratio':>8}")
     for name, seconds in medians.items():
-        ratio = seconds / medians["act and update"]
-        print(f"{name:<24}{seconds:>9.2f}{1e6 * seconds / arguments.rounds:>12.1f}{ratio:>8.2f}")
+        spread = f"{min(times[name]):.2f} to {max(times[name]):.2f}"
+        each, ratio = 1e6 * seconds / arguments.rounds, seconds / medians["act and update"]
+        print(f"{name:<24}{seconds:>9.2f}{spread:>16}{each:>12.2f}{ratio:>8.2f}")
 
 
 if __name__ == "__main__":
