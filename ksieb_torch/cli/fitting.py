@@ -27,7 +27,12 @@ STRETCHES = 50
 
 
 def fit(
-    file: LogFile, control: str | None, method: Method, device: str, folder: RunFolder, as_json: bool
+    file: LogFile,
+    control: str | None,
+    method: Method,
+    device: str,
+    folder: RunFolder,
+    as_json: bool,
 ) -> None:
     check_device(device)
     with errors_about(file.path):

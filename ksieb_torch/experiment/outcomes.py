@@ -1,4 +1,4 @@
-"""Columns that seem to be recorded after the reward. As features they would hide an arm's effect."""
+"""Columns that seem to be recorded after the reward. As features they hide an arm's effect."""
 
 import numpy as np
 import pyarrow.compute as pc

@@ -37,7 +37,11 @@ def experiment_of(
     unit_name, labels = unit_of(log, unit, options, notes)
     picked, dropped, kept = (
         columns_named(log.table, names, flag)
-        for flag, names in (("--columns", options.columns), ("--drop", options.drop), ("--keep", keep))
+        for flag, names in (
+            ("--columns", options.columns),
+            ("--drop", options.drop),
+            ("--keep", keep),
+        )
     )
     # A run's own file holds only what was known when the arm was chosen.
     judged = [] if picked or log.is_from_a_run else log.context.columns

@@ -41,7 +41,9 @@ def draw_lifts(axes: Axes, bars: Sequence[LiftBar], control: str) -> None:
     margin = 0.05 * (high - low) or 1.0
     axes.set(xlim=(low - margin, high + margin), ylim=(len(bars) - 0.4, -0.6))
     axes.set_yticks(range(len(bars)), [shortened(bar.label, 28) for bar in bars], parse_math=False)
-    axes.set_xlabel(f"lift over '{shortened(control, 28)}', with its 95% interval", parse_math=False)
+    axes.set_xlabel(
+        f"lift over '{shortened(control, 28)}', with its 95% interval", parse_math=False
+    )
     axes.xaxis.set_major_locator(MaxNLocator(6))
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "right", "left"]].set_visible(False)

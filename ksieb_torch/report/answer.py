@@ -53,7 +53,9 @@ def for_whom(summary: Summary) -> list[Finding]:
 
 def cautions(summary: Summary) -> list[Finding]:
     values = summary["arm_values"]
-    found = [Finding(f"{whom(arms, len(values))}:", text, True) for arms, text in shared_warnings(values)]
+    found = [
+        Finding(f"{whom(arms, len(values))}:", text, True) for arms, text in shared_warnings(values)
+    ]
     for warning in summary["warnings"]:
         lead, _, detail = warning.rpartition(". ")
         found.append(Finding(f"{lead}.", detail, True))

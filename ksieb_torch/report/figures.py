@@ -76,7 +76,9 @@ def share_over_time(summary: Summary, history: History) -> str:
 def lifts(summary: Summary, arms: list[str]) -> str:
     values, control = summary["arm_values"], summary["control"]
     bars = [
-        _bar(arm + " (control)" * (arm == control), values[arm]["lift"], values[arm]["lift_is_clear"])
+        _bar(
+            arm + " (control)" * (arm == control), values[arm]["lift"], values[arm]["lift_is_clear"]
+        )
         for arm in arms
     ]
     return _lift_figure(bars, control, 8.5, 0.3 if len(bars) < 10 else 0.17)

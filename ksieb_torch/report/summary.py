@@ -53,7 +53,9 @@ def without_features(learned: Summary) -> Summary:
     blank = {name: {arm: {} for arm in arms} for name in ("index", "standardized_index", "trends")}
     closest = {arm: {"features": [], "share": 0.0} for arm in arms}
     diagnostics = {arm: found | {"warnings": []} for arm, found in learned["diagnostics"].items()}
-    return learned | blank | {"features": [], "closest_features": closest, "diagnostics": diagnostics}
+    return (
+        learned | blank | {"features": [], "closest_features": closest, "diagnostics": diagnostics}
+    )
 
 
 def has_answer(summary: Summary) -> bool:
