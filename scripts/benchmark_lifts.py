@@ -54,15 +54,23 @@ def simulated(
     return columns | {"arm": arm, "reward": reward}, lift
 
 
-def by_unit(random: np.random.Generator, units: int, rows: int, whole: bool = True) -> Log:
-    """An A/A test whose units differ in size and in rate, and get an arm as a ``whole`` or not."""
+def by_unit(
+    random: np.random.Generator, units: int, rows: int, whole: bool = True, pull: float = 0.0
+) -> Log:
+    """An A/A test whose units differ in size and in rate, and get an arm as a ``whole`` or not.
+
+    With a ``pull``, the old pay more, and are likelier to get arm 1, which about a third get.
+    """
     size = random.gamma(2, size=units)
     who = random.choice(units, rows, p=size / size.sum())
-    arms = random.permutation(np.arange(units) % 2)
+    age, arms = random.integers(18, 80, units), random.permutation(np.arange(units) % 2)
+    older = pull * (age - 49) / 18
+    if pull:
+        arms = (random.random(units) < expit(older - 0.8)).astype(int)
     arm = arms[who] if whole else random.integers(2, size=rows)
-    columns = {"user_id": who, "age": random.integers(18, 80, units)[who]}
+    columns = {"user_id": who, "age": age[who]}
     columns |= {"hour": random.integers(24, size=rows), "arm": arm}
-    rate = random.beta(1, 4, (units, 2))[who, arm]
+    rate = random.beta(np.exp(older / 2), 4, (2, units))[arm, who]
     return columns | {"reward": 1.0 * (random.random(rows) < rate)}, 0.0
 
 
@@ -88,6 +96,7 @@ DESIGNS: dict[str, Callable[[np.random.Generator], Log]] = {
     "Spend, mostly zero, 80 to 20": partial(simulated, pays="spend", share=0.2, lift=0.0),
     "20 arms": many_arms,
     "200 users, randomised whole": partial(by_unit, units=200, rows=3000),
+    "200 users, confounded, 2 to 1": partial(by_unit, units=200, rows=3000, pull=1.0),
     "20 users, randomised whole": partial(by_unit, units=20, rows=2000),
     "100 users, who see both arms": partial(by_unit, units=100, rows=3000, whole=False),
 }

@@ -63,7 +63,8 @@ def simulate(
     if game.arms:
         history, rewards = _against_true_rewards(game, world)
         facts = {"command": "simulate", "source": None, "notes": notes} | game.facts() | rewards
-        publish(folder, game.learner, facts | _true_directions(policy, world), history, as_json)
+        facts |= _true_directions(policy, world) | game.learner.describe()
+        publish(folder, game.learner, facts, history, as_json)
     return game.exit_code
 
 

@@ -39,7 +39,9 @@ def summary_lines(summary: Summary) -> Iterator[str]:
     if not summary["features"]:
         return
     yield from ("", *as_lines([*outcome(summary), *beyond_the_index(summary)]))
-    yield from _loading_lines(summary)
+    yield from (loadings := list(_loading_lines(summary)))
+    if has_answer(summary) and not loadings:
+        return
     if warnings := shared_warnings(summary["diagnostics"]):
         yield from ("", "Warnings about the loadings")
         for arms, text in warnings:

@@ -26,7 +26,8 @@ class Basis:
         sample = sample[:, self._used]
         self._centre = sample.mean(0)
         # Scaled by its spread, a rare level would be allowed a huge effect.
-        self._scale = np.where(two_valued, (high - low)[self._used] / 2, sample.std(0))
+        span = (high - low)[self._used]
+        self._scale = span * np.where(two_valued, 0.5, (sample / span).std(0))
         straight = (sample - self._centre) / self._scale
 
         self._bent = _most_telling(straight, rows)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 from ksieb_torch.experiment.comparison import Comparison, compare
@@ -58,7 +59,7 @@ def compare_arms(
     Raises:
         TypeError: If ``frame`` is not a table.
         ValueError: If a column or the control is not there, there are fewer than two arms, a reward
-            is not a finite number, or a propensity or ``level`` is out of range.
+            is not a finite number, or a propensity, ``level`` or ``seed`` is out of range.
 
     >>> import numpy as np
     >>> random = np.random.default_rng(0)
@@ -73,6 +74,8 @@ def compare_arms(
     (True, ['age'])
     """
     level = check_level(level)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}")
     options = ReadOptions(columns=_names(columns), drop=_names(drop), text=_names(text))
     try:
         table, notes = table_of_frame(frame, options)
@@ -81,7 +84,7 @@ def compare_arms(
         named_unit = None if unit is None else str(unit)
         experiment = experiment_of(log, options, named_unit, _names(keep), progress=False)
     except TableError as error:
-        raise TableError(_for_python(str(error))) from None
+        raise TableError(_for_python(str(error)).replace("the file", "the frame")) from None
     rows = experiment.rows
     result = compare(experiment, Scores(rows.take(rows.shuffle(seed))), reference, level)
     notes, warnings = ([*map(_for_python, each)] for each in (result.notes, result.warnings))

@@ -165,12 +165,7 @@ def _best(scores: Scores, values: dict[str, ArmValue], unsound: set[str], level:
 def _warnings(scores: Scores, overlap_is_poor: bool) -> list[str]:
     rows, warnings = scores.rows, []
     if rows.propensity is None:
-        if scores.propensities.follows_features:
-            how = "estimated from the features, which tell something of who got which arm"
-        elif rows.sources:
-            how = "estimated from the features, which tell nothing of who got which arm"
-        else:
-            how = "estimated as each arm's share of the rows"
+        how = "estimated " + ("from the features" if rows.sources else "as the arms' shares")
         warnings.append(
             f"The log has no propensities, so they were {how}. Causes outside the log cannot be "
             "seen: unless the arms were given at random, one may lie behind a difference."

@@ -46,8 +46,9 @@ def poor_overlap(scores: Scores, arm: int, found: ArmScores) -> list[str]:
     by_chance /= math.sqrt(min(weight.estimate, 1.0))
     if rows.propensity is not None and abs(weight.estimate - 1) > max(by_chance, LEAST_WEIGHT_GAP):
         warnings.append(
-            f"Its importance weights add up to {weight.estimate:.0%} of the rows, not all of them: "
-            "the propensities are wrong, rows were lost, or some rows could never get it."
+            f"Its importance weights add up to {weight.estimate:.0%} of the rows, where they "
+            "should match them: the propensities are wrong, rows were lost, or some rows could "
+            "never get it."
         )
     return warnings
 

@@ -41,18 +41,24 @@ class Modifiers:
                 self._tests.append(_Test(source, slice(start, start := start + len(block))))
                 blocks.append(block)
         self._shapes = np.vstack(blocks)
+        self._inverse_gram = np.linalg.pinv(self._shapes @ self._shapes.T, 1e-9, hermitian=True)
 
     def of(self, terms: Array, doubt: float) -> list[Source]:
         """The clearest first. If the lift is level, any is named with chance ``doubt`` at most.
 
-        Each is tested beside those found before, so a column is not named for resembling one.
+        Each is tested beside those found before, so a column is not named for resembling one. It
+        is also tested beside all the others, as two that move together can hide each other.
         """
-        threshold, found = doubt / max(len(self._tests), 1), list[_Test]()
+        threshold, found = doubt / max(2 * len(self._tests), 1), list[_Test]()
         while len(found) < MOST_FOUND and (rest := [t for t in self._tests if t not in found]):
             evidence = self._evidence(terms, rest, found)
-            if min(evidence)[0] >= threshold:
-                break
-            found.append(rest[evidence.index(min(evidence))])
+            if min(evidence)[0] < threshold:
+                found.append(rest[evidence.index(min(evidence))])
+                continue
+            evidence = self._evidence(terms, rest, found, beside_all=True)
+            hidden = [test for test, (p, _) in zip(rest, evidence, strict=True) if p < threshold]
+            found += hidden[: MOST_FOUND - len(found)]
+            break
         for test in list(found):
             others = [each for each in found if each != test]
             if others and self._evidence(terms, [test], others)[0][0] >= threshold:
@@ -71,7 +77,7 @@ class Modifiers:
         return lifts
 
     def _evidence(
-        self, terms: Array, tests: list[_Test], given: list[_Test]
+        self, terms: Array, tests: list[_Test], given: list[_Test], beside_all: bool = False
     ) -> list[tuple[float, float]]:
         """Each test's p-value; and less its statistic, to rank p-values that round to 0."""
         held = np.vstack([self._shapes[:0], *(self._shapes[test.columns] for test in given)])
@@ -81,7 +87,7 @@ class Modifiers:
             return [(1.0, 0.0)] * len(tests)
         evidence = []
         for test in tests:
-            block = self._shapes[test.columns]
+            block = self._own_part(test) if beside_all else self._shapes[test.columns]
             block = _whitened(block - (block @ axes.T) @ axes if given else block)
             parts = self._rows.units.sums((block * residual).T)
             total = parts.sum(0)
@@ -90,6 +96,10 @@ class Modifiers:
             statistic = float(min(sandwich, total @ total / residual.var()))
             evidence.append((float(chdtrc(max(len(block), 1), statistic)), -statistic))
         return evidence
+
+    def _own_part(self, test: _Test) -> Array:
+        """Unit rows that span what the test's shapes have and no other shape does."""
+        return _unit_rows(self._inverse_gram[test.columns] @ self._shapes)
 
 
 def _shapes(features: Array, is_text: bool) -> list[Array]:
@@ -100,7 +110,12 @@ def _shapes(features: Array, is_text: bool) -> list[Array]:
         values = features.clip(low, high) if high > low else features
         blocks = [values, np.abs(values - middle)] if low < middle < high else [values]
     centred = [block - block.mean(1, keepdims=True) for block in blocks if np.ptp(block) > 0]
-    return [block / np.linalg.norm(block, axis=1, keepdims=True).clip(1e-300) for block in centred]
+    return [_unit_rows(block) for block in centred]
+
+
+def _unit_rows(block: Array) -> Array:
+    block = block / np.abs(block).max(1, keepdims=True).clip(1e-300)
+    return block / np.linalg.norm(block, axis=1, keepdims=True).clip(1e-300)
 
 
 def _whitened(block: Array) -> Array:

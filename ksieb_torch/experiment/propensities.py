@@ -21,7 +21,6 @@ class Propensities(NamedTuple):
     """``[n]``: of the arm that the row got."""
     out_of_reach: Array
     """``[L]``: the share of the rows that had next to no chance of each arm, as far as is known."""
-    follows_features: bool = False
 
 
 def propensities_of(rows: Rows, basis: Basis) -> Propensities:
@@ -43,7 +42,7 @@ def propensities_of(rows: Rows, basis: Basis) -> Propensities:
             chances = _chances(slopes[fold] @ design[own].T)
             too_low += (chances < floor[:, None]).sum(1)
             chance[chunk][own] = chances[rows.arm[chunk][own], np.arange(len(own))]
-    return Propensities(np.maximum(chance, floor[rows.arm]), too_low / len(chance), True)
+    return Propensities(np.maximum(chance, floor[rows.arm]), too_low / len(chance))
 
 
 def _cross_fitted(rows: Rows, basis: Basis, shares: Array) -> Array | None:

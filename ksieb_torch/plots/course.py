@@ -34,7 +34,7 @@ def draw_rewards(axes: Axes, rounds: Sequence[int], lines: Sequence[RewardLine])
     margin = 0.15 * (np.ptp(settled) or abs(settled[0]) or 1.0)
     axes.set(ylim=(settled.min() - margin, settled.max() + margin), ylabel="mean reward so far")
     axes.grid(axis="y", color="#eef0f3")
-    _by_round(axes, rounds[-1], columns=2)
+    _by_round(axes, rounds[-1], columns=2 if max(len(line.label) for line in lines) < 30 else 1)
 
 
 def draw_shares(

@@ -44,8 +44,10 @@ def for_whom(summary: Summary) -> list[Finding]:
         lead = f"The lift also varies for {plural(len(rest), 'other arm')}."
         found.append(Finding(lead, f"summary.json has the features for {named(rest)}."))
     level = [arm for arm in values if values[arm]["lift_is_clear"] and arm not in varying]
-    if columns and (level or not (varying or summary["too_thin"])):
-        subject = f"The lift of {named(level)} is not" if varying else "No lift is"
+    # An arm with a warning may not have been tested.
+    all_level = not (varying or summary["too_thin"] or any(v["warnings"] for v in values.values()))
+    if columns and (level or all_level):
+        subject = "No lift is" if all_level else f"The lift of {named(level)} is not"
         detail = f"That allows for trying {plural(len(columns), 'column')}; more rows may show one."
         found.append(Finding(f"{subject} seen to vary with a feature.", detail))
     return found
@@ -118,10 +120,11 @@ def _no_winner(summary: Summary) -> Finding:
         reason = "the warnings below leave that in doubt"
     else:
         reason = f"its difference from {named(best['rivals'], most=3)} is not clear"
-    return Finding(
-        f"No arm clearly wins: {named([best['name']])} leads, but {reason}.",
-        f"It is ahead of {named([best['runner_up']])} by {_amount(best['margin'], summary)}.",
-    )
+    detail = f"It is ahead of {named([best['runner_up']])} by {_amount(best['margin'], summary)}."
+    if best["margin"]["lower"] is None:
+        one = "row" if summary["unit"] is None else named([summary["unit"]])
+        detail += f" An arm that only one {one} got has no interval."
+    return Finding(f"No arm clearly wins: {named([best['name']])} leads, but {reason}.", detail)
 
 
 def _too_thin(summary: Summary) -> Finding:

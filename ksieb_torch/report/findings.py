@@ -177,7 +177,7 @@ def _why_blank(summary: Summary, blank: list[str]) -> str:
 def _beats_best_arm(summary: Summary) -> bool:
     """By three standard errors, over the whole run or its last quarter."""
     best, rounds = summary["best_arm"]["estimate"], summary["rounds"]
-    error = (best * (1 - best) / rounds) ** 0.5
+    error = (max(best * (1 - best), 0) / rounds) ** 0.5
     gains = summary["mean_reward"] - best, (summary["recent_mean_reward"] - best) / 2
     return max(gains) > 3 * error
 

@@ -27,16 +27,15 @@ def holds(value, truth):
     return value["lower"] < truth < value["upper"] < value["lower"] + 0.2
 
 
-def test_fit_finds_the_best_arm_by_ips_and_learns_a_better_policy():
+def test_fit_finds_the_best_arm_and_learns_a_better_policy():
     summary = ksieb("fit", write_log("log.csv", 0), *COLUMNS, "--out", "fit", "--json").json
     hats = [row for row in read_rows("log.csv") if row["item"] == "hat"]
     assert np.mean([float(row["paid"]) for row in hats]) < TRUE_VALUES["mug"] + 0.05
 
     best = summary["best_arm"]
     assert best["name"] == "hat"
-    assert best["estimate"] == pytest.approx(
-        sum(float(row["paid"]) / float(row["p"]) for row in hats) / 2000
-    )
+    assert best["estimate"] == summary["arm_values"]["hat"]["estimate"]
+    assert all(holds(summary["arm_values"][arm], value) for arm, value in TRUE_VALUES.items())
     assert best["gain"]["estimate"] == pytest.approx(best["estimate"] - summary["mean_reward"])
     assert holds(best, TRUE_VALUES["hat"])
     assert holds(summary["progressive_ips"], BEST_VALUE)

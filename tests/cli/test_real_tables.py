@@ -1,5 +1,7 @@
+import pandas as pd
 import pytest
 
+from ksieb_torch import compare_arms
 from tests.cli.conftest import ksieb
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -34,8 +36,19 @@ def test_a_wide_log_fits_and_its_printout_stays_short(data_dir):
     result = ksieb("fit", data_dir / "obd-men-random.csv", *OPEN_BANDIT)
     assert "mean reward of 0.00460" in result.out
     assert "34 arms" in result.out
-    assert result.out.count("The log cannot tell") == 2
-    assert result.out.count("\n") < 75
+    assert "too thin to say which arm wins" in result.out
+    assert "The log cannot tell" in result.out
+    assert result.out.count("\n") < 40
+
+
+def test_the_email_experiment_agrees_with_its_plain_rates(data_dir):
+    log = pd.read_csv(data_dir / "hillstrom.csv")
+    result = compare_arms(log, arm="segment", reward="visit")
+    assert (result.best_arm.name, result.control) == ("Mens E-Mail", "No E-Mail")
+    assert result.suspected_outcomes == ["conversion", "spend"]
+    for arm, rate in log.groupby("segment").visit.mean().items():
+        assert result.arm_values[arm].estimate == pytest.approx(rate, abs=0.002)
+    assert "womens" in result.arm_values["Womens E-Mail"].lift_depends_on
 
 
 def test_ips_for_the_uniform_policy_on_the_open_bandit_log(data_dir):

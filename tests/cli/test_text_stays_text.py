@@ -14,7 +14,7 @@ def formulas(path):
 
 
 def test_names_survive_every_output_and_the_way_back():
-    x = np.random.default_rng(0).normal(size=(len(FEATURES), 90))
+    x = np.random.default_rng(0).normal(size=(len(FEATURES), 240))
     columns = dict(zip(FEATURES, x, strict=True)) | {"y": np.array(ARMS)[x[:3].argmax(0)]}
     table = write_columns("names.csv", columns)
     result = ksieb("run", table, "--label", "y", "--batch-size", 10, "--out", "run")

@@ -1,4 +1,5 @@
 import base64
+import re
 import shutil
 from xml.etree import ElementTree
 
@@ -7,6 +8,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from ksieb_torch.report.page import render
+from tests.cli.conftest import ksieb, write_columns
 from tests.conftest import skip_unless_ci
 from tests.report.conftest import logged
 
@@ -43,6 +45,10 @@ def opened(browser, tmp_path):
     return open_page
 
 
+def card(page, arm):
+    return page.locator(".arm").filter(has=page.locator("h3", has_text=arm))
+
+
 def figure_texts(page, section):
     source = page.get_attribute(f"#{section} img", "src")
     svg = ElementTree.fromstring(base64.b64decode(source.split(",")[1]))
@@ -61,7 +67,7 @@ def test_names_stay_text_and_the_marks_stand_at_their_values(opened):
     summary["standardized_index"][ARMS[1]]["a/b"] |= {"lower": 0.001, "upper": 0.1}
     page = opened(render(policy, summary, history))
 
-    assert "may be chance, among 6 features" in page.locator(".arm").nth(1).inner_text()
+    assert "may be chance, among 6 features" in card(page, ARMS[1]).inner_text()
     assert page.locator("h2").all_inner_texts()[0] == "Findings"
     assert page.inner_text("h1") == "<i>table</i>.csv"
     assert page.locator("b, script, h1 *, img:not([src^='data:'])").count() == 0
@@ -71,7 +77,7 @@ def test_names_stay_text_and_the_marks_stand_at_their_values(opened):
     assert page.locator(".arm img").count() == 3
 
     loadings = summary["standardized_index"][ARMS[0]]
-    rows = page.locator(".arm").first.locator("tbody tr").all()
+    rows = card(page, ARMS[0]).locator("tbody tr").all()
     names = [row.locator("th").inner_text() for row in rows]
     assert names == sorted(FEATURES, key=lambda name: -abs(loadings[name]["estimate"]))
     for name, row in zip(names[:2], rows, strict=False):
@@ -92,3 +98,32 @@ def test_34_arms_and_100_features_stay_readable(opened):
     assert first.locator("tbody tr:visible").count() == 10
     first.locator("summary").click()
     assert first.locator("tbody tr:visible").count() == 100
+
+
+def fitted(folder, **columns):
+    log = write_columns(folder / "log.csv", columns)
+    assert ksieb("fit", log, "--out", folder / "fit").code == 0
+    return (folder / "fit" / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_log_opens_with_its_winner_and_a_picture_of_the_lifts(opened, tmp_path):
+    random = np.random.default_rng(0)
+    arm, (age, noise) = random.integers(3, size=900), random.normal(size=(2, 900))
+    names = np.array(["control", "$a_$", "<b>x</b>"])
+    page = opened(fitted(tmp_path, age=age, arm=names[arm], reward=(arm == 2) * (1 + age) + noise))
+    assert page.inner_text("#findings li").startswith("'<b>x</b>' wins: it beats 'control' by")
+    assert {"<b>x</b>", "$a_$", "control (control)"} <= set(figure_texts(page, "findings"))
+    box = page.locator("#findings img").bounding_box()
+    assert box["y"] + box["height"] < 800
+    assert "The lift of '<b>x</b>' depends on 'age'" in page.inner_text("#whom")
+    assert "<b>x</b>" in page.inner_text(".arm h3")
+    assert page.locator("b").count() == 0
+
+
+def test_a_thin_log_says_so_first_and_shows_no_empty_loadings(opened, tmp_path):
+    age = np.random.default_rng(0).normal(size=(3, 200))
+    columns = dict(zip("abc", age, strict=True))
+    page = opened(fitted(tmp_path, **columns, arm=np.arange(200) % 2, reward=np.arange(200) < 6))
+    assert re.match(r"The log is too thin .* about [\d,]+ rows", page.inner_text("#findings li"))
+    assert "-1.000 to +1.000" not in page.content()
+    assert "could be anything" in page.inner_text("#arms")
