@@ -21,8 +21,23 @@ class TensorBoardCallback(Callback):
     Args:
         log_dir: A folder, or a URL that fsspec knows. By default, that of the trainer's
             ``TensorBoardLogger``.
+        log_every: The interval in rounds for reward, regret, ε and shares.
+        detail_every: The interval for all else. By default that comes ever more rarely.
+        hparams: Values of your own, to stand beside the policy's options.
 
-    The other arguments are those of :class:`Monitor`.
+    Raises:
+        ValueError: If an interval is below 1. ``fit`` raises it for another kind of module, or if
+            there is neither a ``log_dir`` nor a ``TensorBoardLogger``.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import Simulation
+    >>> module = BanditModule(KSiege(5, 2, seed=0), Simulation(), until=20, batch_size=10)
+    >>> with TemporaryDirectory() as folder:
+    ...     callback = TensorBoardCallback(folder, log_every=10)
+    ...     Trainer(accelerator="cpu", max_epochs=1, barebones=True, callbacks=callback).fit(module)
+    ...     [name[:19] for name in os.listdir(folder)]
+    ['events.out.tfevents']
     """
 
     def __init__(
@@ -38,12 +53,14 @@ class TensorBoardCallback(Callback):
         self._state: dict[str, Any] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Lightning's hook: refuse a run that cannot be logged, before it starts."""
         if not isinstance(pl_module, BanditModule):
             raise ValueError("this callback needs a BanditModule; in your own, use a Monitor")
         if self._logbook.folder is None and _tensorboard_logger(trainer) is None:
             raise ValueError("log_dir must be given, because the trainer has no TensorBoardLogger")
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        """Lightning's hook: open the logs, and go on from a checkpoint's sums."""
         policy = pl_module.policy
         if self._state.get("rounds") != policy.rounds:
             self._state = {}
@@ -58,22 +75,27 @@ class TensorBoardCallback(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
+        """Lightning's hook: record the step's rounds."""
         if self._monitor:
             history = outputs["history"]
             x, expected = outputs["recent"].rows()
             self._monitor.record(history.reward, history.regret, x=x, expected=expected)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Lightning's hook: log everything once more, and close the logs."""
         self._close(finish=True)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        """Lightning's hook: close the logs."""
         # Only SIGTERM is sure to be raised between steps, when every round has been recorded.
         self._close(finish=isinstance(exception, SIGTERMException))
 
     def state_dict(self) -> dict[str, Any]:
+        """Lightning's hook: the monitor's running sums, for a checkpoint."""
         return self._monitor.state_dict() if self._monitor else self._state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Lightning's hook: keep a checkpoint's sums for the next run."""
         self._state = state_dict
 
     def _loggers_writer(self, trainer: Trainer, rounds: int) -> SummaryWriter | None:

@@ -20,13 +20,35 @@ class Environment(Protocol):
     - ``expected_rewards(rounds)``: ``[B, L]``, the true means, for regret and coverage;
     - ``directions``: ``[L, d]``, the true index of each arm (``[1, d]`` for a ranker);
     - ``__len__()``: the number of rounds, if the stream ends.
+
+    >>> import torch
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import play
+    >>> class Parity:
+    ...     def contexts(self, rounds):
+    ...         return torch.arange(rounds.start, rounds.stop)[:, None] % 2
+    ...     def rewards(self, rounds, arm):
+    ...         return self.contexts(rounds)[:, 0] == arm
+    >>> policy = KSiege(n_features=1, n_arms=2, seed=0)
+    >>> history = play(policy, Parity(), 100, batch_size=10, progress=False)
+    >>> policy([[0], [1]]).argmax(1).tolist()
+    [0, 1]
     """
 
     def contexts(self, rounds: slice) -> Values:
-        """``[B, d]``, or ``[B, K, d]`` for a ranker."""
+        """What the policy sees before it chooses: ``[B, d]``, or ``[B, K, d]`` for a ranker.
+
+        Args:
+            rounds: The ``B`` rounds of one batch.
+        """
 
     def rewards(self, rounds: slice, arm: Tensor) -> Values:
-        """``[B]``: what the pulled arms pay. The policy is shown nothing else."""
+        """What the pulled arms pay, ``[B]``. The policy is shown nothing else.
+
+        Args:
+            rounds: The ``B`` rounds of one batch.
+            arm: ``[B]`` int64, on the policy's device.
+        """
 
 
 def length_of(environment: Environment) -> int | None:

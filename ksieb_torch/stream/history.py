@@ -9,15 +9,28 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class History:
-    """One entry ``[N]`` for each round that this process played, on the CPU."""
+    """One entry for each round that this process played, on the CPU.
+
+    Args:
+        round: ``[N]`` int64: the environment's round number, from 0.
+        arm: ``[N]`` int64: the arm that was pulled, or the candidate's position.
+        propensity: ``[N]``: the chance with which it was drawn.
+        reward: ``[N]``: what it paid.
+        regret: ``[N]``: the best available arm's true mean less the pulled arm's. It is ``None``
+            unless the environment knows the true means.
+
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import Simulation, play
+    >>> history = play(KSiege(5, 2, seed=0), Simulation(), 20, batch_size=10, progress=False)
+    >>> len(history), history.reward.shape, bool(history.regret.min() >= 0)
+    (20, torch.Size([20]), True)
+    """
 
     round: Tensor
-    """The environment's round number, from 0."""
     arm: Tensor
     propensity: Tensor
     reward: Tensor
     regret: Tensor | None
-    """The best available arm's true mean less the pulled arm's, if the environment knows them."""
 
     def __len__(self) -> int:
         return len(self.round)

@@ -29,8 +29,21 @@ BATCHES_PER_STEP = 100
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C or SIGTERM ended :func:`play` between two updates. The policy is whole.
 
-    ``exact`` is false if a repeated Ctrl-C cut a step short. The policy may then have drawn arms
-    that it never learned from, so its later draws are not those of an uninterrupted run.
+    Args:
+        history: The rounds that were learned in that call.
+        signal_number: The first signal that came.
+        exact: False if a repeated Ctrl-C cut a step short. The policy may then have drawn arms
+            that it never learned from, so its later draws are not those of an uninterrupted run.
+
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import Simulation
+    >>> def press_ctrl_c(history):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     play(KSiege(5, 2), Simulation(), 50, log_every=10, on_rounds=press_ctrl_c)
+    ... except Interrupted as stop:
+    ...     print(len(stop.history), stop)
+    10 stopped between rounds by SIGINT
     """
 
     def __init__(self, history: History, signal_number: int, exact: bool = True) -> None:
@@ -62,11 +75,12 @@ def play(
 
     Args:
         policy: A ``KSiege`` or ``KSiegeRanker``. It learns in place, on its own device.
-        environment: What it plays.
+        environment: What it plays; see :class:`Environment`.
         rounds: By default, all that the environment has left.
         batch_size: How many rounds (on each rank) are played between updates.
         log_dir: A folder or URL for TensorBoard's events. By default nothing is written.
-        log_every: The logging interval in rounds. By default 100, or more past 20,000 rounds.
+        log_every: The logging interval in rounds. By default 100 for each whole 20,000 rounds of
+            the run, and at least 100.
         detail_every: The interval for intervals, diagnostics and figures; see :class:`Monitor`.
         hparams: Values of your own for TensorBoard's table of hyperparameters.
         progress: Whether to show a bar on standard error.
@@ -74,9 +88,23 @@ def play(
         keep_history: If false, memory stays flat and the history returned is empty.
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
 
+    Returns:
+        The rounds that this process played in this call, each field ``[N]``.
+
     Raises:
+        ValueError: If the policy and the environment differ in size, the environment has too few
+            rounds, or it gives a wrong shape or a value that is not finite. The batches before
+            that one stay learned.
         Interrupted: After Ctrl-C or SIGTERM, with the hook called and the logs written. A
             second Ctrl-C ends a wait in the environment, and a third ends whatever is under way.
+
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import Simulation
+    >>> policy, simulation = KSiege(5, 2, seed=0), Simulation()
+    >>> play(policy, simulation, 3, progress=False).round.tolist()
+    [0, 1, 2]
+    >>> play(policy, simulation, 2, progress=False).round.tolist()
+    [3, 4]
     """
     start, until = _extent(policy, environment, rounds, offset)
     if log_every is None:

@@ -35,6 +35,19 @@ class BanditModule(LightningModule):
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
         on_rounds: Is given each step's finished rounds, even if the step then fails.
         check_every: An ``EarlyStopping`` sees the mean of each stretch of this many rounds.
+
+    Raises:
+        ValueError: If the policy and the environment differ in size, or the environment ends
+            before ``until``. ``fit`` raises it as :func:`play` does, and under several ranks if
+            the policy does not have ``distributed=True``.
+
+    >>> from lightning.pytorch import Trainer
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import Simulation
+    >>> module = BanditModule(KSiege(5, 2, seed=0), Simulation(), until=30, batch_size=10)
+    >>> Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module)
+    >>> module.policy.rounds
+    30
     """
 
     def __init__(
@@ -72,16 +85,49 @@ class BanditModule(LightningModule):
     environment: Environment
 
     def forward(self, x: Values) -> Tensor:
+        """The policy's expected rewards: ``[B, L]``, or ``[B, K]`` for a ranker.
+
+        Args:
+            x: ``[B, d]``, or ``[B, K, d]`` for a ranker.
+
+        Raises:
+            ValueError: If ``x`` has another shape.
+
+        >>> from ksieb_torch import KSiege
+        >>> from ksieb_torch.stream import Simulation
+        >>> BanditModule(KSiege(5, 2), Simulation())(torch.zeros(3, 5)).shape
+        torch.Size([3, 2])
+        """
         return self.policy(x)
 
     def stop(self) -> None:
-        """End the run after the update under way. A signal handler may call this."""
+        """End the run after the update under way. A signal handler may call this.
+
+        >>> from lightning.pytorch import Trainer
+        >>> from ksieb_torch import KSiege
+        >>> from ksieb_torch.stream import Simulation
+        >>> module = BanditModule(KSiege(5, 2), Simulation(), on_rounds=lambda _: module.stop())
+        >>> Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module)
+        >>> module.policy.rounds, module.cut_short
+        (1, False)
+        """
         self._stop.requested = True
 
     def stop_waiting(self) -> None:
         """As :meth:`stop`, but give up a batch that waits for the environment.
 
         Call it from a signal handler: it ends the wait by raising.
+
+        >>> from lightning.pytorch import Trainer
+        >>> from ksieb_torch import KSiege
+        >>> from ksieb_torch.stream import Simulation
+        >>> class Stuck(Simulation):
+        ...     def rewards(self, rounds, arm):
+        ...         module.stop_waiting()  # As a handler would, during the wait.
+        >>> module = BanditModule(KSiege(5, 2), Stuck())
+        >>> Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module)
+        >>> module.policy.rounds, module.cut_short
+        (0, True)
         """
         self._stop.insist()
 
@@ -91,17 +137,21 @@ class BanditModule(LightningModule):
         return self._stop.unfinished
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Lightning's hook: an optimizer that changes nothing, so that steps are counted."""
         return torch.optim.SGD([self.placeholder], lr=0.0)
 
     def train_dataloader(self) -> Iterable[slice]:
+        """Lightning's hook: a slice of round numbers for each step."""
         return _Restartable(self._steps)
 
     def on_train_start(self) -> None:
+        """Lightning's hook: refuse ranks that would each learn alone."""
         trainer = self.trainer
         if trainer.world_size > 1 and not self.policy.distributed:
             raise ValueError("under several ranks the policy must have distributed=True")
 
     def training_step(self, batch: slice, batch_idx: int) -> dict[str, Any]:
+        """Lightning's hook: play the rounds in ``batch``. Callbacks get their ``history``."""
         if not isinstance(batch, slice) or batch.start != self._position():
             raise ValueError(
                 f"the step does not start at round {self._position():,}, where the policy is: call "
@@ -121,12 +171,14 @@ class BanditModule(LightningModule):
         return {"loss": self.placeholder * 0, "history": history, "recent": recent}
 
     def on_train_epoch_end(self) -> None:
+        """Lightning's hook: end the run with the stream."""
         self._stretches.end_epoch(self.trainer)
         # With max_steps not yet reached, Lightning would go on to empty epochs for ever.
         if self._until is not None and self._position() >= self._until:
             self._end_run()
 
     def on_train_end(self) -> None:
+        """Lightning's hook: leave the module and the trainer ready for another ``fit``."""
         self._stop.clear()
         self._stretches.end_run(self.trainer)
         if self._minimums:
@@ -135,9 +187,11 @@ class BanditModule(LightningModule):
             self._minimums = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning's hook: add the sums that early stopping has yet to see."""
         self._stretches.save(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning's hook: go on from those sums."""
         self._stretches.load(checkpoint)
 
     def _end_run(self) -> None:

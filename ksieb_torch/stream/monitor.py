@@ -30,11 +30,26 @@ class Monitor:
     Args:
         policy: The policy to watch.
         writer: Yours to close.
-        log_every: The interval in rounds for reward, regret, ε and shares.
+        log_every: The interval in rounds for reward, regret, ε, shares and position factors.
         detail_every: The interval for all else. By default that comes ever more rarely, so that
             its cost stays small.
-        directions: The true index of each arm, if it is known.
+        directions: ``[L, d]``: the true direction of each arm, if it is known.
         hparams: Values of your own, to stand beside the policy's options.
+
+    Raises:
+        ValueError: If an interval is below 1, or ``directions`` has another shape.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from ksieb_torch import KSiege
+    >>> policy, x = KSiege(2, 2, seed=0), [0.5, -1.0]
+    >>> with TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+    ...     monitor = Monitor(policy, writer)
+    ...     decision = policy.act(x)
+    ...     policy.update(x, decision.arm, 1.0, decision.propensity)
+    ...     monitor.record(1.0, x=x)
+    ...     monitor.finish()
+    >>> monitor.state_dict()["totals"]
+    {'reward': 1.0}
     """
 
     def __init__(
@@ -67,8 +82,23 @@ class Monitor:
     ) -> None:
         """Note the rounds just learned, and log whatever has come due.
 
-        ``x`` adds the widths of the reward intervals there; with the true means ``expected``
-        ``[B, L]``, also their coverage.
+        Args:
+            reward: A number, ``[B]``, or ``[B, k]`` for slates.
+            regret: The same for the regret, if it is known.
+            x: The contexts, as ``act`` took them. They add the widths of the reward intervals.
+            expected: ``[B, L]``: the true means at ``x``. They add those intervals' coverage.
+
+        Raises:
+            ValueError: If a value is no number, or ``x`` or ``expected`` has another shape.
+                Nothing is then noted.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from ksieb_torch import KSiege
+        >>> with TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+        ...     monitor = Monitor(KSiege(2, 2), writer)
+        ...     monitor.record([1.0, 0.0], x=[[0.5], [1.5]])
+        Traceback (most recent call last):
+        ValueError: x must have the shape that act takes; got [2, 1]
         """
         given = {"reward": reward} if regret is None else {"reward": reward, "regret": regret}
         columns = {name: as_float64(name, values, CPU) for name, values in given.items()}
@@ -81,12 +111,12 @@ class Monitor:
         self._write(self._schedule.due(self._policy.rounds, self._n_arms))
 
     def finish(self) -> None:
-        """Log everything for the present round, and flush."""
+        """Log everything for the present round, and flush. The class has an example."""
         self._write(KINDS)
         self._writer.flush()
 
     def state_dict(self) -> dict[str, Any]:
-        """The running sums, for a resumed run to go on from."""
+        """The running sums, as plain numbers, for :meth:`load_state_dict`."""
         return {
             "version": MONITOR,
             "totals": dict(self._totals),
@@ -99,6 +129,23 @@ class Monitor:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from an earlier monitor's sums.
+
+        Args:
+            state: What its :meth:`state_dict` gave.
+
+        Raises:
+            ValueError: If the state has no version, or is from a later release.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from ksieb_torch import KSiege
+        >>> with TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+        ...     earlier, later = (Monitor(KSiege(2, 2), writer) for _ in range(2))
+        ...     earlier.record([1.0, 0.5])
+        ...     later.load_state_dict(earlier.state_dict())
+        >>> later.state_dict() == earlier.state_dict()
+        True
+        """
         checked_version(state.get("version"), MONITOR, "the monitor's state")
         self._totals = dict(state["totals"])
         self._schedule.last = {"overview": state["last"]["figures"], **state["last"]}

@@ -46,6 +46,14 @@ class RoundStream(IterableDataset[slice]):
         policy: The policy that will learn every round of the stream.
         until: The round at which the stream ends. By default it never does.
         batch_size: The rounds in one rank's slice.
+
+    Raises:
+        ValueError: If a count is out of range; or, on iterating, if a copy in another process
+            cannot know where the policy is.
+
+    >>> from ksieb_torch import KSiege
+    >>> list(RoundStream(KSiege(5, 2), until=5, batch_size=3))
+    [slice(0, 3, None), slice(3, 5, None)]
     """
 
     def __init__(self, policy: Bandit, until: int | None = None, batch_size: int = 1) -> None:
@@ -92,8 +100,15 @@ class RoundStream(IterableDataset[slice]):
 def exclude_from_ddp(model: Model) -> Model:
     """Keep DDP from broadcasting the buffers of the policies in ``model``, and return it.
 
-    That only saves the traffic, as DDP writes to copies. Call it on the module that DDP will wrap,
-    before it does. Other buffers are still broadcast.
+    That only saves the traffic, as DDP writes to copies. Other buffers are still broadcast.
+
+    Args:
+        model: The module that DDP will wrap, before it does.
+
+    >>> from ksieb_torch import KSiege
+    >>> model = nn.ModuleDict({"encoder": nn.Linear(8, 5), "policy": KSiege(5, 2)})
+    >>> exclude_from_ddp(model) is model
+    True
     """
     ignored = set(getattr(model, "_ddp_params_and_buffers_to_ignore", ()))
     for path, module in model.named_modules():

@@ -47,21 +47,24 @@ class _Rows(NamedTuple):
 class Simulation:
     """Standard normal contexts; arm ``i`` pays ``g_i(x·β_i)`` plus Gaussian noise. It never ends.
 
+    ``β_i`` is the arm's direction, ``x·β_i`` its index, and the curve ``g_i`` its link.
+
     Args:
-        n_features: The width of ``x``.
+        n_features: The width ``d`` of ``x``.
         noise: The noise's standard deviation.
         seed: Fixes every row, however the rounds are batched, and the directions if none are given.
         link: ``"paper"`` gives the arms ``0.6 + 0.4·tanh(u)`` and ``0.4 - 0.4·tanh(u)`` in turn,
             and ``"common"`` gives each the first. A function takes indices ``[B, L]`` to means.
         directions: ``[L, d]``; rows are scaled to unit length. By default they are drawn as in the
             paper: uniformly, with a positive first coordinate.
-        n_arms: The number of arms.
+        n_arms: The number ``L`` of arms.
 
-    >>> simulation = Simulation(n_features=2, directions=[[3, 4], [0, 1]])
-    >>> simulation.directions.tolist()
+    Raises:
+        ValueError: If a number is out of range, the link is unknown, or ``directions`` has
+            another shape or a row of zeros.
+
+    >>> Simulation(n_features=2, directions=[[3, 4], [0, 1]]).directions.tolist()
     [[0.6, 0.8], [0.0, 1.0]]
-    >>> simulation.means([0, 0]).tolist()
-    [0.6, 0.4]
     """
 
     def __init__(
@@ -87,7 +90,17 @@ class Simulation:
         self._window = 0, BLOCK, self._draw(0)
 
     def links(self, u: Values) -> Tensor:
-        """Each arm's true link ``[G, L]`` at ``u [G]`` or ``u [G, L]``."""
+        """Each arm's true link, ``[G, L]``.
+
+        Args:
+            u: Values of the index: ``[G]`` for all arms alike, or ``[G, L]``.
+
+        Raises:
+            ValueError: If ``u`` has another shape, or a link of your own changes the shape.
+
+        >>> Simulation().links([0, 100]).tolist()
+        [[0.6, 0.4], [1.0, 0.0]]
+        """
         points = as_points(u, self.n_arms, CPU)
         means = as_float64("the link's result", self._link(points), CPU)
         if means.shape != points.shape:
@@ -97,20 +110,67 @@ class Simulation:
         return means
 
     def means(self, x: Values) -> Tensor:
-        """Each arm's true mean reward ``[B, L]`` at ``x [B, d]``."""
+        """Each arm's true mean reward: ``[B, L]``, or ``[L]`` for one row.
+
+        Args:
+            x: ``[B, d]`` or ``[d]``.
+
+        Raises:
+            ValueError: If ``x`` has another shape.
+
+        >>> Simulation(n_features=2).means([0, 0]).tolist()
+        [0.6, 0.4]
+        """
         rows, single = as_rows("x", x, self.n_features, CPU)
         means = self.links(rows @ self.directions.mT)
         return means[0] if single else means
 
     def contexts(self, rounds: slice) -> Tensor:
+        """The contexts ``[B, d]`` of these rounds.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> simulation = Simulation()
+        >>> simulation.contexts(slice(0, 10))[7:].equal(simulation.contexts(slice(7, 10)))
+        True
+        """
         rows, place = self._located(rounds)
         return torch.from_numpy(rows.x[place].copy())
 
     def expected_rewards(self, rounds: slice) -> Tensor:
+        """Each arm's true mean reward ``[B, L]`` in these rounds.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> Simulation(n_arms=3).expected_rewards(slice(0, 10)).shape
+        torch.Size([10, 3])
+        """
         rows, place = self._located(rounds)
         return torch.from_numpy(rows.expected[place].copy())
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
+        """What the pulled arms pay, ``[B]``: their true means plus noise.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+            arm: ``[B]`` int64: the arms pulled.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> simulation, rounds = Simulation(noise=0), slice(0, 2)
+        >>> paid = simulation.rewards(rounds, torch.tensor([1, 1]))
+        >>> paid.equal(simulation.expected_rewards(rounds)[:, 1])
+        True
+        """
         rows, place = self._located(rounds)
         paid = rows.rewards[place]
         if len(paid) == 1 == arm.numel() and 0 <= (pulled := arm.item()) < self.n_arms:

@@ -23,10 +23,14 @@ class LabelledTable:
 
     Attributes:
         source_rows: ``[N]``: the row of ``x`` that each round plays.
+        n_features, n_arms: The size of the policy that it needs.
 
-    >>> table = LabelledTable([[0.5], [1.5], [2.5]], [0, 1, 1], shuffle=False)
-    >>> table.rewards(slice(0, 3), torch.tensor([0, 0, 1])).tolist()
-    [1.0, 0.0, 1.0]
+    Raises:
+        ValueError: If ``x`` is empty or not finite, or ``labels`` are not ``N`` whole numbers.
+
+    >>> table = LabelledTable([[0.5], [1.5], [2.5]], [0, 1, 1])
+    >>> len(table), table.n_features, table.n_arms
+    (3, 1, 2)
     """
 
     def __init__(self, x: Values, labels: Values, seed: int = 0, shuffle: bool = True) -> None:
@@ -56,9 +60,27 @@ class LabelledTable:
         return len(self.x)
 
     def contexts(self, rounds: slice) -> Tensor:
+        """The rows ``[B, d]`` that these rounds play.
+
+        Args:
+            rounds: A slice of ``B`` round numbers.
+
+        >>> LabelledTable([[0.5], [1.5]], [0, 1], shuffle=False).contexts(slice(1, 2)).tolist()
+        [[1.5]]
+        """
         return self.x.index_select(0, self.source_rows[rounds])
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
+        """``[B]``: 1 where the arm is the row's label, and 0 elsewhere.
+
+        Args:
+            rounds: A slice of ``B`` round numbers.
+            arm: ``[B]``: the arms pulled.
+
+        >>> table = LabelledTable([[0.5], [1.5], [2.5]], [0, 1, 1], shuffle=False)
+        >>> table.rewards(slice(0, 3), torch.tensor([0, 0, 1])).tolist()
+        [1.0, 0.0, 1.0]
+        """
         answers = self._answers[rounds]
         if arm.is_cpu:  # NumPy takes half the time over a few rows.
             return torch.from_numpy((answers == arm.numpy()).astype(np.float64))

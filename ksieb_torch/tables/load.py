@@ -28,19 +28,24 @@ _DEFAULTS = ReadOptions()
 
 @dataclass(frozen=True)
 class Contexts:
-    """A file's rows as features."""
+    """A file's rows as features, from :func:`read_contexts`, which has an example.
+
+    Attributes:
+        x: `[n, d]` float64, all finite.
+        rows: `[n]` int64: each row's number among the file's data rows, from 1.
+        encoding: How the columns became features.
+        notes: What the reader decided, a sentence each.
+    """
 
     x: torch.Tensor
-    """`[n, d]` float64, all finite."""
     rows: torch.Tensor
-    """`[n]` int64: each row's number among the file's data rows, from 1."""
     encoding: Encoding
     notes: list[str]
-    """What the reader decided, a sentence each."""
     _values: dict[str, np.ndarray] = field(repr=False)
 
     @property
     def feature_names(self) -> list[str]:
+        """A name for each of the `d` columns of `x`."""
         return self.encoding.feature_names
 
     @property
@@ -49,7 +54,24 @@ class Contexts:
         return [_PREFIX + name if _RESERVED.fullmatch(name) else name for name in self._values]
 
     def source(self, indices: torch.Tensor | Sequence[int]) -> dict[str, np.ndarray]:
-        """Those columns at some positions in `x`, neither filled nor clipped, for a `CsvWriter`."""
+        r"""Those columns at some rows, neither filled nor clipped, for a `CsvWriter`.
+
+        Args:
+            indices: `[m]` positions in `x`, from 0.
+
+        Returns:
+            An array `[m]` for each of `source_names`.
+
+        Raises:
+            IndexError: If a position is past the last row.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     _ = (path := Path(folder, "t.csv")).write_text("age,y\n31,a\n?,b\n45,a\n")
+        ...     table = read_labelled(path, "y")
+        >>> table.x[1].tolist(), table.source([1])
+        ([38.0], {'age': array([nan])})
+        """
         where = torch.as_tensor(indices, dtype=torch.int64).cpu().numpy()
         pairs = zip(self.source_names, self._values.values(), strict=True)
         return {name: values[where] for name, values in pairs}
@@ -57,15 +79,29 @@ class Contexts:
 
 @dataclass(frozen=True)
 class LabelledTable(Contexts):
+    """Contexts with each row's right arm, from :func:`read_labelled`, which has an example.
+
+    Attributes:
+        labels: `[n]` int64 positions in `arm_names`.
+        arm_names: The label's values.
+    """
+
     labels: torch.Tensor
-    """`[n]` int64 positions in `arm_names`."""
     arm_names: list[str]
 
 
 @dataclass(frozen=True)
 class Log(Contexts):
+    """Contexts with what was decided and earned, from :func:`read_log`, which has an example.
+
+    Attributes:
+        arm: `[n]` int64 positions in `arm_names`.
+        reward: `[n]` float64, all finite.
+        propensity: `[n]` float64 in (0, 1]: the chance with which each row got its arm.
+        arm_names: The arms' names.
+    """
+
     arm: torch.Tensor
-    """`[n]` int64 positions in `arm_names`."""
     reward: torch.Tensor
     propensity: torch.Tensor
     arm_names: list[str]
@@ -80,7 +116,30 @@ def read_labelled(
     arm_names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> LabelledTable:
-    """Read a table whose `label` column holds each row's right arm."""
+    r"""Read a table whose `label` column holds each row's right arm.
+
+    Args:
+        path: A file in any supported format, or a folder of Parquet parts.
+        label: The column's name, its position from 1, "first" or "last".
+        options: What the reader should not work out for itself.
+        encoding: An earlier table's, to get the same features. By default they are chosen anew.
+        arm_names: The arms, in order. By default, the label's values, sorted.
+        progress: Whether to show bars on standard error.
+
+    Returns:
+        `x [n, d]` and `labels [n]`, of the rows that have a label.
+
+    Raises:
+        TableError: If the file is absent, damaged, past a limit or open to two readings, if it
+            has no features, or if the label is absent, constant or continuous.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "t.csv")).write_text("kg;by\n0,5;bike\n12,5;van\n")
+    ...     table = read_labelled(path, "by")
+    >>> table.x.tolist(), table.labels.tolist(), table.arm_names
+    ([[0.5], [12.5]], [0, 1], ['bike', 'van'])
+    """
     with errors_about(Path(path)):
         table, notes = _read(Path(path), options, [label], encoding, progress)
         column = table.find(label, "--label")
@@ -104,7 +163,32 @@ def read_log(
     arm_names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> Log:
-    """Read logged decisions. To evaluate a policy, pass its `encoding` and `arm_names`."""
+    r"""Read logged decisions. To evaluate a policy, pass its `encoding` and `arm_names`.
+
+    Args:
+        path: A file in any supported format, or a folder of Parquet parts.
+        options: What the reader should not work out for itself.
+        arm: The column of the arm that each row got, by name or position from 1.
+        reward: The column of what it paid.
+        propensity: The column of the chance with which it was drawn.
+        encoding: An earlier table's, to get the same features. By default they are chosen anew.
+        arm_names: The arms, in order. By default, those in the log, sorted.
+        progress: Whether to show bars on standard error.
+
+    Returns:
+        `x [n, d]`, and `arm`, `reward` and `propensity`, each `[n]`, of the rows with a reward.
+
+    Raises:
+        TableError: If the file is absent, damaged, past a limit or open to two readings, if it
+            lacks a column, or if a row has an impossible arm, reward or propensity.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "log.vw")).write_text("1:-1:0.8 | age:31\n2:0:0.2 | age:45")
+    ...     log = read_log(path)
+    >>> log.feature_names, log.arm_names, log.reward.tolist(), log.propensity.tolist()
+    (['age'], ['1', '2'], [1.0, 0.0], [0.8, 0.2])
+    """
     roles = {"--arm": arm, "--reward": reward, "--propensity": propensity}
     with errors_about(Path(path)):
         table, notes = _read(Path(path), options, list(roles.values()), encoding, progress)
@@ -130,7 +214,28 @@ def read_contexts(
     *,
     progress: bool = False,
 ) -> Contexts:
-    """Read new rows under a saved encoding."""
+    """Read new rows under a saved encoding.
+
+    Args:
+        path: A file in any supported format, or a folder of Parquet parts.
+        encoding: That of the table from which the policy learned.
+        options: What the reader should not work out for itself.
+        progress: Whether to show bars on standard error.
+
+    Returns:
+        `x [n, d]`, with the encoding's features in its order.
+
+    Raises:
+        TableError: If the file is absent, damaged, past a limit or open to two readings, if it
+            lacks a column or has a word among its numbers, or if `options` chooses columns.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "new.jsonl")).write_text('{"user": {"age": 52}, "k": 1}')
+    ...     rows = read_contexts(path, Encoding.of_numbers({"user.age": 40}))
+    >>> rows.x.tolist(), rows.notes[-1]
+    ([[52.0]], "Ignored the columns that the policy does not use: 'k'.")
+    """
     with errors_about(Path(path)):
         table, notes = _read(Path(path), options, [], encoding, progress)
         return Contexts(*_contexts(table, [], encoding, options, notes, progress))

@@ -9,7 +9,14 @@ T = TypeVar("T")
 
 
 class TableError(ValueError):
-    """A file cannot be read as asked. The message is one printable line that names the cause."""
+    r"""A file cannot be read as asked.
+
+    Args:
+        message: Names the cause. It becomes one printable line, whatever it quotes from the file.
+
+    >>> print(TableError("there is no column 'a\nb'"))
+    there is no column 'a\nb'
+    """
 
     def __init__(self, message: str) -> None:
         super().__init__(printable(message))

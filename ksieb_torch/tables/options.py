@@ -12,32 +12,41 @@ class ReadOptions:
     """How to read a file. Each field is the flag of the same name; `None` means "detect it".
 
     Columns are given by name, by position from 1, or as "first" or "last".
+
+    Args:
+        encoding: The text encoding, such as "cp1251".
+        sep: The character between fields, or "tab" or "space".
+        decimal: The decimal mark, "." or ",".
+        header: Whether the first row names the columns.
+        skip_rows: The number of lines above the table.
+        sheet: The sheet of a workbook, by name or position.
+        missing: More spellings of a missing value.
+        columns: Use just these columns as features, even if they look like identifiers or dates.
+        drop: Leave these columns out.
+        text: Read these columns as categories, whatever they look like.
+        max_levels: The most levels that a text column keeps; rarer ones are pooled.
+        exact_arms: Keep apart the arms that differ only in letter case or spaces.
+
+    Raises:
+        TableError: If `sep`, `decimal`, `skip_rows` or `max_levels` has an impossible value.
+
+    >>> options = ReadOptions(sep="semicolon", drop="user_id")
+    >>> options.sep, options.drop
+    (';', ('user_id',))
     """
 
     encoding: str | None = None
-    """The text encoding, such as "cp1251"."""
     sep: str | None = None
-    """The character between fields, or "tab" or "space"."""
     decimal: str | None = None
-    """The decimal mark, "." or ","."""
     header: bool | None = None
-    """Whether the first row names the columns."""
     skip_rows: int | None = None
-    """The number of lines above the table."""
     sheet: str | None = None
-    """The sheet of a workbook, by name or position."""
     missing: tuple[str, ...] = ()
-    """More spellings of a missing value."""
     columns: tuple[str, ...] = ()
-    """Use just these columns as features, even if they look like identifiers or dates."""
     drop: tuple[str, ...] = ()
-    """Leave these columns out."""
     text: tuple[str, ...] = ()
-    """Read these columns as categories, whatever they look like."""
     max_levels: int = 20
-    """The most levels that a text column keeps; rarer ones are pooled."""
     exact_arms: bool = False
-    """Keep apart the arms that differ only in letter case or spaces."""
 
     def __post_init__(self) -> None:
         for name in ("missing", "columns", "drop", "text"):

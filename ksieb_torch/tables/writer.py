@@ -37,8 +37,24 @@ def unescape(cells: pa.Array) -> pa.Array:
 class CsvWriter:
     """Writes UTF-8 rows in batches, each of which is handed to the system before `write` returns.
 
-    With `keep_rows` it continues an earlier file after that many rows, and drops any beyond them.
-    Without, it starts the file anew.
+    Args:
+        path: The file.
+        names: Its columns, in order.
+        keep_rows: Continue an earlier file after this many rows, and drop any beyond them. By
+            default the file is started anew.
+
+    Raises:
+        TableError: If the file to continue is absent, has other columns or has too few rows. It
+            is then left as it was.
+        OSError: If the file cannot be written.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     with CsvWriter(path := Path(folder, "t.csv"), ["n"]) as writer:
+    ...         writer.write({"n": [1, 2, 3]})
+    ...     CsvWriter(path, ["n"], keep_rows=2).close()
+    ...     path.read_text().split()
+    ['n', '1', '2']
     """
 
     def __init__(
@@ -55,7 +71,23 @@ class CsvWriter:
         self._file = path.open("ab")
 
     def write(self, columns: Mapping[str, Any]) -> None:
-        """Append rows, given as a list, array or tensor for each name. NaN and None stay empty."""
+        """Append rows. NaN and None stay empty, and text that a spreadsheet would run is escaped.
+
+        Args:
+            columns: A list, array or tensor `[n]` for each name.
+
+        Raises:
+            ValueError: If the names are not the file's, or the lengths differ. Nothing is written.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     with CsvWriter(path := Path(folder, "t.csv"), ["arm", "reward"]) as writer:
+        ...         writer.write({"arm": ["=1+1", "b"], "reward": [0.5, None]})
+        ...     print(path.read_text(), end="")
+        arm,reward
+        "'=1+1",0.5
+        "b",
+        """
         if set(columns) != set(self.names):
             raise ValueError(f"columns must hold exactly {self.names}, not {list(columns)}")
         batch = pa.table([_cells(columns[name]) for name in self.names], self.names)
@@ -63,6 +95,7 @@ class CsvWriter:
         self._file.flush()
 
     def close(self) -> None:
+        """Close the file, as the end of a `with` block does."""
         self._file.close()
 
     def __enter__(self) -> Self:
