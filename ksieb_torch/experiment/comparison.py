@@ -18,7 +18,17 @@ from ksieb_torch.report.words import named
 
 @dataclass(frozen=True)
 class ArmValue(Value):
-    """The mean reward if every row got this arm, and how it differs from the control's."""
+    """The mean reward if every row got this arm, and how it differs from the control's.
+
+    Attributes:
+        rows: How many rows got the arm.
+        effective_rows: What they count as under their importance weights.
+        warnings: The reasons not to rely on the value.
+        lift: The value less the control's.
+        lift_is_clear: Whether the lift is clear of zero, allowing for the number of arms.
+        lift_depends_on: The columns with which the lift clearly varies.
+        lift_by: For each of those, the lift at each of its levels, or in each third of it.
+    """
 
     rows: int
     effective_rows: float
@@ -47,7 +57,26 @@ class BestArm(Value):
 
 @dataclass(frozen=True)
 class Comparison:
-    """What a log says of its arms. ``docs/logs.md`` describes the fields; ``print`` words them."""
+    """What :func:`compare_arms` finds. ``print`` gives it in words.
+
+    Attributes:
+        best_arm: The arm with the highest value, and whether it clearly wins.
+        control: The arm from which lifts are measured.
+        arm_values: Each arm's value and lift.
+        too_thin: Whether nothing is clear, and the log has fewer than ``rows_needed``.
+        rows_needed: About how many rows would show the ``modest_lift`` four times in five.
+        modest_lift: A fifth of the reward's mean or spread. It and ``rows_needed`` are ``None`` if
+            the reward never varies.
+        rounds: The log's rows.
+        unit: The column whose rows belong together, if any.
+        units: How many independent units there are.
+        propensity: ``"given"`` or ``"estimated"``.
+        columns: Those used as features.
+        suspected_outcomes: Those left out, as they seem to be recorded after the reward.
+        level: Of the intervals.
+        warnings: The reasons for doubt that concern the whole log.
+        notes: What was decided in reading it.
+    """
 
     best_arm: BestArm
     control: str

@@ -24,7 +24,18 @@ class LiftBar(NamedTuple):
 
 
 def draw_lifts(axes: Axes, bars: Sequence[LiftBar], control: str) -> None:
-    """The first bar is at the top. One that runs out of view ends in an arrow."""
+    """Draw lifts with their intervals. One that runs out of view ends in an arrow.
+
+    Args:
+        axes: Empty Matplotlib axes.
+        bars: One or more, from the top down. Bounds may be infinite, and clear bars are blue.
+        control: The name of the arm from which the lifts are measured.
+
+    >>> from matplotlib.figure import Figure
+    >>> draw_lifts(axes := Figure().subplots(), [LiftBar("new", 2.0, 1.0, 4.0, True)], "old")
+    >>> np.round(axes.get_xlim(), 1).tolist()
+    [-0.2, 4.2]
+    """
     estimates, lower, upper = np.array([bar[1:4] for bar in bars]).T
     lengths = (upper - lower)[np.isfinite(upper - lower) & (upper > lower)]
     longest = FARTHEST * np.median(lengths) if len(lengths) else np.abs(estimates).max() or 1.0

@@ -24,7 +24,17 @@ CURVE_COLOUR, DATA_COLOUR = "#1f6fb4", "#55595f"
 
 @dataclass(frozen=True)
 class LinkPlot:
-    """One arm's rows and fitted link, along its index in standardised units."""
+    """One arm's rows and fitted link, along its index in standardised units.
+
+    Attributes:
+        name: The arm's.
+        index: ``[n]``: where each of its held rows lies along its index.
+        reward: ``[n]``: what they paid.
+        grid: ``[m]``: evenly spaced places along the index, over the bulk of the rows.
+        estimate: ``[m]``: the link there.
+        lower: ``[m]``: its band's lower bound, which is infinite where it is not known.
+        upper: ``[m]``: the upper bound.
+    """
 
     name: str
     index: Array
@@ -45,7 +55,24 @@ def arm_names(policy: Intervals) -> list[str]:
 
 
 def link_plots(policy: Intervals, level: float = 0.95) -> list[LinkPlot]:
-    """What :func:`draw_link` needs, for every arm."""
+    """What :func:`draw_link` needs, for every arm.
+
+    Args:
+        policy: A ``KSiege`` or ``KSiegeRanker``, which is left unchanged.
+        level: Of the bands.
+
+    Returns:
+        One for each arm, in order; a ranker has just one.
+
+    Raises:
+        ValueError: If ``level`` is not between 0 and 1.
+
+    >>> from ksieb_torch import KSiege
+    >>> policy, x = KSiege(1, 2, seed=0), torch.linspace(-1, 1, 40)[:, None]
+    >>> policy.update(x, torch.arange(40) % 2, x[:, 0], 0.5)
+    >>> [(plot.name, plot.index.shape, plot.estimate.shape) for plot in link_plots(policy)]
+    [('0', (20,), (61,)), ('1', (20,), (61,))]
+    """
     rows = []
     for arm, direction in enumerate(policy.index_interval(level, standardized=True).estimate):
         x, reward, _ = policy.held_rows(arm, standardized=True)
@@ -60,7 +87,18 @@ def link_plots(policy: Intervals, level: float = 0.95) -> list[LinkPlot]:
 
 
 def draw_link(axes: Axes, plot: LinkPlot) -> None:
-    """Draw on empty axes. Far outliers are left out and counted; 0/1 rewards are binned."""
+    """Draw an arm's link. Far outliers are left out and counted; 0/1 rewards are binned.
+
+    Args:
+        axes: Empty Matplotlib axes. Their range is set to hold the whole curve.
+        plot: One of :func:`link_plots`.
+
+    >>> from matplotlib.figure import Figure
+    >>> line, axes = np.linspace(-1, 1, 9), Figure().subplots()
+    >>> draw_link(axes, LinkPlot("offer", line, line, line, line, line - 0.1, line + 0.1))
+    >>> axes.get_title()
+    'offer'
+    """
     axes.set_title(shortened(plot.name, LONGEST_TITLE), y=1, parse_math=False, usetex=False)
     axes.set_xlabel("index (standardised)")
     axes.set_ylabel("reward")

@@ -14,7 +14,15 @@ LONGEST_LABEL = 24
 
 
 def loadings_map(policy: Intervals) -> Figure:
-    """The largest loadings of the most pulled arms, on a figure sized to hold them."""
+    """The largest loadings of the most pulled arms, on a figure sized to hold them.
+
+    Args:
+        policy: A ``KSiege`` or ``KSiegeRanker``. Up to 100 arms and 40 features are shown.
+
+    >>> from ksieb_torch import KSiege
+    >>> loadings_map(KSiege(5, 3, seed=0)).axes[0].images[0].get_size()
+    (3, 5)
+    """
     region = policy.index_interval(standardized=True)
     loadings = region.estimate.numpy(force=True)
     identified = region.identified.tolist()

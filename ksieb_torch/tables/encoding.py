@@ -106,27 +106,55 @@ class TextColumn:
 
 @dataclass(frozen=True)
 class Encoding:
-    """The rule for each column that gives features, in the features' order."""
+    """The rule for each column that gives features, in the features' order.
+
+    The readers make one, as `table.encoding`, and take one, to give a later file the same features.
+
+    Args:
+        columns: A rule for each column in use. A number gives one feature, and text one for each
+            level but its most common.
+        file_columns: Every column of the first file, by which a later file with no header is
+            understood.
+        targets: Those of them that held the label, or the arm, reward and propensity.
+        missing: The user's own spellings of a missing value.
+
+    >>> rules = NumberColumn("age", ".", 40.0, None, None), TextColumn("os", ("a", "b"), False)
+    >>> Encoding(rules, ("age", "os", "plan"), ("plan",)).feature_names
+    ['age', 'os=b']
+    """
 
     columns: tuple[NumberColumn | TextColumn, ...]
     file_columns: tuple[str, ...]
-    """Every column of the first file, by which a later file with no header is understood."""
     targets: tuple[str, ...]
-    """Those of them that held the label, or the arm, reward and propensity."""
     missing: tuple[str, ...] = ()
-    """The user's own spellings of a missing value."""
 
     @property
     def feature_names(self) -> list[str]:
+        """The ``d`` features' names, all distinct. A level's is ``column=level``."""
         return made_distinct([name for rule in self.columns for name in rule.feature_names])
 
     @classmethod
     def of_numbers(cls, medians: dict[str, float]) -> "Encoding":
-        """For a policy not made from a file: each named column is one feature, as it is."""
+        """For a policy not made from a file: each named column is one feature, as it is.
+
+        Args:
+            medians: For each column, in the features' order, what fills a missing value.
+
+        Raises:
+            ValueError: If a median is not finite.
+
+        >>> Encoding.of_numbers({"age": 40.0, "visits": 3.0}).feature_names
+        ['age', 'visits']
+        """
         columns = tuple(NumberColumn(name, ".", fill, None, None) for name, fill in medians.items())
         return cls(columns, tuple(medians), ())
 
     def to_json(self) -> str:
+        """The encoding as text, with its format version, for `from_json`.
+
+        >>> json.loads(Encoding.of_numbers({"age": 40.0}).to_json())["columns"][0]["fill"]
+        40.0
+        """
         columns = [
             {"kind": "text" if isinstance(rule, TextColumn) else "number", **asdict(rule)}
             for rule in self.columns
@@ -135,6 +163,18 @@ class Encoding:
 
     @classmethod
     def from_json(cls, text: str) -> "Encoding":
+        """Read a saved encoding.
+
+        Args:
+            text: What `to_json` gave, in this release or an earlier one.
+
+        Raises:
+            TableError: If the text is damaged, or from a newer release.
+
+        >>> encoding = Encoding.of_numbers({"age": 40.0})
+        >>> Encoding.from_json(encoding.to_json()) == encoding
+        True
+        """
         what = "the saved column encoding"
         try:
             saved = json.loads(text)
