@@ -1,6 +1,7 @@
 """Measure the table reader: time and memory by size, and how it refuses files past its limits.
 
     python scripts/benchmark_tables.py scale --rows 1000000 10000000
+    python scripts/benchmark_tables.py scale --rows 1000000 --forms jsonl vw
     python scripts/benchmark_tables.py limits
 
 Each file is read in a fresh process on one thread. Linux only.
@@ -9,6 +10,7 @@ Each file is read in a fresh process on one thread. Linux only.
 import argparse
 import gzip
 import io
+import json
 import resource
 import subprocess
 import sys
@@ -16,6 +18,7 @@ import tempfile
 import time
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,11 +44,27 @@ def batch(start: int, rows: int) -> pa.Table:
     return pa.table(columns)
 
 
+def vw_line(row: dict) -> str:
+    """The label is the action, and the row counter is the tag."""
+    head = f"{row.pop('label').split()[1]}:-1:0.125 '{row.pop('id')} |"
+    features = (f"{name}:{value}" for name, value in row.items() if value is not None)
+    return " ".join([head, *(feature.replace(" ", "_") for feature in features)])
+
+
+LINES = {".jsonl": json.dumps, ".vw": vw_line}
+WRITERS = {".csv": pyarrow.csv.CSVWriter, ".parquet": pyarrow.parquet.ParquetWriter}
+
+
 def write_table(path: Path, rows: int) -> None:
-    writer = pyarrow.parquet.ParquetWriter if path.suffix == ".parquet" else pyarrow.csv.CSVWriter
-    with writer(path, batch(0, 1).schema) as file:
-        for start in trange(0, rows, BATCH, desc="Writing", leave=False, disable=None):
-            file.write_table(batch(start, min(BATCH, rows - start)))
+    starts = trange(0, rows, BATCH, desc="Writing", leave=False, disable=None)
+    batches = (batch(start, min(BATCH, rows - start)) for start in starts)
+    if line := LINES.get(path.suffix):
+        with path.open("w") as file:
+            file.writelines(line(row) + "\n" for each in batches for row in each.to_pylist())
+    else:
+        with WRITERS[path.suffix](path, batch(0, 1).schema) as file:
+            for each in batches:
+                file.write_table(each)
 
 
 def workbook_bomb() -> bytes:
@@ -77,8 +96,8 @@ PAST_THE_LIMITS: dict[str, Callable[[], bytes]] = {
 
 
 def read(path: Path, capped: bool) -> None:
-    """Print the seconds, the peak memory beyond that of the imports, and the outcome."""
-    from ksieb_torch.tables import TableError, read_labelled
+    """Print the CPU seconds, the peak memory beyond that of the imports, and the outcome."""
+    from ksieb_torch.tables import TableError, read_labelled, read_log
 
     def megabytes(field: str) -> float:
         return int(Path("/proc/self/status").read_text().split(field)[1].split()[0]) * 1024 / 1e6
@@ -86,13 +105,14 @@ def read(path: Path, capped: bool) -> None:
     pa.set_cpu_count(1)
     if capped:
         resource.setrlimit(resource.RLIMIT_DATA, (CAP_BYTES, CAP_BYTES))
-    before, start = megabytes("VmRSS:"), time.perf_counter()
+    before, start = megabytes("VmRSS:"), time.process_time()
     try:
-        table = read_labelled(path, "last", progress=sys.stderr.isatty())
+        reader = read_log if path.suffix == ".vw" else partial(read_labelled, label="last")
+        table = reader(path, progress=sys.stderr.isatty())
         outcome = f"{len(table.x):,} rows of {table.x.shape[1]} features"
     except TableError as error:
         outcome = str(error).removeprefix(f"{path}: ")
-    seconds, peak = time.perf_counter() - start, megabytes("VmHWM:") - before
+    seconds, peak = time.process_time() - start, megabytes("VmHWM:") - before
     print(f"{path.stat().st_size / 1e6:8.1f} MB {seconds:6.1f} s {peak:6.0f} MB peak  {outcome}")
 
 
@@ -106,7 +126,9 @@ def measure(title: str, path: Path, *, capped: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(dest="command", required=True)
-    scale = commands.add_parser("scale", help="read generated CSV and Parquet files")
+    scale = commands.add_parser("scale", help="read generated files")
+    forms = [suffix[1:] for suffix in (*WRITERS, *LINES)]
+    scale.add_argument("--forms", nargs="+", choices=forms, default=["csv", "parquet"])
     scale.add_argument("--rows", type=int, nargs="+", default=[1_000_000, 10_000_000])
     commands.add_parser("limits", help="read oversized files under a cap on memory and time")
     one = commands.add_parser("read", help="read one file whose last column is the label")
@@ -118,7 +140,7 @@ def main() -> None:
         if arguments.command == "read":
             read(arguments.path, arguments.capped)
         elif arguments.command == "scale":
-            for form in "csv", "parquet":
+            for form in arguments.forms:
                 for rows in arguments.rows:
                     write_table(path := Path(folder, f"table.{form}"), rows)
                     measure(f"{form} {rows:,}", path, capped=False)
