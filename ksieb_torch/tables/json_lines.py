@@ -15,7 +15,11 @@ _SURROGATE = re.compile(r"\\u[dD]")
 
 
 def is_json(data: bytes, skip: int) -> bool:
-    return any(map(_OPENING.match, first_lines(data, skip, 1)))
+    """The later lines count too, so that a bad first one is refused by its number."""
+    lines = first_lines(data, skip, 50)
+    # A table with tabs may have JSON, unquoted, in its first column.
+    objects = [line for line in lines if _OPENING.match(line) and "\t" not in line]
+    return any(map(_OPENING.match, lines[:1])) or 2 * len(objects) > len(lines)
 
 
 def read_json_lines(data: bytes, skip: int, progress: bool) -> Grid:

@@ -1,6 +1,7 @@
 """Formats with one record a line, each of which names its own fields."""
 
 import io
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -29,7 +30,8 @@ def numbered_lines(data: bytes, skip: int) -> Iterator[Line]:
 
 def first_lines(data: bytes, skip: int, count: int) -> list[str]:
     """The opening of each of the first lines that are not blank, to tell a format by."""
-    lines = (line[:2000] for line in islice(io.BytesIO(data), skip, skip + 10 * count))
+    found = islice(re.finditer(rb"([^\n]{0,2000})[^\n]*\n?", data), skip, skip + 10 * count)
+    lines = (each[1] for each in found)  # A vast line is not copied.
     return [line.decode(errors="ignore").rstrip() for line in lines if line.strip()][:count]
 
 

@@ -15,6 +15,8 @@ from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.table import Column, name_key
 
 _MOST_SHOWN = 4
+# Characters of no width go, and the full-width ones of East Asian keyboards become ASCII.
+_PLAIN = dict.fromkeys((0x200B, 0x2060, 0xFEFF)) | {c + 0xFEE0: c for c in range(0x21, 0x7F)}
 
 
 def with_one_spelling(
@@ -52,5 +54,4 @@ def with_one_spelling(
 
 def _plain(name: str) -> str:
     """A space between digits stays, as `1 2` is not `12`."""
-    visible = re.sub("[\u200b\u2060\ufeff]", "", name)
-    return re.sub(r"(?<!\d) | (?!\d)", "", name_key(visible))
+    return re.sub(r"(?<!\d) | (?!\d)", "", name_key(name.translate(_PLAIN)))

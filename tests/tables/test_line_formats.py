@@ -68,6 +68,19 @@ def test_a_bad_json_line_is_refused_by_its_number(save, line, message):
         read_labelled(save(f"{EVENTS}\n{line}\n{EVENTS}"), "y")
 
 
+@pytest.mark.parametrize("first", ["// Exported in May", 'ge": 3}, "y": "p"}'])
+def test_a_bad_first_line_does_not_make_it_a_csv_file(save, first):
+    path = save(f"{first}\n{EVENTS}")
+    with pytest.raises(TableError, match=r"line 1, .*not JSON"):
+        read_labelled(path, "last")
+    assert len(read_labelled(path, "y", ReadOptions(skip_rows=1)).x) == 4
+
+
+def test_a_table_with_json_in_its_first_column_is_a_table(save):
+    rows = "".join(f'{{"id": {i}}}\t{i}.5\t{"pq"[i % 2]}\n' for i in range(4))
+    assert columns(read_labelled(save(f"raw\ta\ty\n{rows}"), "y")) == {"a": [0.5, 1.5, 2.5, 3.5]}
+
+
 @pytest.mark.parametrize("indent", [None, 2])
 def test_one_json_document_is_told_from_json_lines(save, indent):
     with pytest.raises(TableError, match=r"line 1, .*one whole object on each line"):

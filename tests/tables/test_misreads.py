@@ -132,6 +132,11 @@ def test_spellings_of_one_arm_are_one_arm(save):
     assert len(read_log(save(LOG), ReadOptions(exact_arms=True)).arm_names) == 7
 
 
+@pytest.mark.parametrize("typed", ["Ｍａｉｌ　１", "Mail\u200b 1"])
+def test_the_width_of_characters_makes_no_arm(save, typed):
+    assert read_log(save(f"{LOG}9.5,{typed},1,0.5\n")).arm_names == ["Mail 1", "No mail", "STRASSE"]
+
+
 def test_a_policys_own_spellings_decide(save):
     log = read_log(save(LOG), arm_names=["STRASSE", "Straße", "mail 1", "nomail"])
     assert log.arm.tolist() == [3, 2, 3, 2, 3, 2, 3, 1, 0]
