@@ -3,7 +3,8 @@
     python scripts/benchmark_stream.py [--rounds 200000] [--batch-size 1] [--repeats 3]
 
 Times are CPU seconds of the whole process, so they include the thread that writes the events. The
-loops take turns, and the plain one also asks the environment for its contexts and rewards.
+loops take turns, and the plain one also asks the environment for its contexts and rewards. `play`
+reads a Simulation a step ahead, so it is also timed on an environment that it must ask each round.
 """
 
 import argparse
@@ -16,6 +17,10 @@ from tqdm import tqdm
 
 from ksieb_torch import KSiege
 from ksieb_torch.stream import Simulation, play
+
+
+class Own(Simulation):
+    """Stands for an environment of one's own, as `play` assumes nothing of a subclass."""
 
 
 def bare(policy, environment, rounds, batch_size):
@@ -35,12 +40,18 @@ def logged(policy, environment, rounds, batch_size):
         play(policy, environment, rounds, batch_size, progress=False, log_dir=folder)
 
 
-LOOPS = {"act and update": bare, "play": streamed, "play with TensorBoard": logged}
+LOOPS = {
+    "act and update": (bare, Simulation),
+    "play": (streamed, Simulation),
+    "  with TensorBoard": (logged, Simulation),
+    "play, own environment": (streamed, Own),
+    "  own, with TensorBoard": (logged, Own),
+}
 
 
-def cpu_seconds(loop, arguments, rounds):
+def cpu_seconds(loop, kind, arguments, rounds):
     policy = KSiege(arguments.features, arguments.arms, seed=0).to(arguments.device)
-    environment = Simulation(arguments.features, n_arms=arguments.arms)
+    environment = kind(arguments.features, n_arms=arguments.arms)
     start = time.process_time()
     loop(policy, environment, rounds, arguments.batch_size)
     return time.process_time() - start
@@ -55,10 +66,10 @@ def main():
     torch.set_num_threads(1)
 
     # This pays for the imports, the fonts and whatever a first call prepares.
-    cpu_seconds(logged, arguments, min(arguments.rounds, 2_000 * arguments.batch_size))
+    cpu_seconds(logged, Simulation, arguments, min(arguments.rounds, 2_000 * arguments.batch_size))
     times = {name: [] for name in LOOPS}
     for name in tqdm([*LOOPS] * arguments.repeats, unit=" runs"):
-        times[name].append(cpu_seconds(LOOPS[name], arguments, arguments.rounds))
+        times[name].append(cpu_seconds(*LOOPS[name], arguments, arguments.rounds))
 
     medians = {name: statistics.median(seconds) for name, seconds in times.items()}
     print(f"{'loop':<24}{'seconds':>9}{'range':>16}{'µs a round':>12}{'ratio':>8}")

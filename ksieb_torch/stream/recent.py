@@ -5,6 +5,8 @@ from collections import deque
 import torch
 from torch import Tensor
 
+SAMPLED_ROUNDS = 16
+"""How many of a step's last rounds are offered."""
 MOST_ROWS = 64
 MOST_NUMBERS = 2**16
 """A ranker's row may hold thousands of candidates."""

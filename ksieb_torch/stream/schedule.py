@@ -11,9 +11,9 @@ FEW_ARMS = 4
 """Details cost in proportion to the arms, so up to this many get them earlier and more often."""
 GROWTH_PER_ARM, GROWTH_OF_MANY = 1 / 8, 3
 FIRST_FIGURES, SECOND_FIGURES, FIGURES_GROWTH = 1_000, 25_000, 4
-SECONDS_BETWEEN_FIGURES = 30
+SECONDS_BETWEEN_PICTURES = 30
 """TensorBoard reloads no sooner, and a fast run would spend most of its time on them."""
-SECONDS_BETWEEN_OVERVIEWS, SECONDS_FOR_EACH_ARM = 5, 0.5
+SECONDS_TO_FIRST_OVERVIEW, SECONDS_FOR_EACH_ARM = 5, 0.5
 OVERVIEW_GROWTH = 0.1
 
 
@@ -48,13 +48,14 @@ class Schedule:
             if few and last["figures"] < FIRST_FIGURES:
                 figures = rounds >= FIRST_FIGURES
             else:
-                rested = now - self._written_at["figures"] >= SECONDS_BETWEEN_FIGURES
+                rested = now - self._written_at["figures"] >= SECONDS_BETWEEN_PICTURES
                 figures = rested and rounds >= max(FIGURES_GROWTH * last["figures"], SECOND_FIGURES)
         # Diagnostics are cheap only while the arms have few rows.
         diagnostics = figures or (intervals and rounds < FIRST_FIGURES)
         # The overview is for someone who watches, so it goes by the clock.
-        overview = now - self._written_at["overview"] >= max(
-            SECONDS_BETWEEN_OVERVIEWS,
+        drawn_at = self._written_at["overview"]
+        overview = now - drawn_at >= max(
+            SECONDS_BETWEEN_PICTURES if drawn_at > self._started else SECONDS_TO_FIRST_OVERVIEW,
             SECONDS_FOR_EACH_ARM * n_arms,
             OVERVIEW_GROWTH * (now - self._started),
         )

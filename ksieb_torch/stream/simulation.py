@@ -177,6 +177,23 @@ class Simulation:
             return torch.from_numpy(paid[0, pulled : pulled + 1].copy())  # type: ignore[misc]
         return torch.from_numpy(paid).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
 
+    def all_rewards(self, rounds: slice) -> Tensor:
+        """What each arm would pay in these rounds, ``[B, L]``.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> simulation, rounds = Simulation(), slice(0, 2)
+        >>> paid = simulation.rewards(rounds, torch.tensor([1, 1]))
+        >>> paid.equal(simulation.all_rewards(rounds)[:, 1])
+        True
+        """
+        rows, place = self._located(rounds)
+        return torch.from_numpy(rows.rewards[place].copy())
+
     def _located(self, rounds: slice) -> tuple[_Rows, slice]:
         """Blocks that hold these rounds, and the rounds' place in them."""
         start, stop = rounds.start or 0, rounds.stop

@@ -85,3 +85,15 @@ class LabelledTable:
         if arm.is_cpu:  # NumPy takes half the time over a few rows.
             return torch.from_numpy((answers == arm.numpy()).astype(np.float64))
         return (from_host(answers, arm.device) == arm).double()
+
+    def all_rewards(self, rounds: slice) -> Tensor:
+        """What each arm would pay in these rounds: ``[B, L]``, on the CPU.
+
+        Args:
+            rounds: A slice of ``B`` round numbers.
+
+        >>> LabelledTable([[0.5], [1.5]], [1, 0], shuffle=False).all_rewards(slice(0, 2)).tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+        """
+        is_label = self._answers[rounds, None] == np.arange(self.n_arms)
+        return torch.from_numpy(is_label.astype(np.float64))

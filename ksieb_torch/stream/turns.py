@@ -10,14 +10,13 @@ import torch
 from ksieb_torch.functional.inputs import as_column, as_float64, as_mask
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
+from ksieb_torch.stream.ahead import StepAhead, can_read_ahead
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History
-from ksieb_torch.stream.recent import RecentRows
+from ksieb_torch.stream.recent import SAMPLED_ROUNDS, RecentRows
 from ksieb_torch.stream.sharding import place_of
 from ksieb_torch.stream.step import RowStep, Step
 from ksieb_torch.stream.stopping import GivenUp, Stop
-
-SAMPLED_ROUNDS = 16
 
 
 def check_match(policy: Bandit, environment: Environment) -> None:
@@ -57,12 +56,15 @@ def play_step(
 
     ``on_rounds`` is given the rounds learned, even if the step then fails.
     """
-    step = RowStep() if batch_size == 1 and policy.device.type == "cpu" else Step()
+    step = _new_step(policy, environment, span, batch_size)
     offset, given_up = policy.rounds - span.start, False
     stop.unfinished = True
     try:
         with torch.no_grad():
-            _take_turns(policy, environment, span, batch_size, stop, step, recent)
+            if isinstance(step, StepAhead):
+                step.play(stop, recent)
+            else:
+                _take_turns(policy, environment, span, batch_size, stop, step, recent)
     except GivenUp:
         # The other ranks are in this batch's update, where no word of stopping reaches them.
         if place_of(policy)[1] > 1:
@@ -74,6 +76,16 @@ def play_step(
             on_rounds(history)
     stop.unfinished = given_up
     return history
+
+
+def _new_step(
+    policy: Bandit, environment: Environment, span: slice, batch_size: int
+) -> Step | RowStep | StepAhead:
+    if batch_size > 1 or policy.device.type != "cpu":
+        return Step()
+    if place_of(policy)[1] == 1 and can_read_ahead(environment, policy, span):
+        return StepAhead(policy, environment, span)
+    return RowStep()
 
 
 def _take_turns(

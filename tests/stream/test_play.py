@@ -43,6 +43,52 @@ def test_a_ranker_plays_masked_requests_of_changing_size(until, size, catalogue,
         assert history.regret[number].item() == pytest.approx(means[mask].max() - means[arm])
 
 
+def small_table():
+    x = torch.randn(130, 3, generator=torch.Generator().manual_seed(0))
+    return LabelledTable(x, x[:, 0] > 0)
+
+
+@pytest.mark.parametrize("make_policy", [new_policy, lambda: KSiege.paper(3, 2, seed=0)])
+@pytest.mark.parametrize("make", [lambda: Simulation(3), small_table])
+def test_rows_read_ahead_are_those_asked_for_one_by_one(make, make_policy, assert_same_state):
+    watched, asked, policies = make(), [], [make_policy(), make_policy()]
+    pays = watched.rewards
+    watched.rewards = lambda rounds, arm: asked.append(rounds.start) or pays(rounds, arm)
+    ahead, one_by_one = (
+        vars(play(policy, environment, 130, progress=False))
+        for policy, environment in zip(policies, (make(), watched), strict=True)
+    )
+    assert asked == list(range(130))
+    torch.testing.assert_close(ahead, one_by_one, rtol=0, atol=0)
+    assert_same_state(*policies)
+
+
+def test_a_signal_stops_rows_that_were_read_ahead():
+    class Pressing(KSiege):
+        def act(self, x, mask=None):
+            if self.rounds == 42:
+                os.kill(os.getpid(), signal.SIGINT)
+            return super().act(x, mask)
+
+    policy = Pressing(3, 2, seed=0)
+    with pytest.raises(Interrupted) as stopped:
+        play(policy, Simulation(3), 100, progress=False)
+    assert (policy.rounds, len(stopped.value.history), stopped.value.exact) == (43, 43, True)
+
+
+def test_a_row_that_was_read_ahead_and_refused_is_named_and_not_delivered():
+    simulation = Simulation(3, link=lambda u: u.index_fill(0, torch.tensor(17), np.nan))
+    policy, parts = new_policy(), []
+    with pytest.raises(ValueError, match=r"(?s)reward must be finite.*is round 17"):
+        play(policy, simulation, 30, on_rounds=parts.append, progress=False)
+    assert policy.rounds == sum(map(len, parts)) == 17
+
+
+def test_a_policy_may_have_arms_that_are_no_rows_label():
+    history = play(KSiege(3, 3, seed=0), small_table(), 30, progress=False)
+    assert set(history.reward[history.arm == 2].tolist()) == {0}
+
+
 def test_a_table_is_played_to_its_end_and_a_second_from_its_start():
     x = torch.randn(60, 3, generator=torch.Generator().manual_seed(0))
     table, policy = LabelledTable(x, x[:, 0] > 0), new_policy()

@@ -211,7 +211,7 @@ def test_a_wide_policy_charts_only_its_leading_features(tmp_path, read_events):
 
 
 @pytest.mark.parametrize(
-    ("seconds_a_round", "figures", "overviews"), [(0, 0, 0), (2**-13, 2, 19), (2**-3, 3, 79)]
+    ("seconds_a_round", "figures", "overviews"), [(0, 0, 0), (2**-13, 2, 4), (2**-3, 3, 67)]
 )
 def test_costly_logs_grow_rarer_and_pictures_wait_for_the_clock(
     seconds_a_round, figures, overviews
@@ -234,21 +234,26 @@ def test_the_overview_is_in_the_groups_that_tensorboard_opens(run):
     assert events.reader.Images(PICTURE)[-1].step == 1250
 
 
-def test_position_factors_are_logged_once_there_are_some(tmp_path, read_events):
-    class WithSlates(KSiege):
-        @property
-        def position_factors(self):
-            return torch.tensor([1, 0.5, 0.25] if self.rounds > 1 else [], dtype=torch.float64)
-
-    policy = WithSlates(2, 2, seed=0)
+def test_position_factors_are_logged_once_slates_are_learned(tmp_path, read_events):
+    policy, simulation = KSiege(3, 4, seed=0, epsilon=0.5), Simulation(3, n_arms=4, link="common")
+    seen, luck = torch.tensor([1, 0.6, 0.3]), torch.Generator().manual_seed(0)
     with SummaryWriter(tmp_path) as writer:
-        monitor = Monitor(policy, writer, 1, detail_every=10)
-        for _ in range(2):
-            policy.update([0.0, 1.0], 0, 1.0, 0.5)
-            monitor.record(1.0)
-    scalars = read_events(tmp_path).scalars
-    assert [scalars[f"position_factor/{at}"] for at in range(3)] == [{2: 1}, {2: 0.5}, {2: 0.25}]
-    assert all(map(counts_rounds, scalars))
+        monitor = Monitor(policy, writer, 1, detail_every=9001)
+        policy.update([0.0] * 3, 0, 1.0, 0.5)
+        monitor.record(1.0)
+        for start in range(0, 3000, 500):
+            x = simulation.contexts(slice(start, start + 500))
+            arm, propensity = policy.slate(x, 3)
+            clicks = torch.bernoulli(seen * simulation.means(x).gather(1, arm), generator=luck)
+            policy.update(x, arm, clicks, propensity)
+            monitor.record(clicks, x=x)
+    events = read_events(tmp_path)
+    assert events.steps("position_factor/0") == list(range(1501, 9002, 1500))
+    logged = [events.scalars[f"position_factor/{at}"][9001] for at in range(3)]
+    assert logged == pytest.approx(policy.position_factors.tolist())
+    assert logged == pytest.approx(seen.tolist(), abs=0.06)
+    assert events.scalars["bandit/reward"][9001] == pytest.approx(clicks.mean().item())
+    assert all(map(counts_rounds, events.scalars))
 
 
 @pytest.mark.parametrize(("shape", "kept"), [((3,), 64), ((10_000, 16), 1)])
