@@ -38,6 +38,8 @@ class Environment(Protocol):
     def contexts(self, rounds: slice) -> Values:
         """What the policy sees before it chooses: ``[B, d]``, or ``[B, K, d]`` for a ranker.
 
+        It may be anything that ``act`` takes, such as a data frame.
+
         Args:
             rounds: The ``B`` rounds of one batch.
         """

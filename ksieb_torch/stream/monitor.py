@@ -12,6 +12,7 @@ from ksieb_torch.functional.inputs import Values, as_float64, check_context
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.storage.versions import MONITOR, checked_version
+from ksieb_torch.stream.columns import column_names
 from ksieb_torch.stream.details import Details
 from ksieb_torch.stream.images import write_images, write_overview
 from ksieb_torch.stream.recent import RecentRows
@@ -65,7 +66,7 @@ class Monitor:
         self._policy, self._writer = policy, writer
         self._schedule = Schedule(log_every, detail_every, policy.rounds)
         self._details = Details(policy, writer, checked_directions(policy, directions))
-        self._n_arms = len(policy.pulls)
+        self._n_arms, self._names = len(policy.pulls), column_names(policy)
         self._uses_epsilon = policy.options["explorer"] == "epsilon_greedy"
         self._totals: dict[str, float] = {}
         self._window = {name: [0.0, 0.0] for name in TOTALS}
@@ -158,7 +159,7 @@ class Monitor:
 
     def _keep_recent(self, x: Values, expected: Values | None) -> None:
         device = self._policy.device
-        rows = as_float64("x", x, device).detach()
+        rows = as_float64("x", x, device, self._names).detach()
         means = None if expected is None else as_float64("expected", expected, device).detach()
         ranks = isinstance(self._policy, KSiegeRanker)
         if rows.ndim == 1 + ranks:

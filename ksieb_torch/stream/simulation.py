@@ -173,8 +173,8 @@ class Simulation:
         """
         rows, place = self._located(rounds)
         paid = rows.rewards[place]
-        if len(paid) == 1 == arm.numel() and 0 <= (pulled := arm.item()) < self.n_arms:
-            return torch.from_numpy(paid[0, pulled : pulled + 1].copy())  # type: ignore[misc]
+        if len(paid) == 1 == arm.numel() and 0 <= (pulled := int(arm.item())) < self.n_arms:
+            return torch.from_numpy(paid[0, pulled : pulled + 1].copy())
         return torch.from_numpy(paid).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
 
     def all_rewards(self, rounds: slice) -> Tensor:

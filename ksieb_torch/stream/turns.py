@@ -11,6 +11,7 @@ from ksieb_torch.functional.inputs import as_column, as_float64, as_mask
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.ahead import StepAhead, can_read_ahead
+from ksieb_torch.stream.columns import column_names
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History
 from ksieb_torch.stream.recent import SAMPLED_ROUNDS, RecentRows
@@ -104,7 +105,7 @@ def _take_turns(
     masks, truths = (getattr(environment, name, None) for name in ("mask", "expected_rewards"))
     axes = ["K", "d"] if isinstance(policy, KSiegeRanker) else ["d"]
     n_axes, own_start, stride = 1 + len(axes), rank * batch_size, world * batch_size
-    mask = means = None
+    names, mask, means = column_names(policy), None, None
 
     for first in range(span.start, end, stride):
         # Several ranks must stop together, so they wait for the end of the step.
@@ -117,7 +118,7 @@ def _take_turns(
             continue
         rounds = slice(start, start + n_rows)
         try:
-            x = as_float64("contexts", wait_for(contexts, rounds), device)
+            x = as_float64("contexts", wait_for(contexts, rounds), device, names)
             if len(shape := x.shape) != n_axes or shape[0] != n_rows:
                 raise ValueError(
                     f"contexts must have shape [{n_rows}, {', '.join(axes)}], one row for each "

@@ -125,7 +125,7 @@ def _stacked(
     kind = next(iter(kinds)) if len(kinds) == 1 else pa.float64()
     if len(kinds) > 1 and all(map(pa.types.is_integer, kinds)):
         kind = pa.int64()
-    chunks = []
+    chunks: list[pa.Array] = []
     for cells, part in zip(pieces, parts.values(), strict=True):
         chunks += [pa.nulls(part.n_rows, kind)] if cells is None else cells.cast(kind, False).chunks
     return pa.chunked_array(chunks, kind)

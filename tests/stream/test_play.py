@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -176,6 +177,18 @@ def test_an_unknown_mean_makes_the_regret_unknown(size):
 
     regret = play(new_policy(), Unsure(3), 8, size, progress=False).regret
     assert regret.isnan().tolist() == [False, True] * 4
+
+
+@pytest.mark.parametrize(("names", "order"), [(["c", "a", "b"], [2, 0, 1]), (None, [0, 1, 2])])
+def test_columns_go_by_name_if_the_policy_has_names(names, order):
+    class Framed(Simulation):
+        def contexts(self, rounds):
+            return pd.DataFrame(super().contexts(rounds).numpy(), columns=list("abc"))
+
+    policy = new_policy(feature_names=names)
+    history = play(policy, Framed(3), 20, 10, progress=False)
+    x = Simulation(3).contexts(slice(0, 20))[history.arm == 0]
+    assert policy.held_rows(0)[0].sum(0).tolist() == pytest.approx(x.sum(0)[order].tolist())
 
 
 def test_a_hook_that_teaches_the_policy_is_refused():

@@ -172,6 +172,18 @@ def test_the_preset_and_the_ranker_are_logged(tmp_path, read_events, catalogue):
     assert ranker.scalars["coverage/reward"][400] > 0.5
 
 
+def test_a_monitor_takes_columns_by_name(tmp_path, read_events):
+    policy = KSiege(3, 2, seed=0, feature_names=["a", "b", "c"])
+    play(policy, Simulation(3), 300, 50, progress=False)
+    with SummaryWriter(tmp_path) as writer:
+        monitor, x = Monitor(policy, writer, 1, detail_every=1), {"c": 0, "b": 0.5, "a": 2, "id": 7}
+        policy.update(x, 0, 1.0, 0.5)
+        monitor.record(1.0, x=x)
+    band = policy.reward_interval([2, 0.5, 0])
+    logged = read_events(tmp_path).scalars["reward_width/0: arm0"][301]
+    assert logged == pytest.approx((band.upper - band.lower)[0].item())
+
+
 def test_squarecb_has_no_epsilon_to_chart(tmp_path, read_events):
     policy = KSiege(3, 2, seed=0, explorer="squarecb")
     with SummaryWriter(tmp_path) as writer:
