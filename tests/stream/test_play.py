@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -41,6 +42,52 @@ def test_a_ranker_plays_masked_requests_of_changing_size(until, size, catalogue,
         means, mask = catalogue.expected_rewards(rounds)[0], catalogue.mask(rounds)[0]
         assert mask[arm]
         assert history.regret[number].item() == pytest.approx(means[mask].max() - means[arm])
+
+
+def small_table():
+    x = torch.randn(130, 3, generator=torch.Generator().manual_seed(0))
+    return LabelledTable(x, x[:, 0] > 0)
+
+
+@pytest.mark.parametrize("make_policy", [new_policy, lambda: KSiege.paper(3, 2, seed=0)])
+@pytest.mark.parametrize("make", [lambda: Simulation(3), small_table])
+def test_rows_read_ahead_are_those_asked_for_one_by_one(make, make_policy, assert_same_state):
+    watched, asked, policies = make(), [], [make_policy(), make_policy()]
+    pays = watched.rewards
+    watched.rewards = lambda rounds, arm: asked.append(rounds.start) or pays(rounds, arm)
+    ahead, one_by_one = (
+        vars(play(policy, environment, 130, progress=False))
+        for policy, environment in zip(policies, (make(), watched), strict=True)
+    )
+    assert asked == list(range(130))
+    torch.testing.assert_close(ahead, one_by_one, rtol=0, atol=0)
+    assert_same_state(*policies)
+
+
+def test_a_signal_stops_rows_that_were_read_ahead():
+    class Pressing(KSiege):
+        def act(self, x, mask=None):
+            if self.rounds == 42:
+                os.kill(os.getpid(), signal.SIGINT)
+            return super().act(x, mask)
+
+    policy = Pressing(3, 2, seed=0)
+    with pytest.raises(Interrupted) as stopped:
+        play(policy, Simulation(3), 100, progress=False)
+    assert (policy.rounds, len(stopped.value.history), stopped.value.exact) == (43, 43, True)
+
+
+def test_a_row_that_was_read_ahead_and_refused_is_named_and_not_delivered():
+    simulation = Simulation(3, link=lambda u: u.index_fill(0, torch.tensor(17), np.nan))
+    policy, parts = new_policy(), []
+    with pytest.raises(ValueError, match=r"(?s)reward must be finite.*is round 17"):
+        play(policy, simulation, 30, on_rounds=parts.append, progress=False)
+    assert policy.rounds == sum(map(len, parts)) == 17
+
+
+def test_a_policy_may_have_arms_that_are_no_rows_label():
+    history = play(KSiege(3, 3, seed=0), small_table(), 30, progress=False)
+    assert set(history.reward[history.arm == 2].tolist()) == {0}
 
 
 def test_a_table_is_played_to_its_end_and_a_second_from_its_start():
@@ -130,6 +177,18 @@ def test_an_unknown_mean_makes_the_regret_unknown(size):
 
     regret = play(new_policy(), Unsure(3), 8, size, progress=False).regret
     assert regret.isnan().tolist() == [False, True] * 4
+
+
+@pytest.mark.parametrize(("names", "order"), [(["c", "a", "b"], [2, 0, 1]), (None, [0, 1, 2])])
+def test_columns_go_by_name_if_the_policy_has_names(names, order):
+    class Framed(Simulation):
+        def contexts(self, rounds):
+            return pd.DataFrame(super().contexts(rounds).numpy(), columns=list("abc"))
+
+    policy = new_policy(feature_names=names)
+    history = play(policy, Framed(3), 20, 10, progress=False)
+    x = Simulation(3).contexts(slice(0, 20))[history.arm == 0]
+    assert policy.held_rows(0)[0].sum(0).tolist() == pytest.approx(x.sum(0)[order].tolist())
 
 
 def test_a_hook_that_teaches_the_policy_is_refused():
