@@ -116,7 +116,8 @@ def _from_independent_rows(learner: Learner, rows: Rows, shuffled: Codes) -> Sum
 
 def _progressive(rows: Rows, weight: Array) -> dict[str, Any]:
     """The learning policy's value, its ``gain`` over the log, and the reasons for doubt."""
-    reward, zeros = torch.from_numpy(rows.reward), torch.zeros(len(weight), dtype=torch.float64)
-    warnings = off_policy_values(torch.from_numpy(weight), reward, zeros, zeros, LEVEL).warnings
+    columns = torch.from_numpy(np.stack([weight, rows.reward, 0 * weight])[..., None])
+    weights, rewards, no_model = columns
+    warnings = off_policy_values(weights, rewards, no_model, no_model, LEVEL).warnings
     value, gain = (mean_of(each * rows.reward, rows.units, LEVEL) for each in (weight, weight - 1))
     return {**asdict(value), "gain": asdict(gain), "warnings": warnings}

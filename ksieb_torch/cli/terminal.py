@@ -68,7 +68,8 @@ def evaluation_lines(result: dict[str, Any]) -> Iterator[str]:
 
 def _loading_lines(summary: Summary) -> Iterator[str]:
     diagnostics = summary["diagnostics"]
-    arms = [arm for arm in findings_first(summary) if split_loadings(summary, arm, 1)[0]]
+    arms = findings_first(summary)
+    arms = [arm for arm in arms if split_loadings(summary, arm, 1)[0] or of_closest(summary, arm)]
     if len(diagnostics) > ARMS_SHOWN:
         arms = [arm for arm in arms if diagnostics[arm]["identified"]]
     shown = arms[:ARMS_SHOWN]
@@ -89,7 +90,8 @@ def _loading_lines(summary: Summary) -> Iterator[str]:
             yield f"  No loading is clear yet. {closest.lead}"
         if partial := on_arm(summary, arm):
             yield f"  {partial}"
-        yield "  loading      95% interval     feature"
+        if loadings:
+            yield "  loading      95% interval     feature"
         for name, value in loadings:
             mark = "*" if name in summary["clear_features"][arm] else " "
             remark = on_loading(summary, arm, name)

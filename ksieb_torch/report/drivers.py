@@ -164,4 +164,4 @@ def _levels(signs: dict[str, int], group: dict[str, Any]) -> str:
 
 
 def _together(driver: Driver) -> str:
-    return f"{named(driver.names, most=1)} move together, so they are judged as one."
+    return f"{named(driver.names, most=2)} move together, so they are judged as one."

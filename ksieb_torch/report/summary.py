@@ -16,8 +16,8 @@ from ksieb_torch.report.joint import Direction, joint_sign
 from ksieb_torch.report.trends import closest, trends, usual_rows
 
 LEVEL = 0.95
-WHOLE_SPAN = 0.9995
-"""A bound beyond this is shown as 1."""
+WIDEST_TELLING = 1.5
+"""Of the 2 that a loading can span. A wider interval rules out next to nothing."""
 
 Summary = dict[str, Any]
 Loadings = list[tuple[str, dict[str, float]]]
@@ -92,10 +92,10 @@ def most_pulled(summary: Summary, most: int) -> list[str]:
 def split_loadings(summary: Summary, arm: str, count: int) -> tuple[Loadings, Loadings]:
     """The ``count`` standardised loadings most worth showing, and the rest, each by size.
 
-    One whose interval spans all that a loading can be says nothing, and is in neither.
+    One whose interval spans most of what a loading can be says nothing, and is in neither.
     """
     loadings = summary["standardized_index"][arm].items()
-    known = [item for item in loadings if min(-item[1]["lower"], item[1]["upper"]) < WHOLE_SPAN]
+    known = [item for item in loadings if item[1]["upper"] - item[1]["lower"] < WIDEST_TELLING]
     by_size = sorted(known, key=lambda item: -abs(item[1]["estimate"]))
     clear = summary["clear_features"][arm]
     first = set(list(dict.fromkeys([*clear, *(name for name, _ in by_size)]))[:count])

@@ -126,4 +126,4 @@ def test_a_thin_log_says_so_first_and_shows_no_empty_loadings(opened, tmp_path):
     page = opened(fitted(tmp_path, **columns, arm=np.arange(200) % 2, reward=np.arange(200) < 6))
     assert re.match(r"The log is too thin .* about [\d,]+ rows", page.inner_text("#findings li"))
     assert "-1.000 to +1.000" not in page.content()
-    assert "could be anything" in page.inner_text("#arms")
+    assert "could be almost anything" in page.inner_text("#arms")
