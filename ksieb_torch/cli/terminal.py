@@ -73,7 +73,7 @@ def _loading_lines(summary: Summary) -> Iterator[str]:
     if len(diagnostics) > ARMS_SHOWN:
         arms = [arm for arm in arms if diagnostics[arm]["identified"]]
     shown = arms[:ARMS_SHOWN]
-    if shown:
+    if any(split_loadings(summary, arm, 1)[0] for arm in shown):
         yield ""
         yield "Standardised loadings: each feature's part in the sum that an arm's reward follows."
         yield "* is clear of zero, allowing for the number of features."
@@ -82,7 +82,7 @@ def _loading_lines(summary: Summary) -> Iterator[str]:
         loadings, _ = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
         remarks = [plural(diagnostics[arm]["pulls"], "pull")]
         remarks += ["no direction found"] * (not diagnostics[arm]["identified"])
-        if len(loadings) < len(summary["features"]):
+        if 0 < len(loadings) < len(summary["features"]):
             remarks.append(f"{len(loadings)} of {len(summary['features']):,} features")
         yield ""
         yield f"Arm {named([arm])} ({'; '.join(remarks)})"

@@ -10,6 +10,7 @@ import pytest
 
 from ksieb_torch import compare_arms
 from tests.cli.conftest import contents, ksieb, strict_json, write_columns
+from tests.conftest import ROOT
 
 
 def test_the_examples_commands_work_as_printed_and_find_what_was_planted():
@@ -18,7 +19,10 @@ def test_the_examples_commands_work_as_printed_and_find_what_was_planted():
     assert played["clear_features"]["family"][0] == "household"
     assert played["clear_features"]["pro"][0] == "gigabytes"
 
-    assert "'discount' wins" in ksieb(*shlex.split(fit), "--out", "fit").out
+    page = (ROOT / "docs" / "logs.md").read_text(encoding="utf-8")
+    assert (
+        page.split("```text\n")[1].split("```")[0] in ksieb(*shlex.split(fit), "--out", "fit").out
+    )
     summary = strict_json(Path("fit/summary.json").read_text())
     values = summary["arm_values"]
     for arm, truth in {"discount": 0.4 * 0.14 + 0.6 * 0.02, "reminder": 0.03}.items():
