@@ -25,14 +25,23 @@ _MEMBERS = {"contexts", "rewards", "mask", "expected_rewards"}
 def can_read_ahead(
     environment: Environment, policy: Bandit, span: slice
 ) -> TypeGuard[Simulation | LabelledTable]:
-    """A subclass may wait or keep a state, so it is asked round by round."""
     return (
         isinstance(environment, Simulation | LabelledTable)
-        and type(environment) in (Simulation, LabelledTable)
-        and _MEMBERS.isdisjoint(vars(environment))
+        and _is_unchanged(environment)
         and not isinstance(policy, KSiegeRanker)
         and environment.n_arms == len(policy.pulls)
         and (span.stop - span.start) * (policy.n_features + environment.n_arms) <= MOST_NUMBERS
+    )
+
+
+def _is_unchanged(environment: Simulation | LabelledTable) -> bool:
+    """A subclass or a patched method may wait or keep a state, so it is asked round by round."""
+    kind = type(environment)
+    methods = (getattr(kind, name) for name in _MEMBERS if hasattr(kind, name))
+    return (
+        kind in (Simulation, LabelledTable)
+        and _MEMBERS.isdisjoint(vars(environment))
+        and all(method.__module__ == kind.__module__ for method in methods)
     )
 
 
