@@ -15,12 +15,13 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-from numpy.typing import NDArray
 
 from ksieb_torch.compiled.jit import inlined, inner
 
-Floats = NDArray[np.float64]
-Counts = NDArray[np.int64]
+Floats = Any
+"""A float64 array. NumPy's stubs do not describe what Numba makes of one."""
+Counts = Any
+"""An int64 array."""
 Lanes = Any
 
 _FEATURES = getattr(config, "CPU_FEATURES", None)

@@ -1,13 +1,10 @@
 """The components' state as kernels see it. Fields are named as the components name them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import types
-from numba.experimental import structref
 
-from ksieb_torch.compiled.jit import entry
 from ksieb_torch.compiled.lanes import Counts, Floats
 from ksieb_torch.functional import kernels
 from ksieb_torch.functional.families import Family
@@ -66,17 +63,16 @@ class Scoring(NamedTuple):
         if curves.landmarks.shape[1] != N_LANDMARKS:
             raise ValueError(f"a curve must have {N_LANDMARKS} landmarks")
 
-        def own(*tensors: torch.Tensor) -> list[Any]:
+        def own(*tensors: torch.Tensor) -> list[Floats]:
             return [to_host(tensor).copy() for tensor in tensors]
 
-        return cls(
-            Rules(KERNELS.index(predictor.kernel), scale.family.two_valued, outlook.optimism),
-            *own(*predictor.bounds),
-            Design(*own(*predictor.design)),  # type: ignore[arg-type]
-            *own(outlook.solver, curves.landmarks, curves.lines, curves.bends),
-            *own(predictor.trust[:, 0], outlook.totals),
-            np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]),  # type: ignore[call-arg]
-        )
+        kernel = KERNELS.index(predictor.kernel)
+        rules = Rules(kernel, scale.family.two_valued, float(outlook.optimism))
+        fits = own(outlook.solver, curves.landmarks, curves.lines, curves.bends)
+        fits += own(predictor.trust[:, 0], outlook.totals)
+        fits.append(np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]))
+        (centre, reach), design = own(*predictor.bounds), Design(*own(*predictor.design))
+        return cls(rules, centre, reach, design, *fits)
 
 
 class Envelope(NamedTuple):
@@ -96,10 +92,7 @@ class Solver(NamedTuple):
 
 
 class Regression(NamedTuple):
-    centre: Floats
-    stretch: Floats
-    landmarks: Floats
-    nystrom: Floats
+    design: Design
     scale: Floats
     noise: Floats
     prior: Floats
@@ -199,27 +192,8 @@ class State(NamedTuple):
             self.rules,
             self.envelope.centre,
             self.envelope.reach,
-            Design(base.centre, base.stretch, base.landmarks, base.nystrom),
+            base.design,
             base.solver.matrix,
             self.head.landmarks,
             *(np.zeros(shape) for shape in shapes),
         )
-
-
-@structref.register
-class _BoxType(types.StructRef):
-    pass
-
-
-class Box(structref.StructRefProxy):
-    """Holds arrays that a kernel has unpacked once, as that costs more than a round does."""
-
-    value: Any
-
-
-structref.define_proxy(Box, _BoxType, ["value"])
-
-
-@entry
-def boxed(value: Any) -> Box:
-    return Box(value)

@@ -1,24 +1,28 @@
 """Updates that need no refit, each learned by one kernel."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ksieb_torch.compiled.acting import pick
-from ksieb_torch.compiled.rounds import Round
+from ksieb_torch.compiled.box import Box
+from ksieb_torch.compiled.rounds import Round, rows_of
 from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.inputs import Values
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.models.default import learning_order
-from ksieb_torch.policy.reader import FLOAT, WHOLE, Reader, as_array
+from ksieb_torch.policy.reader import WHOLE, Reader, as_array
 
-ONE, FIRST = np.ones(1), np.zeros(1, WHOLE)
+NUMBERS = frozenset((float, int, bool))
+HAVE_LISTS = frozenset((Tensor, np.ndarray, *np.sctypeDict.values()))
 
 
 def inverse_floor(epsilon: float, n_choices: int) -> float:
     """One over the least probability that ε-greedy gives."""
-    return max(n_choices - 1, 1) / epsilon if epsilon else np.inf
+    return (n_choices - 1 or 1) / epsilon if epsilon else np.inf
 
 
 class Routine:
@@ -27,39 +31,72 @@ class Routine:
     def __init__(self, reader: Reader, compiled: Round) -> None:
         self._round, self._n_features, self._space = compiled, reader.n_features, reader.space
         self._n_active = int(reader.active.sum())
+        self._one = rows_of(np.zeros((1, reader.n_features)), *_columns(1), np.zeros(1, WHOLE))
+        self._boxed_one, self._x = Box(self._one), self._one.x[0]
 
     def learn_unchecked(
         self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
     ) -> bool:
         """The commonest calls, with no detour through tensors."""
         contexts, row_axes = as_array(x), self._space.row_axes
-        if contexts is None or not 0 <= contexts.ndim - row_axes <= 1:
+        if contexts is None or not 0 <= len(shape := contexts.shape) - row_axes <= 1:
             return False
-        shape = contexts.shape
-        n_rows = shape[0] if len(shape) > row_axes else 1
-        arms, rewards = _column(arm, n_rows, WHOLE), _column(reward, n_rows, FLOAT)
-        ones, firsts = (ONE, FIRST) if n_rows == 1 else (np.ones(n_rows), np.zeros(n_rows, WHOLE))
-        chances = ones if propensity is None else _column(propensity, n_rows, FLOAT)
-        if arms is None or rewards is None or chances is None or shape[-1] != self._n_features:
+        if shape[-1] != self._n_features:
             return False
-        rows = contexts if len(shape) == 2 else contexts.reshape(-1, shape[-1])
-        if row_axes > 1:
-            candidates, rows = rows, np.empty((n_rows, shape[-1]))
-            if not pick(candidates, shape[-2], arms, rows):
-                return False
-            arms = firsts
         floor = inverse_floor(epsilon, self._space.n_choices(shape, self._n_active))
-        order = firsts if n_rows == 1 else learning_order(np.arange(n_rows), self._round.rounds())
-        return self._round.learn(rows, arms, rewards, chances, ones, firsts, order, floor)
+        if len(shape) == row_axes or shape[0] == 1:
+            return self._learn_one(contexts, arm, reward, propensity, floor)
+
+        columns = _columns(n_rows := shape[0])
+        for place, given in enumerate((arm, reward, propensity)[: 2 + (propensity is not None)]):
+            columns[place] = as_array(given, columns[place].dtype)
+            if columns[place] is None or columns[place].shape != (n_rows,):
+                return False
+        if row_axes > 1:
+            candidates, contexts = contexts, np.empty((n_rows, shape[-1]))
+            if not pick(candidates.reshape(-1, shape[-1]), shape[-2], columns[0], contexts):
+                return False
+            columns[0] = np.zeros(n_rows, WHOLE)
+        return self._learn(contexts, columns, floor)
 
     def learn(self, batch: Feedback, floor: float) -> bool:
-        order = learning_order(np.arange(len(batch.arm)), self._round.rounds())
-        columns = map(np.ascontiguousarray, batch[1:])
-        return self._round.learn(as_array(to_host(batch.x)), *columns, order, floor)
+        return self._learn(to_host(batch.x), batch[1:], floor)
+
+    def _learn(self, x: NDArray[np.float64], columns: Sequence[Any], floor: float) -> bool:
+        order = learning_order(np.arange(len(x)), self._round.rounds())
+        return self._round.learn(Box(rows_of(x, *columns, order)), floor)
+
+    def _learn_one(
+        self, x: NDArray[np.float64], arm: Values, reward: Values, propensity: Values, floor: float
+    ) -> bool:
+        row = self._one
+        try:
+            # Written out, since each call would be a fortieth of a round.
+            arm = arm.tolist() if type(arm) in HAVE_LISTS else arm
+            reward = reward.tolist() if type(reward) in HAVE_LISTS else reward
+            chance = propensity.tolist() if type(propensity) in HAVE_LISTS else propensity
+            if type(arm) is list:
+                (arm,), (reward,), (chance,) = map(_listed, (arm, reward, chance))
+            chance = 1.0 if propensity is None else chance
+            if not (type(arm) is int and type(reward) in NUMBERS and type(chance) in NUMBERS):
+                return False
+            row.arm[0], row.reward[0], row.propensity[0] = arm, reward, chance
+        except (OverflowError, RuntimeError, ValueError):
+            return False
+        if self._space.row_axes == 1:
+            self._x[...] = x
+        elif pick(x.reshape(-1, x.shape[-1]), x.shape[-2], row.arm, row.x):
+            row.arm[0] = 0
+        else:
+            return False
+        return self._round.learn(self._boxed_one, floor)
 
 
-def _column(values: Values, n_rows: int, dtype: np.dtype[Any]) -> NDArray[Any] | None:
-    column = as_array(values, dtype)
-    if column is None or column.size != n_rows or column.ndim > 1:
-        return None
-    return column if column.ndim else column[None]
+def _columns(n_rows: int) -> list[Any]:
+    """Those of a ``Feedback`` but ``x``, with what they hold where the user says nothing."""
+    (arm, position), others = np.zeros((2, n_rows), WHOLE), np.ones((3, n_rows))
+    return [arm, *others, position]
+
+
+def _listed(values: Any) -> list[Any]:
+    return values if type(values) is list else [values]
