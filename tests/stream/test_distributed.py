@@ -205,8 +205,8 @@ def test_lightning_does_not_broadcast_the_policy(lightning):
 @pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts the bytes that a process writes")
 @pytest.mark.parametrize("world", [2, 3])
 def test_the_documented_bytes_are_those_sent(world, tmp_path):
-    assert "(R − 1) · (48 + 8 · B · (d + 3)) bytes" in PAGE
-    documented = (world - 1) * (48 + 8 * 256 * (16 + 3))
+    assert "(R − 1) · (48 + 8 · B · (d + 5)) bytes" in PAGE
+    documented = (world - 1) * (48 + 8 * 256 * (16 + 5))
     for sent in launch(tmp_path, "traffic", world=world):
         assert all(documented <= size < documented + 1000 * (world - 1) for size in sent.values())
 
