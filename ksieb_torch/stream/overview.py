@@ -15,12 +15,12 @@ from ksieb_torch.policy.ranker import KSiegeRanker
 
 MOST_SHARES, MOST_DRIVERS = 10, 6
 RISK = 0.05
-"""The chance that any driver ever shown is none."""
+"""The chance that any driver ever shown as clear is none."""
 LONGEST_NAME, LONGEST_LABEL = 14, 32
 INCHES, DOTS_PER_INCH = (3.04, 2.12), 100
 """The room in the smallest card, as TensorBoard scales a picture without smoothing."""
 LINES = 13.3
-BAR_COLOUR, GRID_COLOUR = "#bcd7ee", "#dddddd"
+BAR_COLOUR, GRID_COLOUR, UNCLEAR_COLOUR = "#bcd7ee", "#dddddd", "#a0a4aa"
 ZERO, UNIT = 0.85, 0.13
 """Where a loading of 0 lies, and how long one of 1 is, as fractions of the width."""
 
@@ -48,7 +48,10 @@ def largest_shares(names: Sequence[str], pulls: Sequence[int]) -> list[tuple[str
 
 
 def clearest_drivers(policy: Intervals) -> list[Driver]:
-    """The loadings whose bounds lie furthest from zero: every arm's first, before any second."""
+    """The loadings whose bounds lie furthest from zero: every arm's first, before any second.
+
+    If none excludes zero, they are the largest of the arms that show a direction.
+    """
     arms, features = arm_names(policy), policy.feature_names
     # The picture picks among all loadings at every look, so the bounds must allow for both.
     level = 1 - RISK / (len(arms) * len(features))
@@ -58,9 +61,11 @@ def clearest_drivers(policy: Intervals) -> list[Driver]:
         for part in (region.estimate, region.lower, region.upper, region.identified)
     )
     margin = np.maximum(lower, -upper) * identified[:, None]
+    if not (margin > 0).any():
+        margin = np.abs(estimate) * identified[:, None]
     rank = np.argsort(-margin, 1, kind="stable").argsort(1)
-    clear = [(arm, feature) for arm, feature in np.argwhere(margin > 0).tolist()]
-    shown = sorted(clear, key=lambda at: (rank[at], -margin[at]))[:MOST_DRIVERS]
+    found = [(arm, feature) for arm, feature in np.argwhere(margin > 0).tolist()]
+    shown = sorted(found, key=lambda at: (rank[at], -margin[at]))[:MOST_DRIVERS]
     return [
         Driver(arms[at[0]], features[at[1]], estimate[at], lower[at], upper[at])
         for at in sorted(shown, key=lambda at: (at[0], rank[at]))
@@ -94,7 +99,9 @@ def _draw_shares(page: Axes, shares: list[tuple[str, float]]) -> float:
 
 
 def _draw_drivers(page: Axes, drivers: list[Driver], top: float) -> None:
-    _print(page, 0.02, top, "Clearest drivers", weight="bold")
+    clear = all(each.lower > 0 or each.upper < 0 for each in drivers)
+    title = "Clearest drivers" if clear else "Largest, but not yet clear"
+    _print(page, 0.02, top, title, weight="bold")
     if not drivers:
         _print(page, 0.03, top + 1, "No feature is clear yet.")
         return
@@ -107,8 +114,9 @@ def _draw_drivers(page: Axes, drivers: list[Driver], top: float) -> None:
         colour = GRID_COLOUR if value else DATA_COLOUR
         page.plot([ZERO + UNIT * value] * 2, [top + 0.5, lines[-1] + 0.5], color=colour, lw=0.8)
     loading, lower, upper = ZERO + UNIT * np.array([each[2:] for each in drivers]).T
-    page.hlines(lines, lower, upper, color=CURVE_COLOUR, linewidth=2)
-    page.plot(loading, lines, "o", color=CURVE_COLOUR, markersize=4)
+    colour = CURVE_COLOUR if clear else UNCLEAR_COLOUR
+    page.hlines(lines, lower, upper, color=colour, linewidth=2)
+    page.plot(loading, lines, "o", color=colour, markersize=4)
 
 
 def _print(page: Axes, left: float, line: float, text: str, **style: Any) -> None:

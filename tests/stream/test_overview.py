@@ -27,7 +27,9 @@ def test_the_drivers_are_the_true_ones_with_their_signs():
     assert [each.loading for each in drivers] == pytest.approx([-0.8, 0.6, 1], abs=0.05)
     figure = overview_figure(policy)
     figure.draw_without_rendering()
-    assert {"$a_$: x2", "b: x19", f"{policy.pulls[1] / 1500:.1%}"} <= set(texts(figure))
+    assert {"$a_$: x2", "b: x19", "Clearest drivers", f"{policy.pulls[1] / 1500:.1%}"} <= set(
+        texts(figure)
+    )
 
 
 def test_an_arm_with_many_drivers_leaves_room_for_the_others():
@@ -40,6 +42,14 @@ def test_an_arm_with_many_drivers_leaves_room_for_the_others():
 )
 def test_where_nothing_is_clear_it_says_so(make):
     assert texts(overview_figure(make()))[-1] == "No feature is clear yet."
+
+
+def test_a_direction_with_no_clear_loading_is_shown_as_unclear():
+    policy = taught([[0.04] * 40, [0] * 40])
+    drivers = clearest_drivers(policy)
+    assert [each.arm for each in drivers] == ["arm0"] * 6
+    assert all(each.lower < 0 < each.upper for each in drivers)
+    assert "Largest, but not yet clear" in texts(overview_figure(policy))
 
 
 def test_the_rarest_arms_share_a_line():
