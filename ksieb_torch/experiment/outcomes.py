@@ -49,7 +49,8 @@ def _varies_only_within(column: Column, inside: Mask, units: Units, chance: floa
     differs = ~pc.is_in(column.cells, usual).to_numpy()
     # Fisher's exact test, in which a unit counts once however many rows it has.
     other, same, rest = (
-        np.count_nonzero(units.sums(rows * 1.0)) for rows in (differs, inside & ~differs, ~inside)
+        np.count_nonzero(units.sums(rows.astype(float)))
+        for rows in (differs, inside & ~differs, ~inside)
     )
     p_value = hypergeom.sf(other - 1, other + same + rest, other, other + same)
     return differs if p_value < chance else None

@@ -46,20 +46,20 @@ class Scores:
         # A unit pulls the arm's mean towards itself, and so hides a part of its own error.
         errors = rows.units.sums(surprise) / np.sqrt((1 - unit_share).clip(min=1e-9))
         errors += rows.units.sums(expected - expected.mean()) / len(share)
-        effective_rows, effective_units = 1 / (share @ share), 1 / (unit_share @ unit_share)
+        effective_rows, effective_units = (1 / float(each @ each) for each in (share, unit_share))
         spare = max(effective_units - 1, 1.0) if np.count_nonzero(unit_share) > 1 else 0.0
-        value = Mean(float(terms.mean()), errors, float(spare))
+        value = Mean(float(terms.mean()), errors, spare)
 
         if np.ptp(rows.reward[own]) == 0:
             # Nothing is known of its spread, but it may yet pay what other arms have paid.
             chance = Chance(self._low, self._high, (effective_units,))
             spare *= self._high > self._low
-            value = Mean(float(rows.reward[own[0]]), 0 * errors, float(spare), chance)
+            value = Mean(float(rows.reward[own[0]]), 0 * errors, spare, chance)
         elif self._two_valued:
             seen = float(share @ rows.reward)
             one_trial = (seen - self._low) * (self._high - seen)
             # If no row of great weight happened to pay, the variance overstates the trials.
             trials = one_trial / max(value.variance, 1e-12 * one_trial), effective_rows
             estimate = min(max(value.estimate, self._low), self._high)
-            value = Mean(estimate, errors, float(spare), Chance(self._low, self._high, trials))
-        return ArmScores(terms, value, float(effective_rows), Mean.of(weight, rows.units))
+            value = Mean(estimate, errors, spare, Chance(self._low, self._high, trials))
+        return ArmScores(terms, value, effective_rows, Mean.of(weight, rows.units))

@@ -71,7 +71,7 @@ def link_plots(policy: Intervals, level: float = 0.95) -> list[LinkPlot]:
     >>> policy, x = KSiege(1, 2, seed=0), torch.linspace(-1, 1, 40)[:, None]
     >>> policy.update(x, torch.arange(40) % 2, x[:, 0], 0.5)
     >>> [(plot.name, plot.index.shape, plot.estimate.shape) for plot in link_plots(policy)]
-    [('0', (20,), (61,)), ('1', (20,), (61,))]
+    [('arm0', (20,), (61,)), ('arm1', (20,), (61,))]
     """
     rows = []
     for arm, direction in enumerate(policy.index_interval(level, standardized=True).estimate):
@@ -126,7 +126,8 @@ def draw_link(axes: Axes, plot: LinkPlot) -> None:
         notes = []
 
     # Rates may be tiny, so the view of two values is that of their bins' means.
-    low, high = _view(*((reward.min(), reward.max()) if plot.two_valued else _bulk(reward)), plot)
+    low, high = (reward.min(), reward.max()) if plot.two_valued else _bulk(reward)
+    low, high = _view(low, high, plot)
     hidden = (~in_view).sum() + ((reward < low) | (reward > high)).sum()
     if hidden:
         notes.append(f"{hidden:,} out of view")

@@ -99,8 +99,8 @@ def link(plot: LinkPlot) -> str:
 
 def _bar(label: str, lift: Summary, is_clear: bool) -> LiftBar:
     known = lift["lower"] is not None and lift["upper"] is not None
-    ends = (lift["lower"], lift["upper"]) if known else (-np.inf, np.inf)
-    return LiftBar(label, lift["estimate"], *ends, is_clear)
+    lower, upper = (lift["lower"], lift["upper"]) if known else (-np.inf, np.inf)
+    return LiftBar(label, lift["estimate"], lower, upper, is_clear)
 
 
 def _lift_figure(bars: list[LiftBar], control: str, width: float, bar_height: float) -> str:

@@ -50,7 +50,9 @@ def describe(policy: KSiege, scale: Tensor | None = None, text: Sequence[Group] 
 def without_features(learned: Summary) -> Summary:
     """What ``describe`` gave for a policy whose one feature is a constant, less that feature."""
     arms = learned["arms"]
-    blank = {name: {arm: {} for arm in arms} for name in ("index", "standardized_index", "trends")}
+    blank: Summary = {
+        name: {arm: {} for arm in arms} for name in ("index", "standardized_index", "trends")
+    }
     closest = {arm: {"features": [], "share": 0.0} for arm in arms}
     diagnostics = {arm: found | {"warnings": []} for arm, found in learned["diagnostics"].items()}
     return (
