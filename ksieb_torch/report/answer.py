@@ -168,6 +168,8 @@ def _varying(arm: str, lift_by: Mapping[str, list[dict[str, Any]]]) -> Finding:
                 f"It is {first} where {named([column])} is {shortened(high['label'], 40)}, and "
                 f"{second} where it is {shortened(low['label'], 40)}."
             )
+    if details and len(lift_by) > 1:
+        details.append("Each column was tested beside the others, but these figures take it alone.")
     return Finding(f"The lift of {named([arm])} depends on {named([*lift_by])}.", " ".join(details))
 
 
