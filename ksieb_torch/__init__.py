@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ksieb_torch.experiment.call import compare_arms
     from ksieb_torch.exploration.schedule import EpsilonSchedule
     from ksieb_torch.policy.acting import Decision, Slate
     from ksieb_torch.policy.actor import Actor
@@ -15,7 +16,16 @@ if TYPE_CHECKING:
     from ksieb_torch.policy.ranker import KSiegeRanker
 
 __version__ = "0.1.0"
-__all__ = ["Actor", "Decision", "EpsilonSchedule", "KSiege", "KSiegeRanker", "Slate", "evaluate"]
+__all__ = [
+    "Actor",
+    "Decision",
+    "EpsilonSchedule",
+    "KSiege",
+    "KSiegeRanker",
+    "Slate",
+    "compare_arms",
+    "evaluate",
+]
 
 _HOMES = {
     "Actor": "policy.actor",
@@ -24,6 +34,7 @@ _HOMES = {
     "EpsilonSchedule": "exploration.schedule",
     "KSiege": "policy.ksiege",
     "KSiegeRanker": "policy.ranker",
+    "compare_arms": "experiment.call",
     "evaluate": "policy.evaluation",
 }
 

@@ -1,8 +1,10 @@
 """Time the streaming loop, with and without TensorBoard, against plain act and update.
 
-    python scripts/benchmark_stream.py [--rounds 20000] [--batch-size 1] [--repeats 3]
+    python scripts/benchmark_stream.py [--rounds 200000] [--batch-size 1] [--repeats 3]
 
-Times are CPU seconds of the whole process, so they include the thread that writes the events.
+Times are CPU seconds of the whole process, so they include the thread that writes the events. The
+loops take turns, and the plain one also asks the environment for its contexts and rewards. `play`
+reads a Simulation a step ahead, so it is also timed on an environment that it must ask each round.
 """
 
 import argparse
@@ -15,6 +17,10 @@ from tqdm import tqdm
 
 from ksieb_torch import KSiege
 from ksieb_torch.stream import Simulation, play
+
+
+class Own(Simulation):
+    """Stands for an environment of one's own, as `play` assumes nothing of a subclass."""
 
 
 def bare(policy, environment, rounds, batch_size):
@@ -34,12 +40,18 @@ def logged(policy, environment, rounds, batch_size):
         play(policy, environment, rounds, batch_size, progress=False, log_dir=folder)
 
 
-LOOPS = {"act and update": bare, "play": streamed, "play with TensorBoard": logged}
+LOOPS = {
+    "act and update": (bare, Simulation),
+    "play": (streamed, Simulation),
+    "  with TensorBoard": (logged, Simulation),
+    "play, own environment": (streamed, Own),
+    "  own, with TensorBoard": (logged, Own),
+}
 
 
-def cpu_seconds(loop, arguments, rounds):
+def cpu_seconds(loop, kind, arguments, rounds):
     policy = KSiege(arguments.features, arguments.arms, seed=0).to(arguments.device)
-    environment = Simulation(arguments.features, n_arms=arguments.arms)
+    environment = kind(arguments.features, n_arms=arguments.arms)
     start = time.process_time()
     loop(policy, environment, rounds, arguments.batch_size)
     return time.process_time() - start
@@ -47,22 +59,24 @@ def cpu_seconds(loop, arguments, rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    defaults = {"rounds": 20_000, "batch-size": 1, "features": 16, "arms": 8, "repeats": 3}
+    defaults = {"rounds": 200_000, "batch-size": 1, "features": 16, "arms": 8, "repeats": 3}
     for name, default in (defaults | {"device": "cpu"}).items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
 
-    cpu_seconds(logged, arguments, 10)  # Pays for the imports and the fonts.
+    # This pays for the imports, the fonts and whatever a first call prepares.
+    cpu_seconds(logged, Simulation, arguments, min(arguments.rounds, 2_000 * arguments.batch_size))
     times = {name: [] for name in LOOPS}
     for name in tqdm([*LOOPS] * arguments.repeats, unit=" runs"):
-        times[name].append(cpu_seconds(LOOPS[name], arguments, arguments.rounds))
+        times[name].append(cpu_seconds(*LOOPS[name], arguments, arguments.rounds))
 
     medians = {name: statistics.median(seconds) for name, seconds in times.items()}
-    print(f"{'loop':<24}{'seconds':>9}{'µs a round':>12}{'ratio':>8}")
+    print(f"{'loop':<24}{'seconds':>9}{'range':>16}{'µs a round':>12}{'ratio':>8}")
     for name, seconds in medians.items():
-        ratio = seconds / medians["act and update"]
-        print(f"{name:<24}{seconds:>9.2f}{1e6 * seconds / arguments.rounds:>12.1f}{ratio:>8.2f}")
+        spread = f"{min(times[name]):.2f} to {max(times[name]):.2f}"
+        each, ratio = 1e6 * seconds / arguments.rounds, seconds / medians["act and update"]
+        print(f"{name:<24}{seconds:>9.2f}{spread:>16}{each:>12.2f}{ratio:>8.2f}")
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ LAYERS = [
     {"policy"},
     {"plots"},
     {"stream", "report", "tables"},
+    {"experiment"},
     {"cli"},
 ]
 

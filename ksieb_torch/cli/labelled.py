@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from ksieb_torch.tables import (
     CsvWriter,
     LabelledTable,
     ReadOptions,
+    TableError,
     read_labelled,
     read_log,
 )
@@ -43,6 +45,8 @@ def run(request: Request, method: Method, device: str, folder: RunFolder, as_jso
     check_device(device)
     options = ReadOptions(**request.reading)
     table = read_labelled(request.file, request.label, options, progress=terminal.shows_progress())
+    if request.resume:
+        table = _as_first_read(table, request, options, Learner.load(folder / POLICY, "cpu"))
     settings = asdict(method) | {"batch_size": request.batch_size, "keep_order": request.keep_order}
     label = table.encoding.targets[0]
     plan = {"flags": settings | {"label": label} | asdict(options), "digest": _digest(table)}
@@ -90,7 +94,7 @@ def _publish(game: Game, labels: np.ndarray, facts: dict[str, Any], as_json: boo
     best_arm = {"name": names[best], "estimate": float(best_reward.mean())}
     history = History.of(arm, len(names), earned=reward, best_arm=best_reward)
     facts = facts | game.facts() | {"best_arm": best_arm}
-    publish(game.folder, game.learner, facts, history, as_json)
+    publish(game.folder, game.learner, facts | game.learner.describe(), history, as_json)
 
 
 def _notes(request: Request, method: Method, wanted: int, rows: int) -> list[str]:
@@ -107,6 +111,20 @@ def _digest(table: LabelledTable) -> str:
     for values in (table.x, table.labels, table.rows):
         digest.update(np.ascontiguousarray(values.numpy()).data)
     return digest.hexdigest()
+
+
+def _as_first_read(
+    table: LabelledTable, request: Request, options: ReadOptions, learner: Learner
+) -> LabelledTable:
+    """An earlier release may have found other features or arms in the same file."""
+    if learner.can_resume and learner.record["run"]["digest"] != _digest(table):
+        options = replace(options, columns=(), drop=(), text=())
+        encoding, arms = learner.encoding(), learner.policy.arm_names
+        with suppress(TableError):
+            return read_labelled(
+                request.file, request.label, options, encoding=encoding, arm_names=arms
+            )
+    return table
 
 
 def _reopened(

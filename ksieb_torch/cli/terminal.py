@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ksieb_torch.plots.labels import literal
-from ksieb_torch.report.drivers import of_closest
+from ksieb_torch.report.answer import answer_lines, as_lines, cautions
+from ksieb_torch.report.drivers import findings_first, of_closest
 from ksieb_torch.report.findings import beyond_the_index, outcome
 from ksieb_torch.report.remarks import on_arm, on_loading, on_near_copies
-from ksieb_torch.report.summary import Summary, finite, split_loadings
+from ksieb_torch.report.summary import Summary, finite, has_answer, split_loadings
 from ksieb_torch.report.words import bounds, named, number, plural, shared_warnings, whom
 
 ARMS_SHOWN = 6
@@ -33,14 +34,23 @@ def shows_progress() -> bool:
 
 
 def summary_lines(summary: Summary) -> Iterator[str]:
-    yield ""
-    for finding in [*outcome(summary), *beyond_the_index(summary)]:
-        yield from (finding.lead, f"  {finding.detail}")
-    yield from _loading_lines(summary)
+    if has_answer(summary):
+        yield from ("", *answer_lines(summary))
+    if not summary["features"]:
+        return
+    yield from ("", *as_lines([*outcome(summary), *beyond_the_index(summary)]))
+    yield from (loadings := list(_loading_lines(summary)))
+    if has_answer(summary) and not loadings:
+        return
     if warnings := shared_warnings(summary["diagnostics"]):
-        yield from ("", "Warnings")
+        yield from ("", "Warnings about the loadings")
         for arms, text in warnings:
             yield f"  {whom(arms, len(summary['arms']))}: {text}"
+
+
+def caution_lines(summary: Summary) -> list[str]:
+    found = cautions(summary) if has_answer(summary) else []
+    return [f"Warning: {each.lead} {each.detail}" for each in found if each.caution]
 
 
 def evaluation_lines(result: dict[str, Any]) -> Iterator[str]:
@@ -57,27 +67,31 @@ def evaluation_lines(result: dict[str, Any]) -> Iterator[str]:
 
 
 def _loading_lines(summary: Summary) -> Iterator[str]:
-    arms, diagnostics = summary["arms"], summary["diagnostics"]
-    if len(arms) > ARMS_SHOWN:
-        identified = (arm for arm in arms if diagnostics[arm]["identified"])
-        arms = sorted(identified, key=lambda arm: -diagnostics[arm]["pulls"])
+    diagnostics = summary["diagnostics"]
+    arms = findings_first(summary)
+    arms = [arm for arm in arms if split_loadings(summary, arm, 1)[0] or of_closest(summary, arm)]
+    if len(diagnostics) > ARMS_SHOWN:
+        arms = [arm for arm in arms if diagnostics[arm]["identified"]]
     shown = arms[:ARMS_SHOWN]
-    if shown:
+    if any(split_loadings(summary, arm, 1)[0] for arm in shown):
         yield ""
-        yield "Standardised loadings; * is clear of zero, allowing for the number of features."
+        yield "Standardised loadings: each feature's part in the sum that an arm's reward follows."
+        yield "* is clear of zero, allowing for the number of features."
         yield from on_near_copies(summary)
     for arm in shown:
-        loadings, rest = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
+        loadings, _ = split_loadings(summary, arm, LOADINGS_SHOWN // max(len(shown), 2))
         remarks = [plural(diagnostics[arm]["pulls"], "pull")]
         remarks += ["no direction found"] * (not diagnostics[arm]["identified"])
-        remarks += [f"{len(loadings)} of {len(summary['features']):,} features"] * bool(rest)
+        if 0 < len(loadings) < len(summary["features"]):
+            remarks.append(f"{len(loadings)} of {len(summary['features']):,} features")
         yield ""
         yield f"Arm {named([arm])} ({'; '.join(remarks)})"
         if closest := of_closest(summary, arm):
             yield f"  No loading is clear yet. {closest.lead}"
         if partial := on_arm(summary, arm):
             yield f"  {partial}"
-        yield "  loading      95% interval     feature"
+        if loadings:
+            yield "  loading      95% interval     feature"
         for name, value in loadings:
             mark = "*" if name in summary["clear_features"][arm] else " "
             remark = on_loading(summary, arm, name)

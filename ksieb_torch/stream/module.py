@@ -13,9 +13,10 @@ from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.early_stopping import Stretches, log_means
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History
-from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, share, spans
-from ksieb_torch.stream.stopping import GivenUp, Stop
-from ksieb_torch.stream.turns import Step, check_match, sit_out, take_turn
+from ksieb_torch.stream.recent import RecentRows
+from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, spans
+from ksieb_torch.stream.stopping import Stop
+from ksieb_torch.stream.turns import check_match, play_step, position_of
 
 
 class BanditModule(LightningModule):
@@ -34,6 +35,19 @@ class BanditModule(LightningModule):
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
         on_rounds: Is given each step's finished rounds, even if the step then fails.
         check_every: An ``EarlyStopping`` sees the mean of each stretch of this many rounds.
+
+    Raises:
+        ValueError: If the policy and the environment differ in size, or the environment ends
+            before ``until``. ``fit`` raises it as :func:`play` does, and under several ranks if
+            the policy does not have ``distributed=True``.
+
+    >>> from lightning.pytorch import Trainer
+    >>> from ksieb_torch import KSiege
+    >>> from ksieb_torch.stream import Simulation
+    >>> module = BanditModule(KSiege(5, 2, seed=0), Simulation(), until=30, batch_size=10)
+    >>> Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module)
+    >>> module.policy.rounds
+    30
     """
 
     def __init__(
@@ -71,16 +85,49 @@ class BanditModule(LightningModule):
     environment: Environment
 
     def forward(self, x: Values) -> Tensor:
+        """The policy's expected rewards: ``[B, L]``, or ``[B, K]`` for a ranker.
+
+        Args:
+            x: ``[B, d]``, or ``[B, K, d]`` for a ranker.
+
+        Raises:
+            ValueError: If ``x`` has another shape.
+
+        >>> from ksieb_torch import KSiege
+        >>> from ksieb_torch.stream import Simulation
+        >>> BanditModule(KSiege(5, 2), Simulation())(torch.zeros(3, 5)).shape
+        torch.Size([3, 2])
+        """
         return self.policy(x)
 
     def stop(self) -> None:
-        """End the run after the update under way. A signal handler may call this."""
+        """End the run after the update under way. A signal handler may call this.
+
+        >>> from lightning.pytorch import Trainer
+        >>> from ksieb_torch import KSiege
+        >>> from ksieb_torch.stream import Simulation
+        >>> module = BanditModule(KSiege(5, 2), Simulation(), on_rounds=lambda _: module.stop())
+        >>> Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module)
+        >>> module.policy.rounds, module.cut_short
+        (1, False)
+        """
         self._stop.requested = True
 
     def stop_waiting(self) -> None:
         """As :meth:`stop`, but give up a batch that waits for the environment.
 
         Call it from a signal handler: it ends the wait by raising.
+
+        >>> from lightning.pytorch import Trainer
+        >>> from ksieb_torch import KSiege
+        >>> from ksieb_torch.stream import Simulation
+        >>> class Stuck(Simulation):
+        ...     def rewards(self, rounds, arm):
+        ...         module.stop_waiting()  # As a handler would, during the wait.
+        >>> module = BanditModule(KSiege(5, 2), Stuck())
+        >>> Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(module)
+        >>> module.policy.rounds, module.cut_short
+        (0, True)
         """
         self._stop.insist()
 
@@ -90,47 +137,48 @@ class BanditModule(LightningModule):
         return self._stop.unfinished
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        """Lightning's hook: an optimizer that changes nothing, so that steps are counted."""
         return torch.optim.SGD([self.placeholder], lr=0.0)
 
     def train_dataloader(self) -> Iterable[slice]:
+        """Lightning's hook: a slice of round numbers for each step."""
         return _Restartable(self._steps)
 
     def on_train_start(self) -> None:
+        """Lightning's hook: refuse ranks that would each learn alone."""
         trainer = self.trainer
         if trainer.world_size > 1 and not self.policy.distributed:
             raise ValueError("under several ranks the policy must have distributed=True")
 
     def training_step(self, batch: slice, batch_idx: int) -> dict[str, Any]:
+        """Lightning's hook: play the rounds in ``batch``. Callbacks get their ``history``."""
         if not isinstance(batch, slice) or batch.start != self._position():
             raise ValueError(
                 f"the step does not start at round {self._position():,}, where the policy is: call "
                 "trainer.fit(module) with no loader, and do not update the policy meanwhile"
             )
-        step, given_up = Step(batch), False
-        self._stop.unfinished = True
-        try:
-            with torch.no_grad():
-                self._play(batch, step)
-        except GivenUp:
-            # The other ranks are in this batch's update, where no word of stopping reaches them.
-            if place_of(self.policy)[1] > 1:
-                raise
-            given_up = True
-        finally:
-            history = step.history(self._position())
-            if self._on_rounds and len(history):
-                self._on_rounds(history)
-        self._stop.unfinished = given_up
+        recent = RecentRows()
+        history = play_step(
+            self.policy,
+            self.environment,
+            batch,
+            self.batch_size,
+            self._stop,
+            self._on_rounds,
+            recent,
+        )
         self._log_step(history, batch.start)
-        return {"loss": self.placeholder * 0, "history": history, "recent": step.recent}
+        return {"loss": self.placeholder * 0, "history": history, "recent": recent}
 
     def on_train_epoch_end(self) -> None:
+        """Lightning's hook: end the run with the stream."""
         self._stretches.end_epoch(self.trainer)
         # With max_steps not yet reached, Lightning would go on to empty epochs for ever.
         if self._until is not None and self._position() >= self._until:
             self._end_run()
 
     def on_train_end(self) -> None:
+        """Lightning's hook: leave the module and the trainer ready for another ``fit``."""
         self._stop.clear()
         self._stretches.end_run(self.trainer)
         if self._minimums:
@@ -139,9 +187,11 @@ class BanditModule(LightningModule):
             self._minimums = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning's hook: add the sums that early stopping has yet to see."""
         self._stretches.save(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning's hook: go on from those sums."""
         self._stretches.load(checkpoint)
 
     def _end_run(self) -> None:
@@ -152,34 +202,11 @@ class BanditModule(LightningModule):
         self.trainer.should_stop = True
 
     def _position(self) -> int:
-        if self._offset > self.policy.rounds:
-            raise ValueError(
-                f"offset is {self._offset:,}, but the policy has {self.policy.rounds:,} rounds"
-            )
-        return self.policy.rounds - self._offset
+        return position_of(self.policy, self._offset)
 
     def _steps(self) -> Iterator[slice]:
         size = self.batch_size * place_of(self.policy)[1]
         return spans(self._position(), self._until, size, self._rounds_per_step)
-
-    def _play(self, span: slice, step: Step) -> None:
-        policy, environment, batch_size = self.policy, self.environment, self.batch_size
-        rank, world = place_of(policy)
-        for update in spans(span.start, span.stop, batch_size * world):
-            # Several ranks must stop together, so they wait for the end of the step.
-            if self._stop.requested and world == 1:
-                return
-            rounds = share(update, batch_size, rank)
-            if rounds.start == rounds.stop:
-                sit_out(policy)
-                continue
-            try:
-                turn = take_turn(policy, environment, rounds, self._stop)
-                step.add(turn, update.stop)
-                policy.update(turn.x, turn.arm, turn.reward, turn.propensity)
-            except ValueError as error:
-                error.add_note(f"Row 0 of this batch is round {rounds.start:,}.")
-                raise
 
     def _log_step(self, history: History, start: int) -> None:
         regrets = history.reward[:0] if history.regret is None else history.regret

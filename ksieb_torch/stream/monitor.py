@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
@@ -11,13 +12,15 @@ from ksieb_torch.functional.inputs import Values, as_float64, check_context
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.storage.versions import MONITOR, checked_version
+from ksieb_torch.stream.columns import column_names
 from ksieb_torch.stream.details import Details
-from ksieb_torch.stream.images import write_images
+from ksieb_torch.stream.images import write_images, write_overview
 from ksieb_torch.stream.recent import RecentRows
 from ksieb_torch.stream.schedule import KINDS, Schedule
-from ksieb_torch.stream.tags import arm_tags, file_writer, write_scalars
+from ksieb_torch.stream.tags import OPENING_COPIES, arm_tags, file_writer, write_scalars
 
 TOTALS = ("reward", "regret")
+CPU = torch.device("cpu")
 
 
 class Monitor:
@@ -28,11 +31,26 @@ class Monitor:
     Args:
         policy: The policy to watch.
         writer: Yours to close.
-        log_every: The interval in rounds for reward, regret, ε and shares.
+        log_every: The interval in rounds for reward, regret, ε, shares and position factors.
         detail_every: The interval for all else. By default that comes ever more rarely, so that
             its cost stays small.
-        directions: The true index of each arm, if it is known.
+        directions: ``[L, d]``: the true direction of each arm, if it is known.
         hparams: Values of your own, to stand beside the policy's options.
+
+    Raises:
+        ValueError: If an interval is below 1, or ``directions`` has another shape.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from ksieb_torch import KSiege
+    >>> policy, x = KSiege(2, 2, seed=0), [0.5, -1.0]
+    >>> with TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+    ...     monitor = Monitor(policy, writer)
+    ...     decision = policy.act(x)
+    ...     policy.update(x, decision.arm, 1.0, decision.propensity)
+    ...     monitor.record(1.0, x=x)
+    ...     monitor.finish()
+    >>> monitor.state_dict()["totals"]
+    {'reward': 1.0}
     """
 
     def __init__(
@@ -48,7 +66,8 @@ class Monitor:
         self._policy, self._writer = policy, writer
         self._schedule = Schedule(log_every, detail_every, policy.rounds)
         self._details = Details(policy, writer, checked_directions(policy, directions))
-        self._n_arms = len(policy.pulls)
+        self._n_arms, self._names = len(policy.pulls), column_names(policy)
+        self._uses_epsilon = policy.options["explorer"] == "epsilon_greedy"
         self._totals: dict[str, float] = {}
         self._window = {name: [0.0, 0.0] for name in TOTALS}
         self._recent = RecentRows()
@@ -64,39 +83,73 @@ class Monitor:
     ) -> None:
         """Note the rounds just learned, and log whatever has come due.
 
-        ``x`` adds the widths of the reward intervals there; with the true means ``expected``
-        ``[B, L]``, also their coverage.
+        Args:
+            reward: A number, ``[B]``, or ``[B, k]`` for slates.
+            regret: The same for the regret, if it is known.
+            x: The contexts, as ``act`` took them. They add the widths of the reward intervals.
+            expected: ``[B, L]``: the true means at ``x``. They add those intervals' coverage.
+
+        Raises:
+            ValueError: If a value is no number, or ``x`` or ``expected`` has another shape.
+                Nothing is then noted.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from ksieb_torch import KSiege
+        >>> with TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+        ...     monitor = Monitor(KSiege(2, 2), writer)
+        ...     monitor.record([1.0, 0.0], x=[[0.5], [1.5]])
+        Traceback (most recent call last):
+        ValueError: x must have the shape that act takes; got [2, 1]
         """
-        device = self._policy.device
         given = {"reward": reward} if regret is None else {"reward": reward, "regret": regret}
-        columns = {name: as_float64(name, values, device) for name, values in given.items()}
+        columns = {name: as_float64(name, values, CPU) for name, values in given.items()}
         if x is not None:
             self._keep_recent(x, expected)
         for name, column in columns.items():
-            self._window[name][0] += column.sum().item()
-            self._window[name][1] += column.numel()
+            window, count = self._window[name], column.numel()
+            window[0] += (column if count == 1 else column.sum()).item()
+            window[1] += count
         self._write(self._schedule.due(self._policy.rounds, self._n_arms))
 
     def finish(self) -> None:
-        """Log everything for the present round, and flush."""
+        """Log everything for the present round, and flush. The class has an example."""
         self._write(KINDS)
         self._writer.flush()
 
     def state_dict(self) -> dict[str, Any]:
-        """The running sums, for a resumed run to go on from."""
+        """The running sums, as plain numbers, for :meth:`load_state_dict`."""
         return {
             "version": MONITOR,
             "totals": dict(self._totals),
             "window": {name: list(sums) for name, sums in self._window.items()},
             "rounds": self._policy.rounds,
-            "last": dict(self._schedule.last),
+            # The overview goes by the clock, which starts anew.
+            "last": {kind: at for kind, at in self._schedule.last.items() if kind != "overview"},
             "covered": {name: list(tally) for name, tally in self._details.covered.items()},
             "charted": {arm: list(features) for arm, features in self._details.charted.items()},
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from an earlier monitor's sums.
+
+        Args:
+            state: What its :meth:`state_dict` gave.
+
+        Raises:
+            ValueError: If the state has no version, or is from a later release.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from ksieb_torch import KSiege
+        >>> with TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+        ...     earlier, later = (Monitor(KSiege(2, 2), writer) for _ in range(2))
+        ...     earlier.record([1.0, 0.5])
+        ...     later.load_state_dict(earlier.state_dict())
+        >>> later.state_dict() == earlier.state_dict()
+        True
+        """
         checked_version(state.get("version"), MONITOR, "the monitor's state")
-        self._totals, self._schedule.last = dict(state["totals"]), dict(state["last"])
+        self._totals = dict(state["totals"])
+        self._schedule.last = {"overview": state["last"]["figures"], **state["last"]}
         for name, own in (
             ("window", self._window),
             ("covered", self._details.covered),
@@ -106,7 +159,7 @@ class Monitor:
 
     def _keep_recent(self, x: Values, expected: Values | None) -> None:
         device = self._policy.device
-        rows = as_float64("x", x, device).detach()
+        rows = as_float64("x", x, device, self._names).detach()
         means = None if expected is None else as_float64("expected", expected, device).detach()
         ranks = isinstance(self._policy, KSiegeRanker)
         if rows.ndim == 1 + ranks:
@@ -129,14 +182,15 @@ class Monitor:
                 self._details.write_intervals(*self._recent.rows())
             elif kind == "diagnostics":
                 self._details.write_diagnostics()
-            else:
+            elif kind == "figures":
                 write_images(self._policy, self._writer)
-            last[kind] = rounds
+            else:
+                write_overview(self._policy, self._writer)
+            self._schedule.note(kind, rounds)
 
     def _write_scalars(self) -> None:
         policy = self._policy
-        uses_epsilon = policy.options["explorer"] == "epsilon_greedy"
-        scalars = {"bandit/epsilon": policy.epsilon} if uses_epsilon else {}
+        scalars = {"bandit/epsilon": policy.epsilon} if self._uses_epsilon else {}
         for name, window in self._window.items():
             total, count = window
             if count:
@@ -146,10 +200,14 @@ class Monitor:
                     f"bandit/total_{name}": self._totals[name],
                 }
                 window[:] = 0.0, 0.0
+        scalars |= {copy: scalars[tag] for tag, copy in OPENING_COPIES.items() if tag in scalars}
         if not isinstance(policy, KSiegeRanker):
-            pulls = policy.pulls.double()
-            shares = zip(arm_tags(policy), (pulls / pulls.sum()).tolist(), strict=True)
-            scalars |= {f"share/{tag}": share for tag, share in shares}
+            pulls = policy.pulls.tolist()
+            total = max(sum(pulls), 1)
+            counts = zip(arm_tags(policy), pulls, strict=True)
+            scalars |= {f"share/{tag}": count / total for tag, count in counts}
+        factors = as_float64("position_factors", getattr(policy, "position_factors", ()), CPU)
+        scalars |= {f"position_factor/{at}": each for at, each in enumerate(factors.tolist())}
         write_scalars(self._writer, scalars, policy.rounds)
 
 

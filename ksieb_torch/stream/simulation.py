@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.functional.inputs import (
@@ -16,6 +17,7 @@ from ksieb_torch.functional.inputs import (
     check_count,
     check_number,
 )
+from ksieb_torch.functional.tensors import to_host
 
 BLOCK = 1024
 """Rows are drawn this many at a time, each block from its own seed, so any round is at hand."""
@@ -35,29 +37,34 @@ LINKS = {"paper": _paper_links, "common": _common_link}
 
 
 class _Rows(NamedTuple):
-    x: Tensor
-    expected: Tensor
-    rewards: Tensor
+    """Whole blocks, in NumPy, where a small slice costs a fraction of what it does in torch."""
+
+    x: NDArray[np.float64]
+    expected: NDArray[np.float64]
+    rewards: NDArray[np.float64]
 
 
 class Simulation:
     """Standard normal contexts; arm ``i`` pays ``g_i(x·β_i)`` plus Gaussian noise. It never ends.
 
+    ``β_i`` is the arm's direction, ``x·β_i`` its index, and the curve ``g_i`` its link.
+
     Args:
-        n_features: The width of ``x``.
+        n_features: The width ``d`` of ``x``.
         noise: The noise's standard deviation.
         seed: Fixes every row, however the rounds are batched, and the directions if none are given.
         link: ``"paper"`` gives the arms ``0.6 + 0.4·tanh(u)`` and ``0.4 - 0.4·tanh(u)`` in turn,
             and ``"common"`` gives each the first. A function takes indices ``[B, L]`` to means.
         directions: ``[L, d]``; rows are scaled to unit length. By default they are drawn as in the
             paper: uniformly, with a positive first coordinate.
-        n_arms: The number of arms.
+        n_arms: The number ``L`` of arms.
 
-    >>> simulation = Simulation(n_features=2, directions=[[3, 4], [0, 1]])
-    >>> simulation.directions.tolist()
+    Raises:
+        ValueError: If a number is out of range, the link is unknown, or ``directions`` has
+            another shape or a row of zeros.
+
+    >>> Simulation(n_features=2, directions=[[3, 4], [0, 1]]).directions.tolist()
     [[0.6, 0.8], [0.0, 1.0]]
-    >>> simulation.means([0, 0]).tolist()
-    [0.6, 0.4]
     """
 
     def __init__(
@@ -80,10 +87,20 @@ class Simulation:
             directions = self._generator(0).standard_normal((n_arms, n_features))
             directions[:, 0] = np.abs(directions[:, 0])
         self.directions = _unit_rows(directions, [n_arms, n_features])
-        self._cached = 0, self._draw(0)
+        self._window = 0, BLOCK, self._draw(0)
 
     def links(self, u: Values) -> Tensor:
-        """Each arm's true link ``[G, L]`` at ``u [G]`` or ``u [G, L]``."""
+        """Each arm's true link, ``[G, L]``.
+
+        Args:
+            u: Values of the index: ``[G]`` for all arms alike, or ``[G, L]``.
+
+        Raises:
+            ValueError: If ``u`` has another shape, or a link of your own changes the shape.
+
+        >>> Simulation().links([0, 100]).tolist()
+        [[0.6, 0.4], [1.0, 0.0]]
+        """
         points = as_points(u, self.n_arms, CPU)
         means = as_float64("the link's result", self._link(points), CPU)
         if means.shape != points.shape:
@@ -93,38 +110,114 @@ class Simulation:
         return means
 
     def means(self, x: Values) -> Tensor:
-        """Each arm's true mean reward ``[B, L]`` at ``x [B, d]``."""
+        """Each arm's true mean reward: ``[B, L]``, or ``[L]`` for one row.
+
+        Args:
+            x: ``[B, d]`` or ``[d]``.
+
+        Raises:
+            ValueError: If ``x`` has another shape.
+
+        >>> Simulation(n_features=2).means([0, 0]).tolist()
+        [0.6, 0.4]
+        """
         rows, single = as_rows("x", x, self.n_features, CPU)
         means = self.links(rows @ self.directions.mT)
         return means[0] if single else means
 
     def contexts(self, rounds: slice) -> Tensor:
-        return self._column("x", rounds).clone()
+        """The contexts ``[B, d]`` of these rounds.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> simulation = Simulation()
+        >>> simulation.contexts(slice(0, 10))[7:].equal(simulation.contexts(slice(7, 10)))
+        True
+        """
+        rows, place = self._located(rounds)
+        return torch.from_numpy(rows.x[place].copy())
 
     def expected_rewards(self, rounds: slice) -> Tensor:
-        return self._column("expected", rounds).clone()
+        """Each arm's true mean reward ``[B, L]`` in these rounds.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> Simulation(n_arms=3).expected_rewards(slice(0, 10)).shape
+        torch.Size([10, 3])
+        """
+        rows, place = self._located(rounds)
+        return torch.from_numpy(rows.expected[place].copy())
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
-        return self._column("rewards", rounds).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
+        """What the pulled arms pay, ``[B]``: their true means plus noise.
 
-    def _column(self, name: str, rounds: slice) -> Tensor:
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+            arm: ``[B]`` int64: the arms pulled.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> simulation, rounds = Simulation(noise=0), slice(0, 2)
+        >>> paid = simulation.rewards(rounds, torch.tensor([1, 1]))
+        >>> paid.equal(simulation.expected_rewards(rounds)[:, 1])
+        True
+        """
+        rows, place = self._located(rounds)
+        paid = rows.rewards[place]
+        if len(paid) == 1 == arm.numel() and 0 <= (pulled := int(arm.item())) < self.n_arms:
+            return torch.from_numpy(paid[0, pulled : pulled + 1].copy())
+        return torch.from_numpy(paid).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
+
+    def all_rewards(self, rounds: slice) -> Tensor:
+        """What each arm would pay in these rounds, ``[B, L]``.
+
+        Args:
+            rounds: ``slice(start, stop)``, of ``B`` round numbers.
+
+        Raises:
+            ValueError: If the slice has no end, has a step, or runs backwards.
+
+        >>> simulation, rounds = Simulation(), slice(0, 2)
+        >>> paid = simulation.rewards(rounds, torch.tensor([1, 1]))
+        >>> paid.equal(simulation.all_rewards(rounds)[:, 1])
+        True
+        """
+        rows, place = self._located(rounds)
+        return torch.from_numpy(rows.rewards[place].copy())
+
+    def _located(self, rounds: slice) -> tuple[_Rows, slice]:
+        """Blocks that hold these rounds, and the rounds' place in them."""
         start, stop = rounds.start or 0, rounds.stop
         if stop is None or not 0 <= start <= stop or rounds.step not in (None, 1):
             raise ValueError(f"rounds must be slice(start, stop), 0 ≤ start ≤ stop; got {rounds}")
-        parts = []
-        for block in range(start // BLOCK, max(stop - 1, start) // BLOCK + 1):
-            cached = self._cached
-            if cached[0] != block:
-                cached = self._cached = block, self._draw(block)
-            first = block * BLOCK
-            parts.append(getattr(cached[1], name)[max(start - first, 0) : stop - first])
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        first, end, rows = self._window
+        if start < first or stop > end:
+            firsts = range(start - start % BLOCK, max(stop, start + 1), BLOCK)
+            blocks = [
+                _Rows(*(column[at - first :][:BLOCK] for column in rows))
+                if first <= at < end
+                else self._draw(at // BLOCK)
+                for at in firsts
+            ]
+            columns = zip(*blocks, strict=True)
+            rows = blocks[0] if len(blocks) == 1 else _Rows(*map(np.concatenate, columns))
+            first, end, rows = self._window = firsts[0], firsts[-1] + BLOCK, rows
+        return rows, slice(start - first, stop - first)
 
     def _draw(self, block: int) -> _Rows:
         generator = self._generator(1 + block)
-        x = torch.from_numpy(generator.standard_normal((BLOCK, self.n_features)))
-        noise = torch.from_numpy(generator.standard_normal((BLOCK, 1)))
-        expected = self.means(x)
+        x = generator.standard_normal((BLOCK, self.n_features))
+        noise = generator.standard_normal((BLOCK, 1))
+        expected = to_host(self.means(torch.from_numpy(x)))
         return _Rows(x, expected, expected + self.noise * noise)
 
     def _generator(self, key: int) -> np.random.Generator:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,7 +15,9 @@ from ksieb_torch.tables.features import fit_encoding, match_columns
 from ksieb_torch.tables.levels import Levels, arm_names_of
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted
 from ksieb_torch.tables.options import ReadOptions
+from ksieb_torch.tables.propensities import as_chance, check_shared, propensities, propensity_source
 from ksieb_torch.tables.reader import errors_about, read_table
+from ksieb_torch.tables.spellings import with_one_spelling
 from ksieb_torch.tables.table import DECISION_COLUMNS, Column, Table
 
 # In a file of decisions, a feature that has the name of a record carries this prefix.
@@ -27,19 +29,24 @@ _DEFAULTS = ReadOptions()
 
 @dataclass(frozen=True)
 class Contexts:
-    """A file's rows as features."""
+    """A file's rows as features, from :func:`read_contexts`, which has an example.
+
+    Attributes:
+        x: `[n, d]` float64, all finite.
+        rows: `[n]` int64: each row's number among the file's data rows, from 1.
+        encoding: How the columns became features.
+        notes: What the reader decided, a sentence each.
+    """
 
     x: torch.Tensor
-    """`[n, d]` float64, all finite."""
     rows: torch.Tensor
-    """`[n]` int64: each row's number among the file's data rows, from 1."""
     encoding: Encoding
     notes: list[str]
-    """What the reader decided, a sentence each."""
     _values: dict[str, np.ndarray] = field(repr=False)
 
     @property
     def feature_names(self) -> list[str]:
+        """A name for each of the `d` columns of `x`."""
         return self.encoding.feature_names
 
     @property
@@ -47,8 +54,31 @@ class Contexts:
         """The columns behind the features, named so that they can follow `DECISION_COLUMNS`."""
         return [_PREFIX + name if _RESERVED.fullmatch(name) else name for name in self._values]
 
+    @property
+    def gaps(self) -> np.ndarray:
+        """`[n, k]`: where a number was filled in, for each of the `k` columns that lack any."""
+        masks = [~np.isfinite(each) for each in self._values.values() if each.dtype != object]
+        return np.array([each for each in masks if each.any()], bool).reshape(-1, len(self.x)).T
+
     def source(self, indices: torch.Tensor | Sequence[int]) -> dict[str, np.ndarray]:
-        """Those columns at some positions in `x`, neither filled nor clipped, for a `CsvWriter`."""
+        r"""Those columns at some rows, neither filled nor clipped, for a `CsvWriter`.
+
+        Args:
+            indices: `[m]` positions in `x`, from 0.
+
+        Returns:
+            An array `[m]` for each of `source_names`.
+
+        Raises:
+            IndexError: If a position is past the last row.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     _ = (path := Path(folder, "t.csv")).write_text("age,y\n31,a\n?,b\n45,a\n")
+        ...     table = read_labelled(path, "y")
+        >>> table.x[1].tolist(), table.source([1])
+        ([38.0], {'age': array([nan])})
+        """
         where = torch.as_tensor(indices, dtype=torch.int64).cpu().numpy()
         pairs = zip(self.source_names, self._values.values(), strict=True)
         return {name: values[where] for name, values in pairs}
@@ -56,18 +86,54 @@ class Contexts:
 
 @dataclass(frozen=True)
 class LabelledTable(Contexts):
+    """Contexts with each row's right arm, from :func:`read_labelled`, which has an example.
+
+    Attributes:
+        labels: `[n]` int64 positions in `arm_names`.
+        arm_names: The label's values.
+    """
+
     labels: torch.Tensor
-    """`[n]` int64 positions in `arm_names`."""
     arm_names: list[str]
 
 
 @dataclass(frozen=True)
 class Log(Contexts):
+    """Contexts with what was decided and earned, from :func:`read_log`, which has an example.
+
+    Attributes:
+        arm: `[n]` int64 positions in `arm_names`.
+        reward: `[n]` float64, all finite.
+        propensity: `[n]` float64 in (0, 1]: the chance with which each row got its arm.
+        arm_names: The arms' names.
+    """
+
     arm: torch.Tensor
-    """`[n]` int64 positions in `arm_names`."""
     reward: torch.Tensor
     propensity: torch.Tensor
     arm_names: list[str]
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """A log's arms, rewards and any propensities, with the table that they came from."""
+
+    table: Table
+    targets: list[str]
+    """The columns of the arm, the reward and any propensity."""
+    arm: np.ndarray
+    reward: np.ndarray
+    propensity: np.ndarray | None
+    arm_names: list[str]
+    notes: list[str]
+
+    @property
+    def is_from_a_run(self) -> bool:
+        return _is_from_a_run(self.table)
+
+    @property
+    def context(self) -> Table:
+        return self.table.without([*self.targets, *DECISION_COLUMNS * self.is_from_a_run])
 
 
 def read_labelled(
@@ -75,19 +141,48 @@ def read_labelled(
     label: str,
     options: ReadOptions = _DEFAULTS,
     *,
+    encoding: Encoding | None = None,
+    arm_names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> LabelledTable:
-    """Read a table whose `label` column holds each row's right arm."""
+    r"""Read a table whose `label` column holds each row's right arm.
+
+    Args:
+        path: A file in any supported format, or a folder of Parquet parts.
+        label: The column's name, its position from 1, "first" or "last".
+        options: What the reader should not work out for itself.
+        encoding: An earlier table's, to get the same features. By default they are chosen anew.
+        arm_names: The arms, in order. By default, the label's values, sorted.
+        progress: Whether to show bars on standard error.
+
+    Returns:
+        `x [n, d]` and `labels [n]`, of the rows that have a label.
+
+    Raises:
+        TableError: If the file is absent, damaged, past a limit or open to two readings, if it
+            has no features, or if the label is absent, constant or continuous.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "t.csv")).write_text("kg;by\n0,5;bike\n12,5;van\n")
+    ...     table = read_labelled(path, "by")
+    >>> table.x.tolist(), table.labels.tolist(), table.arm_names
+    ([[0.5], [12.5]], [0, 1], ['bike', 'van'])
+    """
     with errors_about(Path(path)):
-        table, notes = read_table(Path(path), options, [label], progress)
+        table, notes = _read(Path(path), options, [label], encoding, progress)
         column = table.find(label, "--label")
         table = _rows_with(table, column, pc.is_valid(column.cells).to_numpy(), notes)
-        column = table.find(label, "--label")
-        names = arm_names_of(column, "--label", repeated=True)
-        labels = Levels.of(column).positions_in(names)
+        column = with_one_spelling(table.find(label, "--label"), arm_names, options, notes)
+        known = arm_names or arm_names_of(column, "--label", repeated=True)
+        labels, names = _arms(table, column, known)
         notes.append(_arms_note(names, column.name))
-        contexts = _contexts(table, [column.name], None, options, notes, progress)
-        return LabelledTable(*contexts, _tensor(labels), names)
+        contexts = _contexts(table, [column.name], encoding, options, notes, progress)
+        result = LabelledTable(*contexts, _tensor(labels), names)
+        if not result.feature_names:
+            reasons = " ".join(note for note in result.notes if note.startswith("Left out ("))
+            raise TableError(f"no column is left as a feature; see --columns and --sep. {reasons}")
+        return result
 
 
 def read_log(
@@ -96,27 +191,101 @@ def read_log(
     *,
     arm: str = "arm",
     reward: str = "reward",
-    propensity: str = "propensity",
+    propensity: str | float = "propensity",
     encoding: Encoding | None = None,
     arm_names: Sequence[str] | None = None,
     progress: bool = False,
 ) -> Log:
-    """Read logged decisions. To evaluate a policy, pass its `encoding` and `arm_names`."""
-    roles = {"--arm": arm, "--reward": reward, "--propensity": propensity}
+    r"""Read logged decisions. To evaluate a policy, pass its `encoding` and `arm_names`.
+
+    Args:
+        path: A file in any supported format, or a folder of Parquet parts.
+        options: What the reader should not work out for itself.
+        arm: The column of the arm that each row got, by name or position from 1.
+        reward: The column of what it paid.
+        propensity: The column of the chance with which it was drawn, or one number for all rows.
+        encoding: An earlier table's, to get the same features. By default they are chosen anew.
+        arm_names: The arms, in order. By default, those in the log, sorted.
+        progress: Whether to show bars on standard error.
+
+    Returns:
+        `x [n, d]`, and `arm`, `reward` and `propensity`, each `[n]`, of the rows with a reward.
+
+    Raises:
+        TableError: If the file is absent, damaged, past a limit or open to two readings, if it
+            lacks a column, or if a row has an impossible arm, reward or propensity.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "log.vw")).write_text("1:-1:0.8 | age:31\n2:0:0.2 | age:45")
+    ...     log = read_log(path)
+    >>> log.feature_names, log.arm_names, log.reward.tolist(), log.propensity.tolist()
+    (['age'], ['1', '2'], [1.0, 0.0], [0.8, 0.2])
+    """
     with errors_about(Path(path)):
-        table, notes = _read(Path(path), options, list(roles.values()), encoding, progress)
-        targets = [table.find(name, flag).name for flag, name in roles.items()]
-        if len(set(targets)) < len(roles):
-            raise TableError("--arm, --reward and --propensity must name three different columns")
-        rewards = _rewards(table, column := table.find(reward, "--reward"))
-        table = _rows_with(table, column, ~np.isnan(rewards), notes)
-        rewards = rewards[~np.isnan(rewards)]
-        propensities = _propensities(table, table.find(propensity, "--propensity"))
-        arms, names = _arms(table, table.find(arm, "--arm"), arm_names)
-        if arm_names is None:
-            notes.append(_arms_note(names, targets[0]))
-        contexts = _contexts(table, targets, encoding, options, notes, progress)
-        return Log(*contexts, _tensor(arms), _tensor(rewards), _tensor(propensities), names)
+        roles = arm, reward, propensity
+        log = read_decisions(Path(path), options, *roles, encoding, arm_names, progress)
+        assert log.propensity is not None
+        fields = _contexts(log.table, log.targets, encoding, options, log.notes, progress)
+        feedback = _tensor(log.arm), _tensor(log.reward), _tensor(log.propensity)
+        return Log(*fields, *feedback, log.arm_names)
+
+
+def read_decisions(
+    path: Path,
+    options: ReadOptions,
+    arm: str,
+    reward: str,
+    propensity: str | float | None,
+    encoding: Encoding | None = None,
+    arm_names: Sequence[str] | None = None,
+    progress: bool = False,
+) -> Decisions:
+    """A log whose features are yet to be chosen. Call it within `errors_about`."""
+    is_number = propensity is not None and as_chance(propensity) is not None
+    names = [arm, reward] + [str(propensity or "propensity")] * (not is_number)
+    table, notes = _read(path, options, names, encoding, progress)
+    return decisions_of(table, options, notes, arm, reward, propensity, arm_names)
+
+
+def decisions_of(
+    table: Table,
+    options: ReadOptions,
+    notes: list[str],
+    arm: str,
+    reward: str,
+    propensity: str | float | None,
+    arm_names: Sequence[str] | None = None,
+) -> Decisions:
+    """`propensity` is a column, a number, or `None` for the column of that name if there is one."""
+    targets = [table.find(arm, "--arm").name, table.find(reward, "--reward").name]
+    source = propensity_source(table, propensity, options, notes)
+    targets += [source] if isinstance(source, str) else []
+    if len(set(targets)) < len(targets):
+        raise TableError("--arm, --reward and --propensity must name three different columns")
+    rewards = _rewards(table, column := table.find(reward, "--reward"))
+    table = _rows_with(table, column, ~np.isnan(rewards), notes)
+    pulled = with_one_spelling(table.find(arm, "--arm"), arm_names, options, notes)
+    chances = propensities(table, source)
+    arms, names = _arms(table, pulled, arm_names)
+    if arm_names is None:
+        notes.append(_arms_note(names, targets[0]))
+    if isinstance(source, float):
+        check_shared(source, len(np.unique(arms)))
+    return Decisions(table, targets, arms, rewards[~np.isnan(rewards)], chances, names, notes)
+
+
+def contexts_of(
+    log: Decisions,
+    options: ReadOptions,
+    notes: list[str],
+    *,
+    encoding: Encoding | None = None,
+    unused: Collection[str] = (),
+    progress: bool = False,
+) -> Contexts:
+    """A log's features, of which there may be none. Its notes follow the given ones."""
+    return Contexts(*_contexts(log.table, log.targets, encoding, options, notes, progress, unused))
 
 
 def read_contexts(
@@ -126,7 +295,28 @@ def read_contexts(
     *,
     progress: bool = False,
 ) -> Contexts:
-    """Read new rows under a saved encoding."""
+    """Read new rows under a saved encoding.
+
+    Args:
+        path: A file in any supported format, or a folder of Parquet parts.
+        encoding: That of the table from which the policy learned.
+        options: What the reader should not work out for itself.
+        progress: Whether to show bars on standard error.
+
+    Returns:
+        `x [n, d]`, with the encoding's features in its order.
+
+    Raises:
+        TableError: If the file is absent, damaged, past a limit or open to two readings, if it
+            lacks a column or has a word among its numbers, or if `options` chooses columns.
+
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     _ = (path := Path(folder, "new.jsonl")).write_text('{"user": {"age": 52}, "k": 1}')
+    ...     rows = read_contexts(path, Encoding.of_numbers({"user.age": 40}))
+    >>> rows.x.tolist(), rows.notes[-1]
+    ([[52.0]], "Ignored the columns that the policy does not use: 'k'.")
+    """
     with errors_about(Path(path)):
         table, notes = _read(Path(path), options, [], encoding, progress)
         return Contexts(*_contexts(table, [], encoding, options, notes, progress))
@@ -140,7 +330,7 @@ def _read(
             raise TableError("--columns, --drop and --text cannot change a saved policy's columns")
         options = replace(options, missing=(*options.missing, *encoding.missing))
         names = [*names, *(rule.name for rule in encoding.columns)]
-    return read_table(path, options, names, progress)
+    return read_table(path, options, names, progress, encoding)
 
 
 def _contexts(
@@ -150,10 +340,11 @@ def _contexts(
     options: ReadOptions,
     notes: list[str],
     progress: bool,
+    unused: Collection[str] = (),
 ) -> tuple[torch.Tensor, torch.Tensor, Encoding, list[str], dict[str, np.ndarray]]:
     """The fields of `Contexts`, from the columns beside the targets."""
-    context = table.without(targets)
-    if tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS:
+    context = table.without([*targets, *unused])
+    if _is_from_a_run(table):
         records = [name for name in DECISION_COLUMNS if name not in targets]
         notes.append(f"Left out (a run's own records): {listed(records)}.")
         context = context.without(records)
@@ -167,6 +358,10 @@ def _contexts(
         context, choices = match_columns(encoding, context)
     x, values, changes = encode(encoding, context, progress)
     return _tensor(x), _tensor(table.rows), encoding, [*notes, *choices, *changes], values
+
+
+def _is_from_a_run(table: Table) -> bool:
+    return tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS
 
 
 def _tensor(values: np.ndarray) -> torch.Tensor:
@@ -193,14 +388,6 @@ def _rewards(table: Table, column: Column) -> np.ndarray:
         values = np.where(words, truth[levels.codes], values)
     if (wrong := np.isinf(values)).any():
         raise table.cell_error(column, wrong, "is not a reward, which must be a finite number")
-    return values
-
-
-def _propensities(table: Table, column: Column) -> np.ndarray:
-    # No propensity has thousands, so a comma in one that reads both ways is a decimal mark.
-    values, _ = column.numbers("," if "," in (column.unsure or "") else ".")
-    if (wrong := ~((values > 0) & (values <= 1))).any():
-        raise table.cell_error(column, wrong, "is not a propensity, which must lie in (0, 1]")
     return values
 
 

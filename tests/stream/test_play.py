@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -31,15 +32,62 @@ def test_play_decides_as_the_bare_loop_does(batch_size, bare_loop, assert_same_s
     assert_same_state(policy, truth)
 
 
-def test_a_ranker_plays_masked_requests_of_changing_size(catalogue, bare_loop):
-    history = play(KSiegeRanker(3, seed=0), catalogue, batch_size=8, progress=False)
+@pytest.mark.parametrize(("until", "size"), [(400, 8), (90, 1)])
+def test_a_ranker_plays_masked_requests_of_changing_size(until, size, catalogue, bare_loop):
+    history = play(KSiegeRanker(3, seed=0), catalogue, until, size, progress=False)
 
-    assert torch.equal(history.arm, bare_loop(KSiegeRanker(3, seed=0), catalogue, 400, 8))
+    assert torch.equal(history.arm, bare_loop(KSiegeRanker(3, seed=0), catalogue, until, size))
     for number, arm in enumerate(history.arm.tolist()):
         rounds = slice(number, number + 1)
         means, mask = catalogue.expected_rewards(rounds)[0], catalogue.mask(rounds)[0]
         assert mask[arm]
         assert history.regret[number].item() == pytest.approx(means[mask].max() - means[arm])
+
+
+def small_table():
+    x = torch.randn(130, 3, generator=torch.Generator().manual_seed(0))
+    return LabelledTable(x, x[:, 0] > 0)
+
+
+@pytest.mark.parametrize("make_policy", [new_policy, lambda: KSiege.paper(3, 2, seed=0)])
+@pytest.mark.parametrize("make", [lambda: Simulation(3), small_table])
+def test_rows_read_ahead_are_those_asked_for_one_by_one(make, make_policy, assert_same_state):
+    watched, asked, policies = make(), [], [make_policy(), make_policy()]
+    pays = watched.rewards
+    watched.rewards = lambda rounds, arm: asked.append(rounds.start) or pays(rounds, arm)
+    ahead, one_by_one = (
+        vars(play(policy, environment, 130, progress=False))
+        for policy, environment in zip(policies, (make(), watched), strict=True)
+    )
+    assert asked == list(range(130))
+    torch.testing.assert_close(ahead, one_by_one, rtol=0, atol=0)
+    assert_same_state(*policies)
+
+
+def test_a_signal_stops_rows_that_were_read_ahead():
+    class Pressing(KSiege):
+        def act(self, x, mask=None):
+            if self.rounds == 42:
+                os.kill(os.getpid(), signal.SIGINT)
+            return super().act(x, mask)
+
+    policy = Pressing(3, 2, seed=0)
+    with pytest.raises(Interrupted) as stopped:
+        play(policy, Simulation(3), 100, progress=False)
+    assert (policy.rounds, len(stopped.value.history), stopped.value.exact) == (43, 43, True)
+
+
+def test_a_row_that_was_read_ahead_and_refused_is_named_and_not_delivered():
+    simulation = Simulation(3, link=lambda u: u.index_fill(0, torch.tensor(17), np.nan))
+    policy, parts = new_policy(), []
+    with pytest.raises(ValueError, match=r"(?s)reward must be finite.*is round 17"):
+        play(policy, simulation, 30, on_rounds=parts.append, progress=False)
+    assert policy.rounds == sum(map(len, parts)) == 17
+
+
+def test_a_policy_may_have_arms_that_are_no_rows_label():
+    history = play(KSiege(3, 3, seed=0), small_table(), 30, progress=False)
+    assert set(history.reward[history.arm == 2].tolist()) == {0}
 
 
 def test_a_table_is_played_to_its_end_and_a_second_from_its_start():
@@ -106,9 +154,10 @@ def test_a_refused_round_is_named_and_earlier_rounds_are_delivered():
     assert policy.rounds == sum(map(len, parts)) == 17
 
 
-def test_an_environment_may_reuse_its_arrays():
+@pytest.mark.parametrize("size", [1, 2])
+def test_an_environment_may_reuse_its_arrays(size):
     class Reusing:
-        x, reward = torch.zeros(1, 3).double(), torch.zeros(1).double()
+        x, reward = torch.zeros(size, 3).double(), torch.zeros(size).double()
 
         def contexts(self, rounds):
             return self.x.fill_(rounds.start)
@@ -116,7 +165,36 @@ def test_an_environment_may_reuse_its_arrays():
         def rewards(self, rounds, arm):
             return self.reward.fill_(rounds.start)
 
-    assert play(new_policy(), Reusing(), 4, progress=False).reward.tolist() == [0, 1, 2, 3]
+    history = play(new_policy(), Reusing(), 4, size, progress=False)
+    assert history.reward.tolist() == [number - number % size for number in range(4)]
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_an_unknown_mean_makes_the_regret_unknown(size):
+    class Unsure(Simulation):
+        def expected_rewards(self, rounds):
+            return np.array([[1, 1], [1, np.nan]] * 4)[rounds]
+
+    regret = play(new_policy(), Unsure(3), 8, size, progress=False).regret
+    assert regret.isnan().tolist() == [False, True] * 4
+
+
+@pytest.mark.parametrize(("names", "order"), [(["c", "a", "b"], [2, 0, 1]), (None, [0, 1, 2])])
+def test_columns_go_by_name_if_the_policy_has_names(names, order):
+    class Framed(Simulation):
+        def contexts(self, rounds):
+            return pd.DataFrame(super().contexts(rounds).numpy(), columns=list("abc"))
+
+    policy = new_policy(feature_names=names)
+    history = play(policy, Framed(3), 20, 10, progress=False)
+    x = Simulation(3).contexts(slice(0, 20))[history.arm == 0]
+    assert policy.held_rows(0)[0].sum(0).tolist() == pytest.approx(x.sum(0)[order].tolist())
+
+
+def test_a_hook_that_teaches_the_policy_is_refused():
+    policy = new_policy()
+    with pytest.raises(ValueError, match="must not be updated by others"):
+        play(policy, Simulation(3), 200, 50, on_rounds=lambda _: policy.update([0] * 3, 0, 1, 0.5))
 
 
 class WrongRows(Simulation):
@@ -186,6 +264,7 @@ def test_play_shows_a_bar_and_nothing_else(tmp_path):
         "play(policy, Simulation(), 20, log_dir='run', progress=False)\n"
         "print('bar:', file=sys.stderr)\n"
         "play(policy, Simulation(), 20)\n"
+        "assert 'lightning' not in sys.modules\n"
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
     first, *bars = filter(None, done.stderr.decode().splitlines())
