@@ -206,6 +206,17 @@ def examples(
     write(out, overwrite)
 
 
+@app.command("compile")
+def compile_ahead() -> None:
+    """Compile for this machine now, so that the first request need not wait."""
+    from ksieb_torch.policy import ahead
+
+    folder = ahead.compile_ahead()
+    if not any(folder.glob("*.nbc")):
+        raise ValueError(f"{folder} cannot be written to; set NUMBA_CACHE_DIR to a folder that can")
+    print(f"The compiled code is in {folder}")
+
+
 @app.command()
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A folder from run, simulate or fit.")],

@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 
-from ksieb_torch.policy.ahead import compile_ahead
+from ksieb_torch.cli.app import compile_ahead
+from ksieb_torch.compiled.jit import cache_folder
 
 COUNT = """
 from numba.core.event import install_recorder
@@ -33,8 +34,9 @@ def compilations(code, folder=None, workers=1):
     return [int(run.communicate()[0]) for run in runs]
 
 
-def test_after_compiling_ahead_a_second_process_compiles_nothing():
-    assert any(compile_ahead().glob("*.nbc"))
+def test_after_compiling_ahead_a_second_process_compiles_nothing(capsys):
+    compile_ahead()
+    assert str(cache_folder()) in capsys.readouterr().out
     assert compilations(EVERYTHING) == [0]
 
 
