@@ -29,7 +29,10 @@ INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, *
 
 
 def entry(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A kernel that Python calls, with named tuples in boxes. It is cached, and frees the GIL."""
+    """A kernel that Python calls, with named tuples in boxes. It is cached, and frees the GIL.
+
+    It may return only a number: Numba runs Python to return an array, and mistakes a Ctrl-C there.
+    """
     options = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, **OPTIONS}
     return _Entry(function, targetoptions=options)
 

@@ -69,5 +69,6 @@ def best_index(rows: search.Sums, candidates: Tensor, bases: list[LinkBasis]) ->
     kernel = state.KERNELS.index(bases[0].kernel)
     own = tuple(search.Basis(kernel, float(one.stretch), *map(array, one[2:])) for one in bases)
     slope, ridge = np.empty(LINK), np.empty(LINK + len(rows.z) - 1)
-    chosen, direction = search.best_index(Box(rows), own, array(candidates), slope, ridge)
-    return IndexFit(bases[chosen], *map(torch.from_numpy, (direction, slope, ridge)))
+    tried = array(candidates).copy()
+    chosen = search.best_index(Box(rows), own, tried, slope, ridge)
+    return IndexFit(bases[chosen], *map(torch.from_numpy, (tried[0], slope, ridge)))

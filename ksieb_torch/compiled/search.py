@@ -235,8 +235,8 @@ def _unit(vector: Floats, turn: Floats, share: float) -> Floats:
 @entry
 def best_index(
     sums: Sums, bases: tuple[Basis, ...], candidates: Floats, slope: Floats, ridge: Floats
-) -> tuple[int, Floats]:
-    """Twin of ``Search.best``. Fills ``slope`` and ``ridge``; returns the basis and direction."""
+) -> int:
+    """Twin of ``Search.best``. Returns the basis; the direction replaces the first candidate."""
     first, nothing = _unit(candidates[0], candidates[0], 0.0), np.zeros(LOSS + 1)
     chosen, direction, link, nothing[EVIDENCE] = 0, first, nothing, -math.inf
     for start in range(len(bases) + len(candidates) - 1):
@@ -272,4 +272,6 @@ def best_index(
                 break
         else:
             break
-    return chosen, direction
+    for j in range(d):
+        candidates[0, j] = direction[j]
+    return chosen
