@@ -120,19 +120,19 @@ def choose(
 
     ``mask`` has a row for each, or one for all. Returns whether it left a choice in every row.
     """
+    rate = GREED * math.sqrt(rounds + 1.0) / (spread or 1.0)
     for row in range(len(values)):
         law, allowed = values[row], mask[min(row, len(mask) - 1)]
         best, available = _best_allowed(law, allowed)
         if not available:
             return False
         share = min(epsilon / max(available - 1, 1.0), 1 / available)
-        rate = GREED * math.sqrt(rounds + 1.0) / (spread or 1.0) * math.sqrt(available)
         ties, others = 0.0, 0.0
         for choice in range(len(law)):
             gap = best - law[choice]
             tied = allowed[choice] * (gap <= TIE * spread)
             if explorer != EPSILON_GREEDY:
-                share = 1 / (available + rate * max(gap, 0.0))
+                share = 1 / (available + rate * math.sqrt(available) * max(gap, 0.0))
             own = (allowed[choice] - tied) * share
             ties, others, law[choice] = ties + tied, others + own, own - tied
         rest = (1 - others) / ties

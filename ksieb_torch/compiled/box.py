@@ -24,11 +24,11 @@ NUMBERS = {"f": types.float64, "i": types.int64}
 class Box:
     """It keeps the arrays alive, and sees what is written to them. Numbers are copied."""
 
-    def __init__(self, value: tuple[Any, ...]) -> None:
+    def __init__(self, value: Any) -> None:
         words: list[int] = []
-        self._numba_type_ = _box_type(_pack(value, words))
-        self._value, self._words = value, np.array(words, np.int64)
-        self.address = self._words.ctypes.data
+        self.value, self.layout = value, _pack(value, words)
+        self._numba_type_, self.words = _box_type(self.layout), np.array(words, np.int64)
+        self.address = self.words.ctypes.data
 
     def __reduce__(self) -> Any:
         raise TypeError("a box holds addresses, and cannot be copied")
@@ -40,6 +40,9 @@ def _pack(value: Any, words: list[int]) -> Any:
             raise ValueError("a kernel's arrays must be contiguous, and float64 or int64")
         words += value.ctypes.data, *value.shape
         return value.dtype.kind + str(value.ndim)
+    if isinstance(value, Box):
+        words += value.words.tolist()
+        return value.layout
     if isinstance(value, tuple):
         return tuple(zip(value._fields, [_pack(part, words) for part in value], strict=True))  # type: ignore[attr-defined]
     words.append(np.float64(value).view(np.int64).item() if isinstance(value, float) else value)

@@ -21,6 +21,8 @@ from ksieb_torch.compiled.lanes import (
 from ksieb_torch.compiled.state import MATERN32, MATERN52, RBF, Design
 from ksieb_torch.functional.single_index import INDEX, LEVEL, N_LANDMARKS
 
+FAR = 24.0
+"""From the first landmark, in length scales. Every Gaussian is zero there, but for rounding."""
 LONG_ROW = 48
 """One row with more features than this is better vectorised along itself."""
 
@@ -55,8 +57,19 @@ def covariance(kernel: int, gap: Lanes) -> Lanes:
 @leaf
 def bumps(kernel: int, u: Lanes, landmarks: Floats, out: Floats) -> None:
     """The kernel between the index and each of ``landmarks [M, 1]``."""
+    step, uneven = landmarks[1, 0] - landmarks[0, 0], 0.0
+    for k in range(1, len(landmarks)):
+        uneven += abs(landmarks[k, 0] - landmarks[k - 1, 0] - step)
+    if kernel != RBF or not (uneven < 1e-13 and 0 < step * len(landmarks) < FAR / 2):
+        for k in range(len(landmarks)):
+            store(out, k, covariance(kernel, u - landmarks[k, 0]))
+        return
+    # On an even grid each Gaussian is the last one times a ratio, which shrinks at a fixed rate.
+    gap = clamp(u - landmarks[0, 0], -FAR, FAR)
+    bump, ratio, rate = exp(-0.5 * gap * gap), exp(step * (gap - step / 2)), math.exp(-step * step)
     for k in range(len(landmarks)):
-        store(out, k, covariance(kernel, u - landmarks[k, 0]))
+        store(out, k, bump)
+        bump, ratio = bump * ratio, ratio * rate
 
 
 @leaf

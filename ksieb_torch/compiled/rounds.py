@@ -8,7 +8,7 @@ from ksieb_torch.compiled import fitting, routine
 from ksieb_torch.compiled.box import Box
 from ksieb_torch.compiled.fitting import Rows
 from ksieb_torch.compiled.lanes import Counts, Floats
-from ksieb_torch.compiled.state import Fingerprints, State
+from ksieb_torch.compiled.state import Fingerprints
 from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.tensors import to_host
 
@@ -18,20 +18,25 @@ def rows_of(x: Floats, *columns: Floats | Counts) -> Rows:
     return Rows(*map(np.ascontiguousarray, (x, *columns)), *np.empty((3, len(x))))
 
 
-def fit_rows(state: State, batch: Feedback, weight: Floats) -> Tensor:
+def fit_rows(state: Box, batch: Feedback, weight: Floats) -> Tensor:
     """Teach the regressions alone. Returns each row's prediction from before."""
     rows = rows_of(to_host(batch.x), *batch[1:], batch.arm)._replace(weight=weight)
-    fitting.fit(Box(state), Box(rows))
+    fitting.fit(state, Box(rows))
     return torch.from_numpy(rows.fitted)
 
 
 class Round:
     """It works on the policy's own memory, and holds until that is changed in any other way."""
 
-    def __init__(self, state: State, prints: Fingerprints, inverse_floors: Floats) -> None:
-        scoring, pulls = state.scoring(), np.full(len(state.held.seen), -1, np.int64)
-        self._policy = Box(routine.Policy(state, scoring, pulls, prints, inverse_floors))
-        self.scoring, self.rounds = Box(scoring), state.held.total.item
+    def __init__(
+        self, state: Box, prints: Fingerprints, inverse_floors: Floats, quiet_until: int
+    ) -> None:
+        held, self.scoring = state.value.held, Box(state.value.scoring())
+        others = np.full(len(held.seen), -1, np.int64), prints, inverse_floors, quiet_until
+        self._policy, self.rounds = (
+            Box(routine.Policy(state, self.scoring, *others)),
+            held.total.item,
+        )
         routine.derive(self._policy)
 
     def learn(self, rows: Box, inverse_floor: float) -> bool:

@@ -1,7 +1,7 @@
 """A whole update in one call, when it needs no refit. Ctrl-C cannot cut a kernel short."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from ksieb_torch.compiled.state import (
     Ledger,
     Positions,
     Rewards,
-    Scoring,
     State,
 )
 from ksieb_torch.functional.bounds import ROUNDS_BETWEEN_LOOKS, TOO_MANY
@@ -41,12 +40,15 @@ LEAST_PRECISION = families.LEAST_PRECISION
 
 
 class Policy(NamedTuple):
-    state: State
-    scoring: Scoring
+    state: Any
+    """A :class:`State`, in its box."""
+    scoring: Any
     pulls: Counts
     """As ``scoring`` knows them."""
     prints: Fingerprints
     inverse_floors: Floats
+    quiet_until: int
+    """The round from which more than a routine update is called for."""
 
 
 @leaf
@@ -74,7 +76,7 @@ def _nothing_comes_due(state: State, arm: Counts, position: Counts) -> bool:
             return False
     if len(positions.factor) and (len(arm) >= positions.wait[()] or len(positions.own) < len(wait)):
         return False
-    return pages * PAGE <= len(held.pool) and held.total[()] + len(arm) < state.quiet_until
+    return pages * PAGE <= len(held.pool)
 
 
 @inner
@@ -277,6 +279,7 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
             return False
     if not (
         0 < n_rows <= state.pass_size
+        and state.held.total[()] + n_rows < policy.quiet_until
         and state.held.total[()] + n_rows <= len(prints.rows) * prints.stride[()]
         and all_finite(rows.x.reshape(rows.x.size))
         and all_finite(rows.reward)

@@ -180,8 +180,6 @@ class State(NamedTuple):
     positions: Positions
     last_look: Counts
     pass_size: int
-    quiet_until: int
-    """The round from which more than a routine update is called for."""
 
     def scoring(self) -> Scoring:
         """On the state's own memory, with blanks for what is derived from it."""

@@ -39,6 +39,11 @@ class Holding(NamedTuple):
     def x(self) -> Tensor:
         return self.records[:, ROW][:, X]
 
+    def thinned(self, step: int) -> "Holding":
+        """One record in so many."""
+        some = slice(None, None, step)
+        return Holding(self.records[some], self.kept[some], self.copies[some], *self[3:])  # type: ignore[arg-type]
+
     def sample(self, bounds: Bounds, scale: RewardScale, *, plain: bool = False) -> Sample:
         """If ``plain``, with no weights for propensities."""
         y, seen = scale.y(self.records[:, ROW][:, Y]), None

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.compiled.state import State
+from ksieb_torch.compiled.box import Box
 from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.exposure import Exposure
 from ksieb_torch.functional.feedback import Feedback
@@ -48,9 +48,14 @@ class Model(Component, ABC):
         """How much each position is seen, if the model has learned that."""
         return None
 
-    def arrays(self) -> State | None:
+    def arrays(self) -> Box | None:
         """The state itself, for the compiled round, if this model has one where it is."""
         return None
+
+    @property
+    def quiet_until(self) -> int:
+        """The next round at which the compiled round will not do, whichever arms are pulled."""
+        return 0
 
     @abstractmethod
     def outlook(self) -> Outlook:

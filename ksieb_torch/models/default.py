@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ksieb_torch.compiled import rounds as kernels
 from ksieb_torch.compiled import state as compiled
+from ksieb_torch.compiled.box import Box
 from ksieb_torch.functional.bounds import MOST_ROWS, ROUNDS_BETWEEN_LOOKS, Bounds
 from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.laws import Scores
@@ -32,28 +33,33 @@ from ksieb_torch.inference.fit import Totals
 from ksieb_torch.models.refits import Refits
 from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
 from ksieb_torch.nn.component import EVERY_ARM, Arms
-from ksieb_torch.nn.journal import write
+from ksieb_torch.nn.journal import Placement, write
 
 LARGEST_UNSHUFFLED = 64
 
 
-def learning_order(rows: NDArray[np.int64], rounds: int) -> NDArray[np.int64]:
+def learning_order(n_rows: int) -> NDArray[np.int64]:
     """A log may be sorted, and the fits on its first rows, or its last, would mislead."""
-    if len(rows) <= LARGEST_UNSHUFFLED:
-        return rows
-    return np.random.default_rng(rounds).permutation(rows)
+    if n_rows <= LARGEST_UNSHUFFLED:
+        return np.arange(n_rows)
+    return np.random.default_rng(0).permutation(n_rows)
 
 
 class DefaultModel(Refits):
     """What happens in every round, and when a refit is called for."""
 
+    _lent: tuple[object, Box] | None = None
+
     def scores(self, x: Tensor) -> Scores:
         outlook = self._outlook()
         return Scores(outlook.value(x), outlook.spread)
 
-    def arrays(self) -> compiled.State | None:
-        served = compiled.serves(self.device, self.rewards.family, self.head.kernel)
-        return self.lend(compiled.State) if served else None
+    def arrays(self) -> Box | None:
+        if not compiled.serves(self.device, self.rewards.family, self.head.kernel):
+            return None
+        if self._lent is None or self._lent[0] != (Placement.mark, self.rules):
+            self._lent = (Placement.mark, self.rules), Box(self.lend(compiled.State))
+        return self._lent[1]
 
     @property
     def pass_size(self) -> int:
@@ -61,7 +67,6 @@ class DefaultModel(Refits):
 
     @property
     def quiet_until(self) -> int:
-        """The next round at which something is due, whichever arms are pulled."""
         changes_family = self.rewards.family_after(np.empty(0)) is not self.rewards.family
         if changes_family or self.featurizer.score is not None:
             return 0
@@ -102,7 +107,7 @@ class DefaultModel(Refits):
         self, arm: NDArray[np.int64], rows: NDArray[np.int64]
     ) -> Iterator[NDArray[np.int64]]:
         """``rows`` in the parts between which refits may come."""
-        rows, size = learning_order(rows, self.rounds), self.pass_size
+        rows, size = rows[learning_order(len(rows))], self.pass_size
         for start in range(0, len(rows), size):
             waiting = rows[start : start + size]
             while len(waiting):
@@ -199,7 +204,7 @@ class DefaultModel(Refits):
             self.envelope.set(self.envelope.bounds().widened(Bounds.of(torch.cat([latest, x]))))
         scale = self.featurizer.moments().scale
         if self.linear.outgrown(scale):
-            self._refit_together([], measure=False)
+            self._refit_together([], measure=False, reread=True)
         self._refit_curves(self.head.outgrown(scale))
 
     def _refit_what_is_due(self, arm: NDArray[np.int64], rewards_grew: bool) -> None:

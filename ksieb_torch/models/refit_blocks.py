@@ -48,6 +48,8 @@ class Problem(NamedTuple):
     units: Tensor
     """The centre and the size of a fitted value."""
     n_arms: int
+    afresh: bool = False
+    """Whether the old priors are of another family, and so are no place to start."""
 
     def grouped(self, sample: Sample, arm: NDArray[np.int64], start: Fitted) -> Iterator[Group]:
         """The rows of several arms, with Newton's method at its ``start``."""
@@ -69,16 +71,18 @@ class Problem(NamedTuple):
                     weight = weight * self.family.information(fitted, seen)
                 yield Group(some, columns, weight, fitted)
 
-    def fit(
-        self, design: Design, groups: list[Group], gram: Tensor | None, last: Prior | None
+    def refitted(
+        self, old: BlockFit, design: Design | None, groups: list[Group]
     ) -> tuple[BlockFit, list[Group]]:
         """Newton's steps on the rows in ``groups``, in turn with MacKay's on the prior.
 
-        An arm that is in no group keeps its sums in ``gram``. The groups come back moved.
+        With no new ``design``, an arm in no group keeps its sums. The groups come back moved.
         """
+        gram, design = None if design else old.gram, design or old.design
         standard, blocks = Standard.of(design, self.population, *self.units), blocks_of(design)
         guess, two_valued = self._guess(), self.family.two_valued
-        prior, gram = last or guess, self._sums(design, groups, gram)
+        prior = old.prior if old.prior.noise > 0 and not self.afresh else guess
+        gram = self._sums(design, groups, gram)
         mu, moved, standardised = gram.new_zeros(len(blocks)), 0.0, standard.gram(gram)
         try:
             for step in range(1, MOST_STEPS + 1):

@@ -12,7 +12,7 @@ SETTLED_PATIENCE = 4.0
 
 
 class RefreshSchedule(Component):
-    """An arm is due at ``first`` rows, then as its rows grow by a quarter, or by ``first`` if more.
+    """An arm is due at ``first`` rows, then as its rows grow by a quarter, and by ``gap`` or all.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
     on it is due when they double. An arm whose anchor has settled waits four times as long. Under
@@ -25,9 +25,9 @@ class RefreshSchedule(Component):
     """The rows still to come before the arm is due."""
     _fitted: NDArray[np.int64]
 
-    def __init__(self, n_arms: int, first: int, capacity: int) -> None:
+    def __init__(self, n_arms: int, first: int, gap: int, capacity: int) -> None:
         super().__init__()
-        self.first, self.capacity = first, capacity
+        self.gap, self.capacity = gap, capacity
         self._keep_per_arm("mass", np.zeros(()), n_arms)
         self._keep_per_arm("wait", np.array(float(first)), n_arms)
         self._keep_per_arm("fitted", np.zeros((), np.int64), n_arms)
@@ -53,7 +53,7 @@ class RefreshSchedule(Component):
         growth = 1.0 if mass >= self.capacity else GROWTH
         if settled and mass >= LEAST_SETTLED_ROWS:
             growth *= SETTLED_PATIENCE
-        wait = max(growth * mass, min(self.first, mass), 2.0)
+        wait = max(growth * mass, min(self.gap, mass), 2.0)
         write(self._wait, min(wait, self.capacity - pulls) if pulls < self.capacity else wait, arm)
         write(self._fitted, 1, arm)
 

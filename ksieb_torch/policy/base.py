@@ -256,7 +256,8 @@ class Bandit(Choosing, Component):
         epsilon_at = epsilon.__call__ if is_ours else partial(_checked_epsilon, epsilon)
         if not (state := model.arrays()):
             return _Ready(mark, acting, None, lambda: model.rounds, epsilon_at)
-        twin = Round(state, self._fingerprints.lend(compiled.Fingerprints), self._inverse_floors)
+        prints = self._fingerprints.lend(compiled.Fingerprints)
+        twin = Round(state, prints, self._inverse_floors, model.quiet_until)
         if explorer in kernels.EXPLORERS:
             acting = CompiledActing(*how, twin.scoring)
         return _Ready(mark, acting, Routine(reader, twin), twin.rounds, epsilon_at)

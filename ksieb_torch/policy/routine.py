@@ -31,7 +31,8 @@ class Routine:
     def __init__(self, reader: Reader, compiled: Round) -> None:
         self._round, self._n_features, self._space = compiled, reader.n_features, reader.space
         self._n_active = int(reader.active.sum())
-        self._one = rows_of(np.zeros((1, reader.n_features)), *_columns(1), np.zeros(1, WHOLE))
+        self._order = learning_order(1)
+        self._one = rows_of(np.zeros((1, reader.n_features)), *_columns(1), self._order)
         self._boxed_one, self._x = Box(self._one), self._one.x[0]
 
     def learn_unchecked(
@@ -63,8 +64,9 @@ class Routine:
         return self._learn(to_host(batch.x), batch[1:], floor)
 
     def _learn(self, x: NDArray[np.float64], columns: Sequence[Any], floor: float) -> bool:
-        order = learning_order(np.arange(len(x)), self._round.rounds())
-        return self._round.learn(Box(rows_of(x, *columns, order)), floor)
+        if len(self._order) != len(x):
+            self._order = learning_order(len(x))
+        return self._round.learn(Box(rows_of(x, *columns, self._order)), floor)
 
     def _learn_one(
         self, x: NDArray[np.float64], arm: Values, reward: Values, propensity: Values, floor: float
