@@ -64,7 +64,7 @@ def test_imports_point_one_way():
 def test_no_object_reaches_into_another():
     """Private members are used through ``self``, ``cls`` or ``super()`` alone."""
     of_named_tuples = {"_replace", "_asdict", "_fields"}
-    # Torch has no public way to ask for a process group's timeout, and Numba's own guide uses the last.
+    # Torch has no public way to ask for a process group's timeout, nor Numba to make an array.
     of_libraries = {"_get_backend", "_timeout", "_getvalue"}
     reached = [
         f"{source.name}:{node.lineno} {ast.unparse(node)}"

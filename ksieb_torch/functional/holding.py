@@ -42,7 +42,7 @@ class Holding(NamedTuple):
     def thinned(self, step: int) -> "Holding":
         """One record in so many."""
         some = slice(None, None, step)
-        return Holding(self.records[some], self.kept[some], self.copies[some], *self[3:])  # type: ignore[arg-type]
+        return Holding(self.records[some], self.kept[some], self.copies[some], *self[3:])
 
     def sample(self, bounds: Bounds, scale: RewardScale, *, plain: bool = False) -> Sample:
         """If ``plain``, with no weights for propensities."""

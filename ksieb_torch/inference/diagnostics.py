@@ -85,8 +85,8 @@ def with_warnings(arm: ArmDiagnostics, n_features: int) -> ArmDiagnostics:
         )
     elif arm.effective_sample_size < needed - 1e-6:
         warnings.append(
-            f"Its {arm.pulls:,} rows count as only {int(arm.effective_sample_size):,} once they are "
-            "weighted, too few for its intervals to be trusted."
+            f"Its {arm.pulls:,} rows count as only {int(arm.effective_sample_size):,} once they "
+            "are weighted, too few for its intervals to be trusted."
         )
     if not arm.identified:
         warnings.append("Its reward shows no direction yet, so its loadings mean nothing.")

@@ -64,7 +64,9 @@ class CurveRefits(Parts):
             x, y, weight = sample.columns[X].mT, sample.columns[Y], sample.full_weight
             starts.append((weight * (y - weight @ y / weight.sum())) @ self.featurizer(x).detach())
         new = problem.refit(self.head.fit_of(arm), sample, fitted, starts, straight=straight)
-        self.head.restart(arm, new.anchor, problem.population.scale, new.gram, new.ridge, new.meat)
+        # An arm is refitted once more before it lets a row go, and until then its rows give this.
+        meat = new.meat if self.pulls[arm] >= self.held.capacity or not sample.complete else None
+        self.head.restart(arm, new.anchor, problem.population.scale, new.gram, new.ridge, meat)
         # A guard that forgets never gathers enough to outweigh a doubt as large as the rewards.
         unit = (
             self.linear.noise().sqrt() if self.aging.forgets else self.rewards.units(self.device)[1]

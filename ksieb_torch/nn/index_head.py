@@ -95,9 +95,9 @@ class SingleIndexHead(NystromRidge):
         feature_scale: Tensor,
         gram: Tensor,
         ridge: Tensor,
-        meat: Callable[[Tensor], Tensor],
+        meat: Callable[[Tensor], Tensor] | None,
     ) -> None:
-        """Move the arm to a new anchor. ``meat`` is given the new solver."""
+        """Move the arm to a new anchor. ``meat``, if it is needed yet, is given the new solver."""
         write(self._anchored, 1, arm)
         write(self._feature_scale, feature_scale, arm)
         write(self._anchor, anchor.matrix, arm)
@@ -105,7 +105,7 @@ class SingleIndexHead(NystromRidge):
         write(self._slope_map, anchor.slope_map, arm)
         write(self._reward_scale, anchor.reward_scale, arm)
         self._restart(arm, anchor.landmarks, anchor.nystrom, gram, ridge)
-        write(self._meat, meat(self.solver.matrices(arm)), arm)
+        write(self._meat, meat(self.solver.matrices(arm)) if meat else 0.0, arm)
 
     def forget(self, factor: float) -> None:
         """Scale the weight of every row so far; the ridge stays."""

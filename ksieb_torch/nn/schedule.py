@@ -8,14 +8,14 @@ from ksieb_torch.nn.journal import add, write
 
 GROWTH = 0.25
 LEAST_SETTLED_ROWS = 400
-SETTLED_PATIENCE = 4.0
+SETTLED_GROWTH = 4.0
 
 
 class RefreshSchedule(Component):
     """An arm is due at ``first`` rows, then as its rows grow by a quarter, and by ``gap`` or all.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
-    on it is due when they double. An arm whose anchor has settled waits four times as long. Under
+    on it is due when they double. An arm whose anchor has settled waits until they grow fivefold. Under
     forgetting, old rows count for less, and so an arm keeps coming due at a steady pace.
     """
 
@@ -52,7 +52,7 @@ class RefreshSchedule(Component):
         mass = self._mass.item(arm)
         growth = 1.0 if mass >= self.capacity else GROWTH
         if settled and mass >= LEAST_SETTLED_ROWS:
-            growth *= SETTLED_PATIENCE
+            growth = SETTLED_GROWTH
         wait = max(growth * mass, min(self.gap, mass), 2.0)
         write(self._wait, min(wait, self.capacity - pulls) if pulls < self.capacity else wait, arm)
         write(self._fitted, 1, arm)

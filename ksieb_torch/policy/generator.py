@@ -15,7 +15,7 @@ from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import write
 from ksieb_torch.policy.distributed import rank_and_world
 
-AHEAD = 4096
+AHEAD = 8192
 """Numbers are made so many at a time, since starting a generator costs more than a round."""
 
 
