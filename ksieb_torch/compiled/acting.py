@@ -95,13 +95,13 @@ def _draw(weights: Floats, uniform: float) -> int:
     whole = 0.0
     for choice in range(len(weights)):
         whole += weights[choice]
-    left, drawn = uniform * whole, 0
+    # With no branch on the weights, which no processor could foresee.
+    reached, drawn, last = 0.0, 0, 0
     for choice in range(len(weights)):
-        if weights[choice] > 0:
-            drawn, left = choice, left - weights[choice]
-            if left < 0:
-                break
-    return drawn
+        reached += weights[choice]
+        drawn += reached <= uniform * whole
+        last = choice if weights[choice] > 0 else last
+    return min(drawn, last)
 
 
 @entry
@@ -127,13 +127,14 @@ def choose(
         if not available:
             return False
         share = min(epsilon / max(available - 1, 1.0), 1 / available)
+        steep = rate * math.sqrt(available)
         ties, others = 0.0, 0.0
         for choice in range(len(law)):
             gap = best - law[choice]
             tied = allowed[choice] * (gap <= TIE * spread)
-            if explorer != EPSILON_GREEDY:
-                share = 1 / (available + rate * math.sqrt(available) * max(gap, 0.0))
             own = (allowed[choice] - tied) * share
+            if explorer != EPSILON_GREEDY:
+                own = (allowed[choice] - tied) / (available + steep * max(gap, 0.0))
             ties, others, law[choice] = ties + tied, others + own, own - tied
         rest = (1 - others) / ties
         for choice in range(len(law)):

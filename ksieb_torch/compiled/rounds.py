@@ -1,5 +1,7 @@
 """The compiled round of one policy, behind methods that take arrays."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,19 +28,16 @@ def fit_rows(state: Box, batch: Feedback, weight: Floats) -> Tensor:
 
 
 class Round:
-    """It works on the policy's own memory, and holds until that is changed in any other way."""
+    """It works on the policy's own memory, and holds until that is changed in any other way.
+
+    ``learn`` takes boxed rows, and an inverse floor: see :func:`routine.learn`.
+    """
 
     def __init__(
         self, state: Box, prints: Fingerprints, inverse_floors: Floats, quiet_until: int
     ) -> None:
         held, self.scoring = state.value.held, Box(state.value.scoring())
         others = np.full(len(held.seen), -1, np.int64), prints, inverse_floors, quiet_until
-        self._policy, self.rounds = (
-            Box(routine.Policy(state, self.scoring, *others)),
-            held.total.item,
-        )
-        routine.derive(self._policy)
-
-    def learn(self, rows: Box, inverse_floor: float) -> bool:
-        """See :func:`routine.learn`."""
-        return routine.learn(self._policy, rows, inverse_floor)
+        policy = Box(routine.Policy(state, self.scoring, *others))
+        self.rounds, self.learn = held.total.item, partial(routine.learn, policy)
+        routine.derive(policy)

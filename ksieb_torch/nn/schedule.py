@@ -15,8 +15,8 @@ class RefreshSchedule(Component):
     """An arm is due at ``first`` rows, then as its rows grow by a quarter, and by ``gap`` or all.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
-    on it is due when they double. An arm whose anchor has settled waits until they grow fivefold. Under
-    forgetting, old rows count for less, and so an arm keeps coming due at a steady pace.
+    on it is due when they double. An arm whose anchor has settled waits until they grow fivefold.
+    Under forgetting, old rows count for less, and so an arm keeps coming due at a steady pace.
     """
 
     _mass: NDArray[np.float64]

@@ -135,9 +135,7 @@ class CompiledActing(Acting):
         super().__init__(reader, draws, explorer, scores)
         self._scoring, self._twin = scoring, kernels.EXPLORERS.index(explorer)
         self._active, self._row_axes = reader.active.astype(np.float64)[None], reader.space.row_axes
-        # The shapes of a single row that need no more thought, and whether each has no batch axis.
-        single: dict[Any, bool] = {(reader.n_features,): True, (1, reader.n_features): False}
-        self._plain_rows = single if self._row_axes == 1 else {}
+        self._plain_rows = reader.plain_rows()
 
     def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
         (values, spread, allowed, single), none = self._values(x, mask), np.empty(0)

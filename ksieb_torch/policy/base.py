@@ -1,8 +1,10 @@
 """Learning, as every policy does it."""
 
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -26,7 +28,7 @@ from ksieb_torch.nn.journal import Placement, State, add, all_or_nothing
 from ksieb_torch.policy.acting import Acting, CompiledActing
 from ksieb_torch.policy.actor import Actor, Traits
 from ksieb_torch.policy.choosing import Choosing
-from ksieb_torch.policy.distributed import gather_rows, rank_and_world
+from ksieb_torch.policy.distributed import GROUPS, gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
 from ksieb_torch.policy.limits import check_device
 from ksieb_torch.policy.lock import fork_safe_lock
@@ -38,14 +40,17 @@ from ksieb_torch.policy.settings import Settings
 from ksieb_torch.policy.spaces import ActionSpace
 
 
-class _Ready(NamedTuple):
+@dataclass(slots=True)
+class _Ready:
     """What a round needs at hand. It holds until a refit, or until any state moves."""
 
     mark: object
     acting: Acting
     routine: Routine | None
     rounds: Callable[[], int]
-    epsilon_at: Callable[[int], float]
+    schedule: Callable[[int], float]
+    epsilon: float | None
+    """If the schedule has come to rest."""
 
 
 class Bandit(Choosing, Component):
@@ -158,16 +163,16 @@ class Bandit(Choosing, Component):
         >>> policy.pulls.tolist()
         [2, 1]
         """
-        if self.distributed and rank_and_world()[1] > 1:
+        if GROUPS.WORLD is not None and self.distributed and rank_and_world()[1] > 1:
             batch, n_choices = self._feedback_of_all_ranks(x, arm, reward, propensity, weight)
         else:
             with self._lock:
-                _, _, routine, rounds, epsilon_at = self._at_hand()
+                ready = self._at_hand()
                 if self._snapshot:  # Setting a module's attribute is slow.
                     self._snapshot = None
-                if routine and weight is None:
-                    epsilon = epsilon_at(rounds() + 1)
-                    if routine.learn_unchecked(x, arm, reward, propensity, epsilon):
+                if ready.routine and weight is None:
+                    epsilon = ready.epsilon or ready.schedule(ready.rounds() + 1)
+                    if ready.routine.learn_unchecked(x, arm, reward, propensity, epsilon):
                         return
             batch, n_choices = self._feedback(x, arm, reward, propensity, weight)
         if len(batch.arm):
@@ -226,8 +231,9 @@ class Bandit(Choosing, Component):
             return self._space.chosen(log), self._fingerprints.taken(self.rounds), self.rounds
 
     def _moment(self) -> tuple[Acting, float, int]:
-        _, acting, _, count, epsilon_at = self._at_hand()
-        return acting, epsilon_at((rounds := count()) + 1), rounds
+        ready = self._at_hand()
+        rounds = ready.rounds()
+        return ready.acting, ready.epsilon or ready.schedule(rounds + 1), rounds
 
     def _reader(self) -> Reader:
         settings = self._settings
@@ -249,18 +255,20 @@ class Bandit(Choosing, Component):
 
     def _prepared(self, mark: object) -> _Ready:
         model, reader, explorer = self._model, self._reader(), self._settings.options["explorer"]
-        how = reader, self._stream, explorer, model.scores
+        how = reader, self._stream.cursor(), explorer, model.scores
         acting = Acting(*how, is_preset=self._settings.kind == "paper", turns=model.turns())
-        epsilon = self._settings.options["epsilon"]
-        is_ours = type(epsilon) is EpsilonSchedule
-        epsilon_at = epsilon.__call__ if is_ours else partial(_checked_epsilon, epsilon)
+        schedule, epsilon = self._settings.options["epsilon"], None
+        if type(schedule) is not EpsilonSchedule:
+            schedule = partial(_checked_epsilon, schedule)
+        elif schedule(model.rounds + 1) == schedule(sys.maxsize):
+            epsilon = schedule(sys.maxsize)
         if not (state := model.arrays()):
-            return _Ready(mark, acting, None, lambda: model.rounds, epsilon_at)
+            return _Ready(mark, acting, None, lambda: model.rounds, schedule, epsilon)
         prints = self._fingerprints.lend(compiled.Fingerprints)
         twin = Round(state, prints, self._inverse_floors, model.quiet_until)
         if explorer in kernels.EXPLORERS:
             acting = CompiledActing(*how, twin.scoring)
-        return _Ready(mark, acting, Routine(reader, twin), twin.rounds, epsilon_at)
+        return _Ready(mark, acting, Routine(reader, twin), twin.rounds, schedule, epsilon)
 
     def _fit(self) -> Fit:
         """The snapshot from which intervals are computed, built once between updates."""

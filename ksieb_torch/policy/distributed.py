@@ -5,6 +5,7 @@ arithmetic in the same order, so their states cannot drift apart.
 """
 
 import weakref
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.tensors import from_host, to_host
 
 AVAILABLE = dist.is_available()
+GROUPS: Any = dist.group if AVAILABLE else SimpleNamespace(WORLD=None)
+"""Its ``WORLD`` is ``None`` outside a process group, which is the quickest way to tell."""
 REFUSED = -1
 
 _cpu_groups: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 def rank_and_world() -> tuple[int, int]:
-    if AVAILABLE and dist.is_initialized():
+    if GROUPS.WORLD is not None:
         return dist.get_rank(), dist.get_world_size()
     return 0, 1
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.nn.component import Component
-from ksieb_torch.nn.journal import write
-from ksieb_torch.policy.distributed import rank_and_world
+from ksieb_torch.nn.journal import replace, write
+from ksieb_torch.policy.distributed import GROUPS, rank_and_world
 
 AHEAD = 8192
 """Numbers are made so many at a time, since starting a generator costs more than a round."""
@@ -33,21 +33,10 @@ class RandomStream(Component):
         super().__init__()
         self._keep("seed", np.array(_checked(seed), np.int64))
         self._keep("position", np.zeros((), np.int64))
-        self._ahead: tuple[tuple[int, int], int, NDArray[np.float64]] = (-1, -1), 0, np.empty(0)
 
-    def take(self, count: int) -> NDArray[np.float64]:
-        source, position = (self._seed.item(), rank_and_world()[0]), self._position.item()
-        known, start, numbers = self._ahead
-        if source != known or not start <= position <= start + len(numbers) - count:
-            bits = np.random.Generator(np.random.PCG64(source).advance(position))
-            start, numbers = position, bits.random(max(count, AHEAD))
-            if count <= AHEAD:
-                self._ahead = source, start, numbers
-        self._position[()] = position + count
-        return numbers[position - start : position - start + count]
-
-    def put_back(self, count: int) -> None:
-        write(self._position, self.drawn - count)
+    def cursor(self) -> "Cursor":
+        """It holds until ``Placement.mark`` changes."""
+        return Cursor(self._seed.item(), self._position)
 
     @property
     def drawn(self) -> int:
@@ -57,8 +46,30 @@ class RandomStream(Component):
         write(self._position, max(position, self.drawn))
 
     def reseed(self, seed: int) -> None:
-        write(self._seed, _checked(seed))
+        replace(self, "_seed", np.array(_checked(seed), np.int64))
         write(self._position, 0)
+
+
+class Cursor:
+    """Draws from a :class:`RandomStream`, whose ``position`` it moves."""
+
+    def __init__(self, seed: int, position: NDArray[np.int64]) -> None:
+        self._seed, self._position = seed, position
+        self._group, self._start, self._numbers = object(), 0, np.empty(0)
+
+    def take(self, count: int) -> NDArray[np.float64]:
+        position, numbers = self._position.item(), self._numbers
+        at = position - self._start
+        if not 0 <= at <= len(numbers) - count or GROUPS.WORLD is not self._group:
+            bits = np.random.PCG64((self._seed, rank_and_world()[0])).advance(position)
+            at, numbers = 0, np.random.Generator(bits).random(max(count, AHEAD))
+            if count <= AHEAD:
+                self._group, self._start, self._numbers = GROUPS.WORLD, position, numbers
+        self._position[()] = position + count
+        return numbers[at : at + count]
+
+    def put_back(self, count: int) -> None:
+        self._position -= count
 
 
 class OwnDraws:

@@ -35,6 +35,11 @@ class Reader(NamedTuple):
         self.check_has_state()
         return self.space.contexts(x, self.n_features, self.device, self.feature_names)
 
+    def plain_rows(self) -> dict[Any, bool]:
+        """The shapes of a single row that need no thought, and whether each has no batch axis."""
+        shapes = {(self.n_features,): True, (1, self.n_features): False}
+        return shapes if self.space.row_axes == 1 else {}
+
     def n_choices(self, contexts: Tensor) -> int:
         return self.space.n_choices(contexts.shape, len(self.active))
 

@@ -29,16 +29,22 @@ class Routine:
     """Each method learns all the rows and returns true, or changes nothing and returns false."""
 
     def __init__(self, reader: Reader, compiled: Round) -> None:
-        self._round, self._n_features, self._space = compiled, reader.n_features, reader.space
+        self._n_features, self._space = reader.n_features, reader.space
         self._n_active = int(reader.active.sum())
+        self._others, self._plain_rows = inverse_floor(1.0, self._n_active), reader.plain_rows()
         self._order = learning_order(1)
         self._one = rows_of(np.zeros((1, reader.n_features)), *_columns(1), self._order)
+        self._learn_boxed = compiled.learn
         self._boxed_one, self._x = Box(self._one), self._one.x[0]
 
     def learn_unchecked(
         self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
     ) -> bool:
         """The commonest calls, with no detour through tensors."""
+        x = as_array(x) if type(x) is Tensor else x
+        if type(x) is np.ndarray and x.shape in self._plain_rows and x.dtype.kind == "f":
+            floor = self._others / epsilon if epsilon else np.inf
+            return self._learn_one(x, arm, reward, propensity, floor)
         contexts, row_axes = as_array(x), self._space.row_axes
         if contexts is None or not 0 <= len(shape := contexts.shape) - row_axes <= 1:
             return False
@@ -66,7 +72,7 @@ class Routine:
     def _learn(self, x: NDArray[np.float64], columns: Sequence[Any], floor: float) -> bool:
         if len(self._order) != len(x):
             self._order = learning_order(len(x))
-        return self._round.learn(Box(rows_of(x, *columns, self._order)), floor)
+        return self._learn_boxed(Box(rows_of(x, *columns, self._order)), floor)
 
     def _learn_one(
         self, x: NDArray[np.float64], arm: Values, reward: Values, propensity: Values, floor: float
@@ -85,13 +91,13 @@ class Routine:
             row.arm[0], row.reward[0], row.propensity[0] = arm, reward, chance
         except (OverflowError, RuntimeError, ValueError):
             return False
-        if self._space.row_axes == 1:
+        if self._plain_rows:
             self._x[...] = x
         elif pick(x.reshape(-1, x.shape[-1]), x.shape[-2], row.arm, row.x):
             row.arm[0] = 0
         else:
             return False
-        return self._round.learn(self._boxed_one, floor)
+        return self._learn_boxed(self._boxed_one, floor)
 
 
 def _columns(n_rows: int) -> list[Any]:
