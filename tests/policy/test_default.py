@@ -238,7 +238,10 @@ def test_bad_options_are_named(options, message):
 
 
 def test_the_policy_loads_no_heavy_library():
-    code = "import sys; from ksieb_torch import *; KSiege(2, 2).act([0, 0]); print(*sys.modules)"
+    code = (
+        "import sys; from ksieb_torch import Actor, KSiege, KSiegeRanker, evaluate; "
+        "KSiege(2, 2).act([0, 0]); print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
@@ -263,7 +266,8 @@ def test_rare_clicks_beat_a_linear_fit_though_the_held_rows_show_little(seed):
 
 def test_forgetting_reaches_every_sum():
     """Rows of one arm alone pass, so all that the others know must fade by the same factor."""
-    policy, (x, rewards) = build("default", half_life=800), problem("default", 1300)
+    # The meat is kept running only once rows are let go.
+    policy, (x, rewards) = build("default", half_life=800, held_rows=256), problem("default", 1300)
     log_uniformly(policy, x[:1200], rewards[:1200])
     before = policy.state_dict()
     policy.update(x[1200:], torch.zeros(100), rewards[1200:, 0], torch.ones(100))
