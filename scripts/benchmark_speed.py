@@ -83,7 +83,7 @@ def draw(bars: dict[tuple[str, str, str], np.ndarray]) -> None:
     for peer, colour in colours.items():
         places = [place for place, key in enumerate(bars) if key[2] == peer]
         drawn = axes.barh(places, [ratios[at] for at in places], color=colour, label=peer)
-        axes.bar_label(drawn, fmt="%.2f×", padding=3, backgroundcolor="white")
+        axes.bar_label(drawn, fmt="%.2f×", padding=6, backgroundcolor="white")
     kinds = {"real": "real rewards", "0/1": "0/1 rewards"}
     axes.set_yticks(range(len(bars)), [f"{work}, {kinds.get(of, of)}" for work, of, _ in bars])
     axes.axvline(1, color="0.2", linewidth=1, zorder=0)

@@ -34,6 +34,13 @@ def test_the_examples_commands_work_as_printed_and_find_what_was_planted():
     assert asdict(called)["arm_values"] == values
 
 
+def test_the_readmes_commands_work_as_typed():
+    lines = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
+    for line in filter(lambda line: line.startswith("ksieb "), lines):
+        ksieb(*shlex.split(line)[1:])
+    assert {page.parent.name for page in Path("runs").glob("*/report.html")} == {"emails", "plans"}
+
+
 def test_the_examples_replace_no_file_unasked():
     Path("simulated-emails.csv").write_text("mine")
     before = contents(Path())
