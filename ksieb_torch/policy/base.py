@@ -29,6 +29,7 @@ from ksieb_torch.policy.acting import Acting, CompiledActing
 from ksieb_torch.policy.actor import Actor, Traits
 from ksieb_torch.policy.choosing import Choosing
 from ksieb_torch.policy.distributed import GROUPS, gather_rows, rank_and_world
+from ksieb_torch.policy.eager import eager
 from ksieb_torch.policy.generator import RandomStream
 from ksieb_torch.policy.limits import check_device
 from ksieb_torch.policy.lock import fork_safe_lock
@@ -131,6 +132,7 @@ class Bandit(Choosing, Component):
             _checked_epsilon(schedule, self.rounds + 1)
             self._settings, self._ready = self._settings.with_epsilon(schedule), None
 
+    @eager
     def update(
         self,
         x: Values,

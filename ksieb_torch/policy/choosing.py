@@ -12,6 +12,7 @@ from ksieb_torch.functional.feedback import Log
 from ksieb_torch.functional.inputs import Values, check_context, check_count
 from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.policy.acting import Acting, Decision, Slate
+from ksieb_torch.policy.eager import eager
 from ksieb_torch.policy.reader import Reader
 
 
@@ -30,6 +31,7 @@ class Choosing(ABC):
 
     _lock: AbstractContextManager[Any]
 
+    @eager
     def act(self, x: Values, mask: Values | None = None) -> Decision:
         """Draw a choice for each row. Nothing is learned.
 
@@ -52,6 +54,7 @@ class Choosing(ABC):
             acting, epsilon, rounds = self._moment()
             return acting.act(x, mask, epsilon, rounds)
 
+    @eager
     def probs(self, x: Values, mask: Values | None = None) -> Tensor:
         """The law ``[B, L]`` from which :meth:`act` would draw, without drawing.
 
@@ -70,6 +73,7 @@ class Choosing(ABC):
             acting, epsilon, rounds = self._moment()
             return acting.probs(x, mask, epsilon, rounds)
 
+    @eager
     def slate(self, x: Values, k: int, mask: Values | None = None) -> Slate:
         """Draw ``k`` distinct choices for each row, in order. Nothing is learned.
 
@@ -97,6 +101,7 @@ class Choosing(ABC):
             acting, epsilon, _ = self._moment()
             return acting.slate(x, k, mask, epsilon)
 
+    @eager
     def forward(self, x: Values) -> Tensor:
         """The expected reward ``[B, L]`` of each choice when shown first, differentiable in ``x``.
 

@@ -16,6 +16,7 @@ from ksieb_torch.inference.estimates import Estimates, difference, pointwise
 from ksieb_torch.inference.fit import Fit
 from ksieb_torch.inference.results import IndexRegion, Interval, Region
 from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.eager import eager
 
 
 class Intervals(Bandit):
@@ -25,6 +26,7 @@ class Intervals(Bandit):
     rounds together, so it may be watched until it shows something.
     """
 
+    @eager
     def index_interval(
         self, level: float = 0.95, standardized: bool = False, *, anytime: bool = False
     ) -> IndexRegion:
@@ -47,6 +49,7 @@ class Intervals(Bandit):
         """
         return self._fit().index_region(Confidence.checked(level, anytime), standardized)
 
+    @eager
     def reward_interval(self, x: Values, level: float = 0.95, *, anytime: bool = False) -> Interval:
         """The mean reward ``[B, L]`` of each choice at each row, one interval at a time.
 
@@ -75,6 +78,7 @@ class Intervals(Bandit):
         shaped = (self._space.by_choice(values, contexts) for values in whole)
         return Interval(*(values[0] if single else values for values in shaped))
 
+    @eager
     def link_interval(
         self, u: Values, level: float = 0.95, standardized: bool = False, *, anytime: bool = False
     ) -> Interval:
@@ -99,6 +103,7 @@ class Intervals(Bandit):
         fit, confidence = self._fit(), Confidence.checked(level, anytime)
         return pointwise(self._along_index(fit, u, standardized), fit.levels(confidence))
 
+    @eager
     def reward_region(self, x: Values, level: float = 0.95, *, anytime: bool = False) -> Region:
         """For each arm, a set ``[G, L]`` that holds its mean rewards at all the rows at once.
 
@@ -122,6 +127,7 @@ class Intervals(Bandit):
         check_context(rows)
         return _joint(fit, "x", fit.estimates(rows, fit.arms), Confidence.checked(level, anytime))
 
+    @eager
     def link_region(
         self, u: Values, level: float = 0.95, standardized: bool = False, *, anytime: bool = False
     ) -> Region:
@@ -146,6 +152,7 @@ class Intervals(Bandit):
         fit, confidence = self._fit(), Confidence.checked(level, anytime)
         return _joint(fit, "u", self._along_index(fit, u, standardized), confidence)
 
+    @eager
     def difference_interval(
         self,
         x: Values,
@@ -186,6 +193,7 @@ class Intervals(Bandit):
         gap = difference(pair[0], pair[1], surer, same_fit=one == other)
         return Interval(*(values[0] if single else values for values in vars(gap).values()))
 
+    @eager
     def diagnostics(self) -> list[ArmDiagnostics]:
         """What each arm's intervals rest on, with warnings in plain words.
 

@@ -21,7 +21,17 @@ from torch.utils.data import DataLoader
 from ksieb_torch import KSiege
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
-from tests.kit import KINDS, assert_same_state, build, log_uniformly, normal, play, problem, trained
+from tests.kit import (
+    KINDS,
+    D,
+    assert_same_state,
+    build,
+    log_uniformly,
+    normal,
+    play,
+    problem,
+    trained,
+)
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -346,3 +356,16 @@ def test_saving_again_keeps_the_files_permissions_and_links(tmp_path):
         path.chmod(mode)
         go_on(policy, "default").save(link)
         assert (path.stat().st_mode & 0o777, KSiege.load(path).rounds) == (mode, policy.rounds)
+
+
+def test_torch_compile_around_a_policy_changes_nothing():
+    def step(policy, x):
+        decision = policy.act(2 * x)
+        policy.update(2 * x, decision.arm, (x[:, 0] * decision.arm).tanh(), decision.propensity)
+        others = policy.slate(x, 2).arm, policy.probs(x), policy(x), policy.reward_interval(x).upper
+        return decision.arm, *others
+
+    inside, outside = build("default"), build("default")
+    compiled = torch.compile(step, backend="aot_eager")
+    for x in normal(8, 20, D):
+        torch.testing.assert_close(compiled(inside, x), step(outside, x), rtol=0, atol=0)
