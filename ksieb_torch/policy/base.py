@@ -39,6 +39,7 @@ from ksieb_torch.policy.routine import Routine, inverse_floor
 from ksieb_torch.policy.scorer import Scorer
 from ksieb_torch.policy.settings import Settings
 from ksieb_torch.policy.spaces import ActionSpace
+from ksieb_torch.policy.threads import one_thread
 
 
 @dataclass(slots=True)
@@ -315,7 +316,7 @@ class Bandit(Choosing, Component):
 
         self._ready = routine = None
         # Inference mode saves a good part of the cost of each small operation.
-        with torch.inference_mode():
+        with torch.inference_mode(), one_thread():
             all_or_nothing(learn)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

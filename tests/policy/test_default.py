@@ -79,6 +79,25 @@ def test_a_score_may_use_autograd(kind):
     assert_close(*(policy.index_interval().estimate for policy in policies))
 
 
+def test_a_refit_keeps_to_one_thread_and_binds_no_other():
+    program = """
+import torch
+from concurrent.futures import ThreadPoolExecutor
+from ksieb_torch import KSiege
+
+def score(x):
+    with ThreadPoolExecutor() as pool:
+        seen.add((torch.get_num_threads(), pool.submit(torch.get_num_threads).result()))
+    return x
+
+torch.set_num_threads(2)
+seen, x = set(), torch.randn(50, 2)
+KSiege.paper(2, 2, score=score).update(x, torch.arange(50) % 2, x[:, 0])
+print(seen, torch.get_num_threads())
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "{(1, 2)} 2\n"
+
+
 def test_a_failing_score_leaves_the_state():
     policy = build("default", score=torch.log)
     before = policy.state_dict()
