@@ -8,6 +8,7 @@ import sys
 import tarfile
 import tempfile
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
@@ -99,6 +100,7 @@ class Contestant:
         self._process = ProcessPoolExecutor(1, get_context("spawn"))
         source = _released_source().name if released else None
         self._process.submit(_start, kind, arguments, source).result()
+        weakref.finalize(self, self._process.shutdown)
 
     def play(self, x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
         return self._process.submit(_call, "play", x, rewards, batch_size).result()
