@@ -37,17 +37,20 @@ class Standard(NamedTuple):
         return cls(shift, torch.cat([pad(x.scale, around, value=1.0), y_scale[None]]))
 
     def columns(self, features: Tensor) -> Tensor:
-        shifted = features - self.shift[:, None] * features[..., ONE, None, :]
-        return shifted.mul_(reciprocal_or_zero(self.scale)[:, None])
+        return self._in_place(features.clone())
 
     def gram(self, gram: Tensor) -> Tensor:
-        return self.columns(self.columns(gram).mT)
+        return self._in_place(self.columns(gram).mT).mT
 
     def coefficients(self, standard: Tensor) -> Tensor:
         """Coefficients ``[..., m]`` in these units, as ones on the features themselves."""
         own = standard * reciprocal_or_zero(self.scale[REGRESSORS]) * self.scale[Y]
         own[..., ONE] += self.shift[Y] - own @ self.shift[REGRESSORS]
         return own
+
+    def _in_place(self, features: Tensor) -> Tensor:
+        features.addcmul_(self.shift[:, None], features[..., ONE, None, :].clone(), value=-1)
+        return features.mul_(reciprocal_or_zero(self.scale)[:, None])
 
 
 class Prior(NamedTuple):

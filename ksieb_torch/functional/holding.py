@@ -39,10 +39,9 @@ class Holding(NamedTuple):
     def x(self) -> Tensor:
         return self.records[:, ROW][:, X]
 
-    def thinned(self, step: int) -> "Holding":
-        """One record in so many."""
-        some = slice(None, None, step)
-        return Holding(self.records[some], self.kept[some], self.copies[some], *self[3:])
+    def at(self, rows: Tensor) -> "Holding":
+        records = self.records.index_select(0, rows)
+        return Holding(records, self.kept[rows], self.copies[rows], *self[3:])
 
     def sample(self, bounds: Bounds, scale: RewardScale, *, plain: bool = False) -> Sample:
         """If ``plain``, with no weights for propensities."""

@@ -1,5 +1,7 @@
 """The default's components, and the views of them that both rounds and refits take."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -123,6 +125,19 @@ class Parts(Model):
         held = float(kept.sum()) if self.aging.forgets else len(kept)
         share = held / mass if mass > 0 else 1.0
         return Holding(records, kept, torch.ones_like(kept), mass, share, self.exposure()), arm
+
+    def _reader_of(
+        self, arms: NDArray[np.int64]
+    ) -> tuple[Callable[[Tensor], Holding], NDArray[np.int64]]:
+        """As :meth:`_pooled`, but it copies only the rows that are asked for by number."""
+        slots, arm = self.held.slots_of(arms)
+
+        def read(rows: Tensor) -> Holding:
+            records = self.held.at(slots[rows])
+            kept = self.aging.kept(records[:, ROUND])
+            return Holding(records, kept, torch.ones_like(kept), len(kept), 1.0, self.exposure())
+
+        return read, arm
 
     def _shares(self) -> NDArray[np.float64]:
         """``[L]``: the part of each arm's mass that it holds."""

@@ -51,24 +51,30 @@ class Problem(NamedTuple):
     afresh: bool = False
     """Whether the old priors are of another family, and so are no place to start."""
 
-    def grouped(self, sample: Sample, arm: NDArray[np.int64], start: Fitted) -> Iterator[Group]:
-        """The rows of several arms, with Newton's method at its ``start``."""
-        seen = torch.ones_like(sample.weight) if sample.seen is None else sample.seen
-        table = torch.cat([sample.columns.mT, torch.stack([sample.full_weight, seen], 1)], 1)
-        numbers, width = torch.arange(self.n_arms, device=table.device), table.shape[1]
-        for arms, block in blocks_by_arm(table, arm, self.n_arms):
-            block = block.reshape(-1, *block.shape[-2:])
-            size = max(WORKSPACE // (block.shape[-1] * (width + SURFACE_LANDMARKS)), 1)
-            for some, part in zip(
+    def grouped(
+        self, sample_of: Callable[[Tensor], Sample], arm: NDArray[np.int64], start: Fitted
+    ) -> Iterator[Group]:
+        """The rows of several arms, with Newton's method at its ``start``.
+
+        ``sample_of`` takes rows' numbers. It is asked for a few arms at a time, to spare memory.
+        """
+        device, width = self.units.device, len(self.population.mean) + SURFACE_LANDMARKS + 4
+        numbers = torch.arange(self.n_arms, device=device)
+        from_one = torch.arange(1, len(arm) + 1, device=device)[:, None]
+        for arms, block in blocks_by_arm(from_one, arm, self.n_arms):
+            block = block.reshape(-1, block.shape[-1])
+            size = max(WORKSPACE // (block.shape[-1] * width), 1)
+            for some, rows in zip(
                 numbers[arms].reshape(-1).split(size), block.split(size), strict=True
             ):
-                columns, weight, seen = (
-                    one.contiguous() for one in part.split([width - 2, 1, 1], 1)
+                sample = sample_of((rows.flatten() - 1).clamp_(min=0))
+                columns, weight = (
+                    _by_arm(one, rows) for one in (sample.columns, sample.full_weight)
                 )
                 # Least squares needs no start.
                 fitted = start(some, columns)[:, None] if self.family.two_valued else 0 * weight
                 if sample.seen is not None:
-                    weight = weight * self.family.information(fitted, seen)
+                    weight = weight * self.family.information(fitted, _by_arm(sample.seen, rows))
                 yield Group(some, columns, weight, fitted)
 
     def refitted(
@@ -91,10 +97,10 @@ class Problem(NamedTuple):
                 if step == MOST_STEPS or (step >= LEAST_STEPS and moved < SETTLED_MOVE):
                     break
                 prior = tuned(standardised, prior, guess, found, blocks, not two_valued)
-                if two_valued and groups:
-                    groups, moved = self._stepped(
-                        design, groups, standard.coefficients(found.coefficients)
-                    )
+                coefficients = standard.coefficients(found.coefficients) if two_valued else None
+                del found  # Its covariances are as large as the sums.
+                if coefficients is not None and groups:
+                    groups, moved = self._stepped(design, groups, coefficients)
                     gram = self._sums(design, groups, gram)
                     standardised = standard.gram(gram)
         except torch.linalg.LinAlgError:
@@ -114,6 +120,7 @@ class Problem(NamedTuple):
         for _ in range((LEAST_STEPS - 1) * (noise_too or not fitted)):
             found = posterior(gram, prior, blocks, inverse)
             prior = tuned(gram, prior, guess, found, blocks, noise_too)
+            del found
         flat = torch.arange(design.surface.start + 1, device=gram.device)
         flat[Y] = len(blocks)
         plane = linear._replace(noise=prior.noise), blocks[flat[REGRESSORS]]
@@ -147,3 +154,8 @@ class Problem(NamedTuple):
             weight = group.weight * self.family.slope(group.fitted)
             sums += torch.stack([(weight * move.square()).sum(), weight.sum()])
         return stepped, float((sums[0] / sums[1]).nan_to_num(0.0).sqrt())
+
+
+def _by_arm(columns: Tensor, rows: Tensor) -> Tensor:
+    """``[k, A·n]`` as ``[A, k, n]``, with zeros where ``rows [A, n]`` has them."""
+    return (columns.reshape(-1, *rows.shape).transpose(0, 1) * (rows > 0)[:, None]).contiguous()

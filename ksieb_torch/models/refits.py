@@ -12,7 +12,7 @@ from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.holding import Holding
-from ksieb_torch.functional.sample import COMPLETE
+from ksieb_torch.functional.sample import COMPLETE, Sample
 from ksieb_torch.models.curves import CurveRefits
 from ksieb_torch.models.parts import FEATURES_PER_ROW
 from ksieb_torch.models.refit_blocks import Fitted, Group, Problem
@@ -20,8 +20,8 @@ from ksieb_torch.models.surface import SurfaceRefits
 from ksieb_torch.nn.journal import write
 from ksieb_torch.nn.schedule import GROWTH
 
-Pool = Callable[[NDArray[np.int64]], tuple[Holding, NDArray[np.int64]]]
-"""Gives the rows of some arms, and whose each is."""
+Pool = Callable[[NDArray[np.int64]], tuple[Callable[[Tensor], Holding], NDArray[np.int64]]]
+"""Gives a reader of some arms' rows by their numbers, and whose each row is."""
 
 
 class Refits(CurveRefits, SurfaceRefits):
@@ -50,7 +50,7 @@ class Refits(CurveRefits, SurfaceRefits):
         if self.rounds:
             whose = np.repeat(arms, [len(one.kept) for one in holdings])
             everything, whole = Holding.joined(holdings), np.ones(len(holdings))
-            self._refit_all(lambda _: (everything, whose), whole, start, afresh=True)
+            self._refit_all(lambda _: (everything.at, whose), whole, start, afresh=True)
             awake = {arm: one for arm, one in enumerate(holdings) if self.head.awake(arm)}
             self._refit_curves(awake, awake.__getitem__, start)
             self._trust_what_agrees(awake, start)
@@ -61,16 +61,17 @@ class Refits(CurveRefits, SurfaceRefits):
 
         Least squares has its sums already, and so does not ``reread`` the rows unless told to.
         """
-        shares, pooled = self._shares(), cache(lambda *arms: self._pooled(np.array(arms)))
+        shares = self._shares()
         if measure := measure and bool((shares > COMPLETE).all()):
-            holding = pooled(*range(len(shares)))[0]
-            bounds = Bounds.of(holding.x)
-            self.envelope.set(bounds)
-            weight = holding.kept * bounds.tameness(holding.x)
-            self.featurizer.restart(bounds.clip(holding.x), weight)
-            write(self._last_look, self.rounds)
+            self._measure_features(self._pooled(np.arange(len(shares)))[0])
         reread |= measure or self.rewards.family.two_valued or self.exposure() is not None
-        self._refit_all(lambda arms: pooled(*arms), shares, self._own_fitted, due, reread=reread)
+        self._refit_all(self._reader_of, shares, self._own_fitted, due, reread=reread)
+
+    def _measure_features(self, holding: Holding) -> None:
+        bounds = Bounds.of(holding.x)
+        self.envelope.set(bounds)
+        self.featurizer.restart(bounds.clip(holding.x), holding.kept * bounds.tameness(holding.x))
+        write(self._last_look, self.rounds)
 
     def _refit_all(
         self,
@@ -89,9 +90,12 @@ class Refits(CurveRefits, SurfaceRefits):
 
         @cache
         def grouped(arms: tuple[int, ...], step: int) -> list[Group]:
-            holding, arm = pool(np.array(arms))
-            sample = self._sample(holding.thinned(step), plain=True)
-            return list(problem.grouped(sample, arm[::step], start))
+            read, arm = pool(np.array(arms))
+
+            def sample_of(rows: Tensor) -> Sample:
+                return self._sample(read(step * rows), plain=True)
+
+            return list(problem.grouped(sample_of, arm[::step], start))
 
         def groups(marked: NDArray[np.bool_], step: int) -> list[Group]:
             return grouped(tuple(np.flatnonzero(marked).tolist()), step) if marked.any() else []

@@ -48,10 +48,18 @@ class HeldRows(Component):
 
     def of(self, arms: NDArray[np.int64]) -> tuple[Tensor, NDArray[np.int64]]:
         """A copy of these arms' records, each arm's oldest first, and whose each is."""
+        slots, arm = self.slots_of(arms)
+        return self.at(slots), arm
+
+    def slots_of(self, arms: NDArray[np.int64]) -> tuple[Tensor, NDArray[np.int64]]:
+        """Where those records are until the next is appended, and whose each is."""
         counts = np.minimum(self._seen[arms], self.capacity)
         arm = np.repeat(arms, counts)
         position = np.arange(len(arm)) + np.repeat(self._seen[arms] - counts.cumsum(), counts)
-        return self._pool.index_select(0, self._slots(arm, position)), arm
+        return self._slots(arm, position), arm
+
+    def at(self, slots: Tensor) -> Tensor:
+        return self._pool.index_select(0, slots)
 
     @property
     def total(self) -> int:
