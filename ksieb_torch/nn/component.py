@@ -54,7 +54,7 @@ class Component(nn.Module):
     def _keep(self, name: str, blank: State, *, holds_rows: bool = False) -> None:
         """Register a tensor or a tally. One that ``holds_rows`` may have any number of them."""
         part = self._parts[name] = _Part(blank, "rows" if holds_rows else "fixed")
-        vars(self)[f"_{name}"] = part.fresh(torch.get_default_device(), 0)
+        vars(self)[f"_{name}"] = part.fresh(_default_device(), 0)
 
     def _keep_per_arm(self, name: str, blank: State, n_arms: int, *, sleeps: bool = False) -> None:
         """Register state with a leading axis of arms, each of which starts as ``blank``.
@@ -62,7 +62,7 @@ class Component(nn.Module):
         State that ``sleeps`` has no arms, and so takes no memory, until :meth:`allocate`.
         """
         part = self._parts[name] = _Part(blank, "arms or none" if sleeps else "arms")
-        vars(self)[f"_{name}"] = part.fresh(torch.get_default_device(), 0 if sleeps else n_arms)
+        vars(self)[f"_{name}"] = part.fresh(_default_device(), 0 if sleeps else n_arms)
 
     def allocate(self, n_arms: int) -> None:
         """Make blank, for so many arms, all the state that sleeps."""
@@ -267,3 +267,8 @@ def _own(tensor: Tensor, device: torch.device) -> Tensor:
     """A copy that can be written to later, even if it is made in inference mode."""
     with torch.inference_mode(False):
         return tensor.detach().to(device, copy=True, memory_format=torch.contiguous_format)
+
+
+def _default_device() -> torch.device:
+    """In torch 2.6, ``get_default_device`` does not see ``with torch.device(...)``."""
+    return torch.empty(0).device

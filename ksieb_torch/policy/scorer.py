@@ -38,10 +38,11 @@ class Scorer(Frozen):
             group: kind(*(getattr(self, f"{group}_{name}") for name in kind._fields))
             for group, kind in GROUPS.items()
         }
-        parts |= {"coefficients": self.coefficients, "trust": self.trust}
+        parts["coefficients"], parts["trust"] = self.coefficients, self.trust
         predictor = Predictor(self.kernel, self._scale, self._limits, **parts)
         rows = x.to(predictor.trust.device).to(torch.float64).reshape(-1, x.shape[-1])
-        return self.space.by_choice(predictor(rows), x)
+        # Torch 2.6 cannot export a call of a named tuple.
+        return self.space.by_choice(self._scale.reward(predictor.fitted(rows)).mT, x)
 
     def _held(self) -> None:
         # Plain numbers, which an export takes as constants.
