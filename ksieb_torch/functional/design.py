@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ksieb_torch.functional.bounds import spaced
 from ksieb_torch.functional.kernels import matern52
-from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, X
+from ksieb_torch.functional.layout import JUST_Y, REGRESSORS
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.functional.tensors import identity_like, products, reciprocal_or_zero
 
@@ -60,12 +60,14 @@ class Design(NamedTuple):
 
     def features(self, columns: Tensor) -> Tensor:
         """``[1, x - centre, φ(x), y]`` for columns ``[1, x, y]``."""
-        centred = columns[..., X, :] - self.centre[:, None]
-        parts = [columns[..., ONE, None, :], centred]
+        # Not by slices, which torch 2.6 cannot export for a batch of any size.
+        one, x, y = columns.split([1, len(self.centre), 1], -2)
+        centred = x - self.centre[:, None]
+        parts = [one, centred]
         if len(self.landmarks):
             z = centred * self.stretch[:, None]
             parts.append(self.nystrom @ surface_kernel(self.landmarks, z))
-        return torch.cat([*parts, columns[..., JUST_Y, :]], -2)
+        return torch.cat([*parts, y], -2)
 
     def products(self, columns: Tensor, response: Tensor, root: Tensor) -> Tensor:
         """The Gram matrices of ``root·[features, response]``, for columns ``[A, d+2, n]``."""
