@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 import numba
 from filelock import FileLock
-from numba.core import caching, config
+from llvmlite.binding import Linkage
+from numba.core import caching, codegen, compiler, config
 from numba.core.registry import CPUDispatcher
 from numba.misc.appdirs import AppDirs
 
@@ -34,7 +35,7 @@ def entry(function: Callable[..., Result]) -> Callable[..., Result]:
     It may return only a number: Numba runs Python to return an array, and mistakes a Ctrl-C there.
     """
     options = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, **OPTIONS}
-    return _Entry(function, targetoptions=options)
+    return _Entry(function, targetoptions=options, pipeline_class=_Compiler)
 
 
 def inner(function: Function) -> Function:
@@ -108,6 +109,27 @@ class _Cache(caching.FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
+
+
+class _Library(codegen.JITCodeLibrary):
+    """An entry's code, which keeps its copies of the inner kernels to itself.
+
+    Otherwise all entries call whichever copy came first. Copies may sum in different orders, so
+    the process that compiled would round differently from those that load its code.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and PACKAGE.name in function.name:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
 
 
 class _Entry(CPUDispatcher):

@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 
+from llvmlite.binding import Linkage
+
 from ksieb_torch.cli.app import compile_ahead
+from ksieb_torch.compiled import fitting, routine
 from ksieb_torch.compiled.jit import cache_folder
 
 COUNT = """
@@ -53,3 +56,15 @@ def test_one_of_several_workers_compiles_and_a_folder_that_takes_no_writes_is_st
 def test_with_nowhere_to_keep_the_code_it_is_compiled_in_memory(tmp_path):
     (tmp_path / "file").touch()
     assert compilations(SMALLEST, tmp_path / "file" / "cache")[0] > 0
+
+
+def test_kernels_share_no_code_so_the_process_that_compiles_rounds_as_the_others_do():
+    """Ranks must agree to the bit, and on a new machine only one of them compiles."""
+    compile_ahead()
+    shared = []
+    for kernel in fitting.fit, routine.learn:
+        module = kernel.overloads[kernel.signatures[0]].library._get_module_for_linking()
+        names = {one.name for one in module.functions if one.linkage != Linkage.internal}
+        shared.append({name for name in names if "ksieb_torch" in name})
+    assert all(shared)
+    assert not set.intersection(*shared)
