@@ -15,6 +15,7 @@ from filelock import FileLock
 from llvmlite.binding import Linkage
 from numba.core import caching, codegen, compiler, config
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -102,7 +103,9 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            if loaded := super().load_overload(sig, target_context):
+            # Numba's own method would first import its whole compiler, and SciPy's BLAS.
+            rtsys.initialize(target_context)
+            if loaded := self._load_overload(sig, target_context):
                 return loaded
         return _say_why_it_waits()
 
