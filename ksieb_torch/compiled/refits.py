@@ -55,13 +55,13 @@ def design_values(design: Design, coefficients: Tensor, columns: Tensor) -> Tens
 
 @_twin_of(hierarchy.inverse)
 def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """It may overwrite ``matrices``."""
     if matrices.shape[-1] > LARGEST_INVERSE:
         return hierarchy.inverse(matrices)
     stacked = array(matrices).reshape(-1, *matrices.shape[-2:])
-    out = np.zeros(stacked.shape)
-    if math.isnan(log_det := sums.inverses(stacked, out)):
+    if math.isnan(log_det := sums.inverses(stacked)):
         raise torch.linalg.LinAlgError("a matrix is not positive definite")
-    return torch.from_numpy(out.reshape(matrices.shape)), matrices.new_tensor(log_det)
+    return torch.from_numpy(stacked.reshape(matrices.shape)), matrices.new_tensor(log_det)
 
 
 def best_index(rows: search.Sums, candidates: Tensor, bases: list[LinkBasis]) -> IndexFit:

@@ -53,17 +53,19 @@ def design_values(design: Design, columns: Floats, coefficients: Floats, out: Fl
 
 
 @entry
-def inverses(matrices: Floats, out: Floats) -> float:
-    """Twin of ``hierarchy.inverse``, into zeros. It gives NaN if a matrix is not definite."""
+def inverses(matrices: Floats) -> float:
+    """Twin of ``hierarchy.inverse``, in place. It gives NaN if a matrix is not definite."""
     size, log_det = matrices.shape[1], 0.0
     root, work = np.empty((size, size)), panels(panels_for(size), size)
     for arm in range(len(matrices)):
-        if not inverse_factor(matrices[arm].copy(), root):
+        if not inverse_factor(matrices[arm], root):
             return math.nan
         for k in range(len(work) * WIDTH):
             for j in range(size):
                 work[k // WIDTH, j, k % WIDTH] = root[k, j] if k < size else 0.0
         for k in range(size):
             log_det -= 2 * math.log(root[k, k])
-        add_products(out[arm], work, size)
+            for j in range(size):
+                matrices[arm, k, j] = 0.0
+        add_products(matrices[arm], work, size)
     return log_det

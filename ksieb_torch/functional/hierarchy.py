@@ -98,7 +98,10 @@ def posterior(
     blocks: Tensor,
     invert: Callable[[Tensor], tuple[Tensor, Tensor]] = inverse,
 ) -> Posterior:
-    """From each arm's standardised Gram matrix ``[L, m+1, m+1]``. It is exact."""
+    """From each arm's standardised Gram matrix ``[L, m+1, m+1]``. It is exact.
+
+    ``invert`` may overwrite what it is given.
+    """
     own, shared = 1 / prior.own[blocks], 1 / prior.shared[blocks]
     moment, precision = (
         gram[:, REGRESSORS, Y] / prior.noise,
