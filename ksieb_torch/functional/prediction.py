@@ -12,7 +12,7 @@ from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.layout import as_row
+from ksieb_torch.functional.layout import REGRESSORS, as_row
 
 
 class Curves(NamedTuple):
@@ -56,14 +56,14 @@ class Predictor(NamedTuple):
         return torch.lerp(self.base(columns), self.curve(columns), self.trust)
 
     def base(self, columns: Tensor) -> Tensor:
-        features = self.design.features(columns).narrow(-2, 0, self.coefficients.shape[-1])
+        features = self.design.features(columns)[..., REGRESSORS, :]
         return each_arm_times(self.coefficients[:, None], features)[:, 0]
 
     def curve(self, columns: Tensor) -> Tensor:
         return self.curves.at(self.kernel, columns).clamp(*self.limits)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """``[B, L]`` for ``x [B, d]``."""
+    def expected(self, x: Tensor) -> Tensor:
+        """The rewards ``[B, L]``, for ``x [B, d]``."""
         return self.scale.reward(self.fitted(x)).mT
 
     def of_arm(self, arm: int) -> "Predictor":

@@ -96,7 +96,7 @@ class DefaultFit(Fit):
         return self._as_if_first(arm, x, found)._replace(scale=self.predictor.scale)
 
     def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
-        predictions, bounds = self.predictor(x), self.predictor.bounds
+        predictions, bounds = self.predictor.expected(x), self.predictor.bounds
         tamed, wild = bounds.clip(x), bounds.tameness(x) < 1
         return [self._at(arm, tamed, wild)._replace(prediction=predictions[:, arm]) for arm in arms]
 

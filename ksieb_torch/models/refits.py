@@ -32,7 +32,7 @@ class Refits(CurveRefits, SurfaceRefits):
         before, values, arms = self.predictor(), self.rewards.range(), range(len(self.pulls))
         holdings = [self._holding(arm) for arm in arms]
         holdings = [
-            one.with_older_rows(before.of_arm(arm)(one.x)[:, 0], values)
+            one.with_older_rows(before.of_arm(arm).expected(one.x)[:, 0], values)
             for arm, one in enumerate(holdings)
         ]
         self.rewards.record(batch.arm, batch.reward)

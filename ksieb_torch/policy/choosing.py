@@ -121,7 +121,7 @@ class Choosing(ABC):
             reader, predictor = self._reader(), self._predictor()
         contexts, single = reader.contexts(x)
         check_context(contexts.detach())
-        parts = [predictor(rows) for rows in reader.pieces(contexts)]
+        parts = [predictor.expected(rows) for rows in reader.pieces(contexts)]
         expected = reader.space.by_choice(torch.cat(parts), contexts)
         return expected[0] if single else expected
 

@@ -41,8 +41,7 @@ class Scorer(Frozen):
         parts["coefficients"], parts["trust"] = self.coefficients, self.trust
         predictor = Predictor(self.kernel, self._scale, self._limits, **parts)
         rows = x.to(predictor.trust.device).to(torch.float64).reshape(-1, x.shape[-1])
-        # Torch 2.6 cannot export a call of a named tuple.
-        return self.space.by_choice(self._scale.reward(predictor.fitted(rows)).mT, x)
+        return self.space.by_choice(predictor.expected(rows), x)
 
     def _held(self) -> None:
         # Plain numbers, which an export takes as constants.

@@ -70,7 +70,7 @@ def test_foresight_is_twice_the_log_likelihood_ratio_of_predictions_made_beforeh
     teach(model, x[:60], reward[:60])
     before, chances = model.fit().foresight.item(), []
     for row in range(60, 90):
-        chances.append(model.predictor()(x[row, None]).item())
+        chances.append(model.predictor().expected(x[row, None]).item())
         teach(model, x[row, None], reward[row, None])
 
     def flat_loss(y):
