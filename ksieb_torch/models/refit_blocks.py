@@ -1,6 +1,7 @@
 """Refitting all arms' regressions together, and weighing the evidence for a surface."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,13 @@ from ksieb_torch.compiled.refits import design_products, design_values, inverse
 from ksieb_torch.functional.design import SURFACE_LANDMARKS, Design
 from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.hierarchy import BlockFit, Prior, Standard, blocks_of, posterior, tuned
-from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, Y
+from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, Y, row_width
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.functional.sample import Sample
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.nn.blocks import blocks_by_arm
 
-LEAST_STEPS, MOST_STEPS = 3, 8
+LEAST_STEPS, MOST_STEPS = 2, 7
 MOST_MOVE = 2.0
 """How far a row's fitted value may go in one of Newton's steps."""
 SETTLED_MOVE = 0.3
@@ -58,7 +59,7 @@ class Problem(NamedTuple):
 
         ``sample_of`` takes rows' numbers. It is asked for a few arms at a time, to spare memory.
         """
-        device, width = self.units.device, len(self.population.mean) + SURFACE_LANDMARKS + 4
+        device, width = self.units.device, row_width(len(self.population.mean)) + SURFACE_LANDMARKS
         numbers = torch.arange(self.n_arms, device=device)
         from_one = torch.arange(1, len(arm) + 1, device=device)[:, None]
         for arms, block in blocks_by_arm(from_one, arm, self.n_arms):
@@ -86,25 +87,22 @@ class Problem(NamedTuple):
         """
         gram, design = None if design else old.gram, design or old.design
         standard, blocks = Standard.of(design, self.population, *self.units), blocks_of(design)
-        guess, two_valued = self._guess(), self.family.two_valued
+        guess = self._guess()
         prior = old.prior if old.prior.noise > 0 and not self.afresh else guess
         gram = self._sums(design, groups, gram)
         mu, moved, standardised = gram.new_zeros(len(blocks)), 0.0, standard.gram(gram)
-        try:
+        # If a decomposition fails, the sums are sound, and the last prior still serves.
+        with suppress(torch.linalg.LinAlgError):
             for step in range(1, MOST_STEPS + 1):
-                found = posterior(standardised, prior, blocks, inverse)
-                mu = found.mu
-                if step == MOST_STEPS or (step >= LEAST_STEPS and moved < SETTLED_MOVE):
-                    break
-                prior = tuned(standardised, prior, guess, found, blocks, not two_valued)
-                coefficients = standard.coefficients(found.coefficients) if two_valued else None
-                del found  # Its covariances are as large as the sums.
-                if coefficients is not None and groups:
-                    groups, moved = self._stepped(design, groups, coefficients)
+                prior, mu, coefficients = self._tuned(standardised, prior, guess, blocks)
+                if self.family.two_valued and groups:
+                    own = standard.coefficients(coefficients)
+                    groups, moved = self._stepped(design, groups, own)
                     gram = self._sums(design, groups, gram)
                     standardised = standard.gram(gram)
-        except torch.linalg.LinAlgError:
-            pass  # The sums are sound, and the last prior still serves.
+                if step >= LEAST_STEPS and moved < SETTLED_MOVE:
+                    break
+            mu = posterior(standardised, prior, blocks, inverse).mu
         return BlockFit(design, standard, prior, mu, gram), groups
 
     def surface_gain(
@@ -116,16 +114,26 @@ class Problem(NamedTuple):
         """
         standard, blocks = Standard.of(design, self.population, *self.units), blocks_of(design)
         gram = standard.gram(self._sums(design, groups, None, offset=True))
-        prior, guess, noise_too = fitted or linear, self._guess(), not self.family.two_valued
-        for _ in range((LEAST_STEPS - 1) * (noise_too or not fitted)):
-            found = posterior(gram, prior, blocks, inverse)
-            prior = tuned(gram, prior, guess, found, blocks, noise_too)
-            del found
+        prior, guess = fitted or linear, self._guess()
+        for _ in range(0 if fitted and self.family.two_valued else LEAST_STEPS):
+            prior = self._tuned(gram, prior, guess, blocks)[0]
+        evidence = posterior(gram, prior, blocks, inverse).evidence
         flat = torch.arange(design.surface.start + 1, device=gram.device)
         flat[Y] = len(blocks)
-        plane = linear._replace(noise=prior.noise), blocks[flat[REGRESSORS]]
-        without = posterior(gram[:, flat][:, :, flat], *plane, inverse)
-        return float(posterior(gram, prior, blocks, inverse).evidence - without.evidence)
+        gram, blocks = gram[:, flat[:, None], flat], blocks[flat[REGRESSORS]]
+        # The plane gets the better of two priors, lest the surface win by its tuning alone.
+        planes = linear._replace(noise=prior.noise), prior
+        return float(
+            evidence - max(posterior(gram, one, blocks, inverse).evidence for one in planes)
+        )
+
+    def _tuned(
+        self, gram: Tensor, prior: Prior, guess: Prior, blocks: Tensor
+    ) -> tuple[Prior, Tensor, Tensor]:
+        """One of MacKay's steps, with the ``μ`` and the coefficients from which it was taken."""
+        found = posterior(gram, prior, blocks, inverse)
+        prior = tuned(gram, prior, guess, found, blocks, not self.family.two_valued)
+        return prior, found.mu, found.coefficients
 
     def _guess(self) -> Prior:
         return Prior.guessed(self.family.guess, self.population)

@@ -14,6 +14,7 @@ from ksieb_torch.functional.hierarchy import BlockFit, Prior, Standard, as_gram,
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.inference.posterior import BlockErrors
+from ksieb_torch.models.refit_blocks import Group, Problem
 from ksieb_torch.nn.guard import Guard
 from tests.kit import normal
 
@@ -134,3 +135,13 @@ def test_the_guard_regresses_errors_on_corrections_and_forgets():
     assert_close(guard.deviance()[0], 0.1 * size)
     guard.refresh(0, torch.tensor(1.0).double())
     assert_close(guard.trust()[0, 0], 0.042 * size / (0.07 * size + 4))
+
+
+def test_a_surface_gains_nothing_on_a_plane_whose_prior_is_out_of_date():
+    x, ones = normal(2, 600, 8), torch.ones(2, 1, 600).double()
+    y = (x @ normal(2, 8, 1, seed=1))[..., 0] / 3 + 0.3 * normal(2, 600, seed=2)
+    population = Moments(0 * x[0, 0], 1 + 0 * x[0, 0], torch.eye(8).double())
+    problem = Problem(FAMILIES["real"], population, x.new_tensor([0.0, 1.0]), 2)
+    group = Group(torch.arange(2), as_row(x, y).mT, ones, 0 * ones)
+    no_slopes = Prior.guessed((1.0, 1e-3, 1.0), population)
+    assert problem.surface_gain(Design.with_surface(population, x[0]), [group], no_slopes) < 0
