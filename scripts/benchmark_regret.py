@@ -68,7 +68,7 @@ SIMULATIONS = {
     "even link, d = 5, σ = 0.1": (partial(Design(5, 0.1, "even").draw, 1000), 1, 30),
     "clicks, 4 arms": (partial(clicks, 16, 4, (-4.2, 0, 0.8, 0), 40_000), 50, 24),
     "clicks, 40 similar arms": (partial(clicks, 12, 40, (-3.8, 1, 0.3, 0.4), 60_000), 200, 24),
-    "clicks, 500 arms": (partial(clicks, 5, 500, (-2, 0, 1, 1), 20_000), 500, 24),
+    "clicks, 500 arms": (partial(clicks, 5, 500, (-2, 0, 1, 1), 20_000), 500, 96),
     "two directions: sum and product": (partial(two_directions, sum_and_product), 20, 8),
     "two directions: ring": (partial(two_directions, ring), 20, 8),
 }

@@ -9,7 +9,7 @@ from ksieb_torch.compiled.families import blend, hoped_mean, level_bonus
 from ksieb_torch.compiled.features import bumps, design_features, gather, predict
 from ksieb_torch.compiled.jit import entry, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, store
-from ksieb_torch.compiled.state import LEAST, MOST, NOISE, SPAN, SPREAD, Scoring
+from ksieb_torch.compiled.state import APART, LEAST, MOST, NOISE, SPAN, SPREAD, Scoring
 from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.functional.laws import GREED, TIE
 from ksieb_torch.functional.single_index import N_LANDMARKS
@@ -42,8 +42,8 @@ def _score_panel(scoring: Scoring, work: Floats, out: Floats) -> None:
             slope = load(lines, 2) + dot(scoring.bends[arm, 1], spare)
             curve = link + slope * load(lines, 3)
             fitted = blend(fitted, curve, numbers[LEAST], numbers[MOST], scoring.trust[arm])
-        noise = numbers[NOISE]
-        level = level_bonus(two_valued, noise, scoring.totals[0, arm], scoring.totals[1, arm])
+        noise, rows, wins = numbers[NOISE], scoring.totals[0, arm], scoring.totals[1, arm]
+        level = level_bonus(two_valued, noise, numbers[APART], rows, wins)
         hoped = hoped_mean(two_valued, fitted, leverage * noise, level, optimism)
         store(spare, 0, numbers[SPAN] * hoped)
         for lane in range(len(out)):

@@ -7,6 +7,7 @@ from ksieb_torch.compiled.lanes import Lanes, clamp, exp, larger, smaller, splat
 from ksieb_torch.functional.families import binary, real
 
 LEAST_PRECISION, MODE_STEPS = binary.LEAST_PRECISION, binary.MODE_STEPS
+LEAST_INFORMATION, NOVELTY = binary.LEAST_INFORMATION, binary.NOVELTY
 BINARY_DOUBT, REAL_DOUBT = binary.LEVEL_DOUBT, real.LEVEL_DOUBT
 
 
@@ -51,11 +52,13 @@ def binary_deviance(fitted: float, y: float) -> float:
 
 
 @inlined
-def level_bonus(two_valued: bool, noise: float, rows: float, wins: float) -> float:
+def level_bonus(two_valued: bool, noise: float, apart: float, rows: float, wins: float) -> float:
     """The part of ``hope`` that is the same at every row, for each unit of optimism."""
     if not two_valued:
         return REAL_DOUBT * math.sqrt(noise / (1 + rows))
-    return BINARY_DOUBT / math.sqrt(1 + max(wins * (1 - wins / max(rows, 1.0)), 0.0))
+    information = max(wins * (1 - wins / max(rows, 1.0)), 0.0)
+    information += LEAST_INFORMATION + 1 / apart
+    return BINARY_DOUBT / math.sqrt(information) + NOVELTY / (1 + rows)
 
 
 @inlined

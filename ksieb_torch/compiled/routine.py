@@ -13,6 +13,7 @@ from ksieb_torch.compiled.fitting import CHUNK, Rows, fit_rows, noise_of, reward
 from ksieb_torch.compiled.jit import entry, inner, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, panels_for, sqrt, store
 from ksieb_torch.compiled.state import (
+    APART,
     LEAST,
     MOST,
     NOISE,
@@ -25,6 +26,7 @@ from ksieb_torch.compiled.state import (
     Held,
     Ledger,
     Positions,
+    Regression,
     Rewards,
     State,
 )
@@ -32,6 +34,7 @@ from ksieb_torch.functional.bounds import ROUNDS_BETWEEN_LOOKS, TOO_MANY
 from ksieb_torch.functional.exposure import LEAST_SLOPE
 from ksieb_torch.functional.families import MANY
 from ksieb_torch.functional.feedback import HEAVIEST, LEAST_PROPENSITY
+from ksieb_torch.functional.hierarchy import LEVEL_BLOCK, SLOPE_BLOCK, SURFACE_BLOCK
 from ksieb_torch.functional.layout import ARM, GIVEN, PAGE, POSITION, ROUND, WEIGHT
 from ksieb_torch.functional.moments import NEGLIGIBLE, OUTGROWN
 from ksieb_torch.functional.single_index import INDEX, LEVEL, LINK, N_LANDMARKS
@@ -242,6 +245,16 @@ def _fold_curve(head: Head, arm: int, lines: Floats, bends: Floats) -> None:
 
 
 @leaf
+def _apart(regression: Regression) -> float:
+    """Twin of ``BlockRegression.apart``."""
+    own, scale, design = regression.own, regression.scale, regression.design
+    variance = own[LEVEL_BLOCK] + own[SURFACE_BLOCK] * (len(design.landmarks) > 0)
+    for j in range(len(design.centre)):
+        variance += own[SLOPE_BLOCK] * (scale[1 + j] > 0)
+    return variance * scale[-1] * scale[-1]
+
+
+@leaf
 def _derive(policy: Policy) -> None:
     """Bring the scoring up to date, for the arms that have been pulled since."""
     state, scoring, before = policy.state, policy.scoring, policy.pulls
@@ -258,8 +271,8 @@ def _derive(policy: Policy) -> None:
                 _fold_curve(state.head, arm, scoring.lines[arm], scoring.bends[arm])
     excess = squares - whole * (whole / rows) if rows else 0.0
     numbers[SPREAD] = math.sqrt(excess / rows) if excess > NEGLIGIBLE * squares else 0.0
-    numbers[NOISE] = noise_of(state.surface if len(state.surface.gram) else state.linear)
-    numbers[SPAN] = span
+    base = state.surface if len(state.surface.gram) else state.linear
+    numbers[NOISE], numbers[APART], numbers[SPAN] = noise_of(base), _apart(base), span
 
 
 @entry

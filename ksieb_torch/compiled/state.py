@@ -16,7 +16,7 @@ from ksieb_torch.functional.tensors import to_host
 
 KERNELS = (kernels.rbf, kernels.matern32, kernels.matern52)
 RBF, MATERN32, MATERN52 = range(3)
-NOISE, LEAST, MOST, SPAN, SPREAD = range(5)
+NOISE, APART, LEAST, MOST, SPAN, SPREAD = range(6)
 
 
 def serves(device: torch.device, family: Family, kernel: kernels.Kernel = kernels.rbf) -> bool:
@@ -69,8 +69,9 @@ class Scoring(NamedTuple):
         kernel = KERNELS.index(predictor.kernel)
         rules = Rules(kernel, scale.family.two_valued, float(outlook.optimism))
         fits = own(outlook.solver, curves.landmarks, curves.lines, curves.bends)
-        fits += own(predictor.trust[:, 0], outlook.totals)
-        fits.append(np.array([float(outlook.noise), *predictor.limits, scale.span, outlook.spread]))
+        fits += own(predictor.trust[:, 0], outlook.doubt.totals)
+        variances = map(float, (outlook.doubt.noise, outlook.doubt.apart))
+        fits.append(np.array([*variances, *predictor.limits, scale.span, outlook.spread]))
         (centre, reach), design = own(*predictor.bounds), Design(*own(*predictor.design))
         return cls(rules, centre, reach, design, *fits)
 
@@ -94,6 +95,7 @@ class Solver(NamedTuple):
 class Regression(NamedTuple):
     design: Design
     scale: Floats
+    own: Floats
     noise: Floats
     prior: Floats
     gram: Floats

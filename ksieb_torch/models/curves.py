@@ -32,6 +32,7 @@ class CurveRefits(Parts):
         (rows, wins), pulls, masses = self.rewards.totals(), self.pulls, self.schedule.masses()
         rarer = np.minimum(wins, rows - wins) + 1e-6  # Rounding must not decide.
         too_few = self.rewards.family.two_valued & (rarer < FEWEST_OF_EACH_VALUE)
+        too_few |= not self.rewards.spread()  # Rare clicks begin as rewards that never vary.
         problem, capacity = cache(self._curve_problem), self.held.capacity
         for arm in arms:
             moved, straight = math.inf, too_few[arm]

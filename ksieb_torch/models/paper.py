@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
+from ksieb_torch.functional.families.base import Doubt
 from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.inputs import LARGEST, Score
 from ksieb_torch.functional.laws import Scores
@@ -128,7 +129,7 @@ class PaperModel(Model):
     def outlook(self) -> Outlook:
         (n_arms, d), new = self._index.shape, self._index.new_zeros
         solver = new(n_arms, row_width(d), row_width(d))
-        return Outlook(self.predictor(), solver, new(()), new(2, n_arms), 0.0, 0.0)
+        return Outlook(self.predictor(), solver, Doubt(new(()), new(()), new(2, n_arms)), 0.0, 0.0)
 
     def fit(self) -> PaperFit:
         return PaperFit(

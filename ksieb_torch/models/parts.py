@@ -10,6 +10,7 @@ from torch import Tensor
 from ksieb_torch.compiled import state as compiled
 from ksieb_torch.functional.design import SURFACE_LANDMARKS
 from ksieb_torch.functional.exposure import Exposure
+from ksieb_torch.functional.families.base import Doubt
 from ksieb_torch.functional.holding import Holding
 from ksieb_torch.functional.inputs import Score
 from ksieb_torch.functional.layout import ROUND, record_width
@@ -101,8 +102,8 @@ class Parts(Model):
 
     def _outlook(self) -> Outlook:
         base, totals = self._base, from_host(self.rewards.totals(), self.device)
-        doubt = base.solver.matrices(), base.noise(), totals, self.optimism
-        return Outlook(self.predictor(), *doubt, self.rewards.spread())
+        doubt, solver = Doubt(base.noise(), base.apart(), totals), base.solver.matrices()
+        return Outlook(self.predictor(), solver, doubt, self.optimism, self.rewards.spread())
 
     def exposure(self) -> Exposure | None:
         return self.positions.exposure()
@@ -120,24 +121,21 @@ class Parts(Model):
 
     def _pooled(self, arms: NDArray[np.int64]) -> tuple[Holding, NDArray[np.int64]]:
         """The rows of these arms as one holding, and whose each is."""
-        (records, arm), mass = self.held.of(arms), self.schedule.masses()[arms].sum().item()
-        kept = self.aging.kept(records[:, ROUND])
-        held = float(kept.sum()) if self.aging.forgets else len(kept)
-        share = held / mass if mass > 0 else 1.0
-        return Holding(records, kept, torch.ones_like(kept), mass, share, self.exposure()), arm
+        records, arm = self.held.of(arms)
+        return self._as_holding(records, self.schedule.masses()[arms].sum().item()), arm
 
     def _reader_of(
         self, arms: NDArray[np.int64]
     ) -> tuple[Callable[[Tensor], Holding], NDArray[np.int64]]:
         """As :meth:`_pooled`, but it copies only the rows that are asked for by number."""
         slots, arm = self.held.slots_of(arms)
+        return lambda rows: self._as_holding(self.held.at(slots[rows]), len(rows)), arm
 
-        def read(rows: Tensor) -> Holding:
-            records = self.held.at(slots[rows])
-            kept = self.aging.kept(records[:, ROUND])
-            return Holding(records, kept, torch.ones_like(kept), len(kept), 1.0, self.exposure())
-
-        return read, arm
+    def _as_holding(self, records: Tensor, mass: float) -> Holding:
+        kept = self.aging.kept(records[:, ROUND])
+        held = float(kept.sum()) if self.aging.forgets else len(kept)
+        share = held / mass if mass > 0 else 1.0
+        return Holding(records, kept, torch.ones_like(kept), mass, share, self.exposure())
 
     def _shares(self) -> NDArray[np.float64]:
         """``[L]``: the part of each arm's mass that it holds."""

@@ -148,6 +148,13 @@ class BlockRegression(Component):
         """The variance of a response of precision 1."""
         return self._noise * self._scale[Y].square()
 
+    def apart(self) -> Tensor:
+        """The prior's variance between arms, of the fitted value at a typical row."""
+        level, slope, surface = self._own
+        varying = (self._scale[Design(*self._design_parts()).slopes] > 0).sum()
+        variance = level + slope * varying + surface * (len(self._landmarks) > 0)
+        return variance * self._scale[Y].square()
+
     def slope_variance(self) -> Tensor:
         """What the prior expects of a slope, per standard deviation of its feature."""
         return (self._own + self._shared)[SLOPE_BLOCK] * self._scale[Y].square()

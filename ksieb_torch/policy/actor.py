@@ -18,6 +18,7 @@ from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.exposure import Exposure
 from ksieb_torch.functional.families import FAMILIES, RewardScale
+from ksieb_torch.functional.families.base import Doubt
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.functional.laws import Scores
 from ksieb_torch.functional.outlook import Outlook
@@ -89,9 +90,9 @@ class Actor(Choosing, Frozen):
         # The bounds' centre is made of users' own values, so only their ends are kept.
         tensors = {"traits": torch.from_numpy(text), "low": centre - reach, "high": centre + reach}
         tensors |= {"coefficients": predictor.coefficients, "trust": predictor.trust}
-        tensors |= {"solver": outlook.solver, "noise": outlook.noise, "totals": outlook.totals}
+        tensors["solver"] = outlook.solver
         exposure = exposure or Exposure(centre[:0], centre[:0])
-        for part in (predictor.design, predictor.curves, exposure):
+        for part in (predictor.design, predictor.curves, outlook.doubt, exposure):
             stem = type(part).__name__.lower()
             tensors |= {f"{stem}_{name}": tensor for name, tensor in part._asdict().items()}
         return cls(tensors, seed)
@@ -206,8 +207,8 @@ class Actor(Choosing, Frozen):
         fields = json.loads(tensors["traits"].numpy(force=True).tobytes())
         versions.checked_version(fields.get("format_version"), versions.ACTOR, "the actor")
         self._traits = traits = Traits(**fields)
-        doubt = (tensors[name] for name in ("solver", "noise", "totals"))
-        outlook = Outlook(self._predictor(), *doubt, traits.optimism, traits.spread)  # type: ignore[call-arg]
+        fits = self._predictor(), tensors["solver"], self._part(Doubt)
+        outlook = Outlook(*fits, traits.optimism, traits.spread)
         outlook.check_shapes(self.n_features, len(traits.active))
 
         def scores(x: Tensor) -> Scores:

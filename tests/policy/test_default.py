@@ -258,8 +258,8 @@ def test_bad_options_are_named(options, message):
 
 def test_the_policy_loads_no_heavy_library():
     code = (
-        "import sys; from ksieb_torch import Actor, KSiege, KSiegeRanker, evaluate; "
-        "KSiege(2, 2).act([0, 0]); print(*sys.modules)"
+        "import sys, ksieb_torch as k; [getattr(k, n) for n in k.__all__ if n != 'compare_arms']; "
+        "k.KSiege(2, 2).act([0, 0]); print(*sys.modules)"
     )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
@@ -298,3 +298,26 @@ def test_forgetting_reaches_every_sum():
         assert_close(after[f"_model.{name}"][1:], before[f"_model.{name}"][1:] * kept**power)
     counts = [state["_model.featurizer.sums"][0, 0] for state in (before, after)]
     assert_close(counts[1], (counts[0] + 100) * kept)
+
+
+def test_an_arm_that_has_never_won_is_not_written_off_because_the_first_click_came_late():
+    arm, rates = torch.arange(800) % 4, []
+    for first in (0, 100):
+        policy, clicks = KSiege(1, 4), torch.zeros(800)
+        clicks[first + torch.arange(0, 700, 29)] = 1.0
+        for rows in torch.arange(800).split(100):
+            policy.update(torch.ones(100, 1), arm[rows], (clicks * (arm < 3))[rows])
+        rates.append(policy([1.0])[3])
+    assert_close(*rates, rtol=0.03, atol=0)
+
+
+def test_a_new_arms_bonus_is_small_where_the_arms_have_proved_alike():
+    bonuses, x, arm = [], normal(20_000, 2), torch.arange(20_000) % 20
+    for spread in (0.0, 1.5):
+        rates = (spread * normal(20, seed=1) - 1).sigmoid()[arm]
+        policy = KSiege(2, 20)
+        policy.update(x, arm, rates.bernoulli(generator=torch.Generator().manual_seed(0)))
+        policy.add_arm()
+        hoped = policy._model.scores(0 * x[:1])[0]
+        bonuses.append(hoped[0, -1].logit() - policy(0 * x[0])[-1].logit())
+    assert 0 < bonuses[0] < bonuses[1] - 0.5

@@ -5,6 +5,16 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 
+class Doubt(NamedTuple):
+    """What tells how well each arm is known as a whole."""
+
+    noise: Tensor
+    apart: Tensor
+    """The variance by which the prior lets an arm's fitted value differ from the others'."""
+    totals: Tensor
+    """``[2, L]``: each arm's ``Σ 1`` and ``Σ y``."""
+
+
 class Family(Protocol):
     """How a reward varies about its mean, and the scale on which that mean is *fitted*.
 
@@ -36,10 +46,8 @@ class Family(Protocol):
 
     def deviance(self, fitted: Tensor, y: Tensor) -> Tensor: ...
 
-    def hope(
-        self, fitted: Tensor, variance: Tensor, noise: Tensor, totals: Tensor, optimism: float
-    ) -> Tensor:
-        """``fitted [L, B]`` plus a bonus for doubt. ``totals [2, L, 1]``: ``Σ 1`` and ``Σ y``."""
+    def hope(self, fitted: Tensor, variance: Tensor, doubt: Doubt, optimism: float) -> Tensor:
+        """``fitted [L, B]`` plus a bonus for doubt."""
 
 
 class RewardScale(NamedTuple):

@@ -6,12 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ksieb_torch.functional.families.base import Doubt
+
 LEAST_PRECISION = 1e-9
 MODE_STEPS = 4
 MOST_LOGIT = 12.0
 """A curve is not believed beyond this."""
-LEVEL_DOUBT = 3.5
+LEVEL_DOUBT = 2.5
 """The bonus on an arm's level, in its standard errors, for each unit of optimism."""
+NOVELTY = 2.0
+"""The further bonus of an arm that is untried. Among hundreds, one miss must not end its trial."""
+LEAST_INFORMATION = 0.5
+"""Half a win, as in Jeffreys' prior. It bounds the bonus, however far apart the arms may be."""
 
 
 class Binary:
@@ -52,11 +58,10 @@ class Binary:
     def deviance(self, fitted: Tensor, y: Tensor) -> Tensor:
         return 2 * (softplus(fitted) - y * fitted)
 
-    def hope(
-        self, fitted: Tensor, variance: Tensor, noise: Tensor, totals: Tensor, optimism: float
-    ) -> Tensor:
+    def hope(self, fitted: Tensor, variance: Tensor, doubt: Doubt, optimism: float) -> Tensor:
         """Doubt about the slopes draws the logit to zero, as averaging the chance over it would."""
-        rows, wins = totals
+        rows, wins = doubt.totals[..., None]
         information = (wins * (1 - wins / rows.clamp(min=1))).clamp(min=0)
+        information += LEAST_INFORMATION + 1 / doubt.apart
         averaged = fitted * (1 + optimism * math.pi / 4 * variance).rsqrt()
-        return averaged + optimism * LEVEL_DOUBT * (1 + information).rsqrt()
+        return averaged + optimism * (LEVEL_DOUBT * information.rsqrt() + NOVELTY / (1 + rows))

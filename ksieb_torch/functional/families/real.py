@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.families.base import Doubt
+
 LEVEL_DOUBT = 4.0
 """An arm's level gets this many times the optimism of its slopes, lest bad luck shut it out."""
 
@@ -34,8 +36,6 @@ class Real:
     def deviance(self, fitted: Tensor, y: Tensor) -> Tensor:
         return (y - fitted).square()
 
-    def hope(
-        self, fitted: Tensor, variance: Tensor, noise: Tensor, totals: Tensor, optimism: float
-    ) -> Tensor:
-        level = (noise / (1 + totals[0])).sqrt()
+    def hope(self, fitted: Tensor, variance: Tensor, doubt: Doubt, optimism: float) -> Tensor:
+        level = (doubt.noise / (1 + doubt.totals[0, :, None])).sqrt()
         return fitted + optimism * (variance.sqrt() + LEVEL_DOUBT * level)
