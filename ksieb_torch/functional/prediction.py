@@ -12,7 +12,7 @@ from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.layout import REGRESSORS, as_row
+from ksieb_torch.functional.layout import as_row
 
 
 class Curves(NamedTuple):
@@ -56,7 +56,8 @@ class Predictor(NamedTuple):
         return torch.lerp(self.base(columns), self.curve(columns), self.trust)
 
     def base(self, columns: Tensor) -> Tensor:
-        features = self.design.features(columns)[..., REGRESSORS, :]
+        # Not by a slice, which torch 2.6 cannot export for a batch of any size.
+        features = self.design.features(columns).narrow(-2, 0, self.coefficients.shape[-1])
         return each_arm_times(self.coefficients[:, None], features)[:, 0]
 
     def curve(self, columns: Tensor) -> Tensor:
