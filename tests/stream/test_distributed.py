@@ -74,7 +74,7 @@ def taught(kind, *batches_of_ranks):
 
 
 def assert_same(one, other):
-    torch.testing.assert_close(one, other, rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(one, other, rtol=1e-9, atol=1e-12)
 
 
 @pytest.fixture(scope="module")
