@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"functional"},
+    {"data"},
     {"compiled"},
     {"nn"},
     {"exploration"},

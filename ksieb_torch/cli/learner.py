@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ksieb_torch.cli.flags import ExplorerName
 from ksieb_torch.cli.folder import POLICY, RunFolder, with_version, without_version
-from ksieb_torch.functional.inputs import LARGEST
+from ksieb_torch.data.inputs import LARGEST
 from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report.groups import Group
 from ksieb_torch.report.summary import Summary, describe, without_features

@@ -10,7 +10,7 @@ from ksieb_torch.compiled.features import bumps, design_features, gather, predic
 from ksieb_torch.compiled.jit import entry, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, store
 from ksieb_torch.compiled.state import APART, LEAST, MOST, NOISE, SPAN, SPREAD, Scoring
-from ksieb_torch.functional.inputs import LARGEST
+from ksieb_torch.data.inputs import LARGEST
 from ksieb_torch.functional.laws import GREED, TIE
 from ksieb_torch.functional.single_index import N_LANDMARKS
 

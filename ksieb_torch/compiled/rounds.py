@@ -11,16 +11,16 @@ from ksieb_torch.compiled.box import Box
 from ksieb_torch.compiled.fitting import Rows
 from ksieb_torch.compiled.lanes import Counts, Floats
 from ksieb_torch.compiled.state import Fingerprints
-from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import to_host
 
 
 def rows_of(x: Floats, *columns: Floats | Counts) -> Rows:
-    """From the fields of a ``Feedback``, and an order."""
+    """From the fields of a ``Batch``, and an order."""
     return Rows(*map(np.ascontiguousarray, (x, *columns)), *np.empty((3, len(x))))
 
 
-def fit_rows(state: Box, batch: Feedback, weight: Floats) -> Tensor:
+def fit_rows(state: Box, batch: Batch, weight: Floats) -> Tensor:
     """Teach the regressions alone. Returns each row's prediction from before."""
     rows = rows_of(to_host(batch.x), *batch[1:], batch.arm)._replace(weight=weight)
     fitting.fit(state, Box(rows))

@@ -30,10 +30,10 @@ from ksieb_torch.compiled.state import (
     Rewards,
     State,
 )
+from ksieb_torch.data.batch import HEAVIEST, LEAST_PROPENSITY
 from ksieb_torch.functional.bounds import ROUNDS_BETWEEN_LOOKS, TOO_MANY
 from ksieb_torch.functional.exposure import LEAST_SLOPE
 from ksieb_torch.functional.families import MANY
-from ksieb_torch.functional.feedback import HEAVIEST, LEAST_PROPENSITY
 from ksieb_torch.functional.hierarchy import LEVEL_BLOCK, SLOPE_BLOCK, SURFACE_BLOCK
 from ksieb_torch.functional.layout import ARM, GIVEN, PAGE, POSITION, ROUND, WEIGHT
 from ksieb_torch.functional.moments import NEGLIGIBLE, OUTGROWN

@@ -6,10 +6,10 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+from ksieb_torch.data.inputs import check_level
 from ksieb_torch.experiment.comparison import Comparison, compare
 from ksieb_torch.experiment.reading import control_of, experiment_of
 from ksieb_torch.experiment.scores import Scores
-from ksieb_torch.functional.inputs import check_level
 from ksieb_torch.tables import ReadOptions, TableError
 from ksieb_torch.tables.frames import table_of_frame
 from ksieb_torch.tables.load import decisions_of

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ksieb_torch.data.inputs import LARGEST
 from ksieb_torch.experiment.outcomes import suspected_outcomes
 from ksieb_torch.experiment.rows import Codes, Rows, Source, Units
 from ksieb_torch.experiment.units import find_unit, unit_labels
-from ksieb_torch.functional.inputs import LARGEST
 from ksieb_torch.tables import Contexts, Encoding, ReadOptions, TableError
 from ksieb_torch.tables.encoding import TextColumn
 from ksieb_torch.tables.features import columns_named

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ksieb_torch.functional.inputs import check_number
+from ksieb_torch.data.inputs import check_number
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,9 @@ Its ``ROW`` is what a regression learns. A regression on other features than ``[
 ``weight`` is for the propensity, times the weight that the user has ``given``.
 """
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
-
-from ksieb_torch.functional.feedback import Feedback
-from ksieb_torch.functional.tensors import from_host
 
 ONE, X, Y = 0, slice(1, -1), -1
 REGRESSORS, JUST_Y = slice(None, -1), slice(-1, None)
@@ -39,9 +34,3 @@ def as_row(x: Tensor, y: Tensor | None = None) -> Tensor:
     """``[1, x, y]`` for ``x [..., d]`` and ``y [...]``, which by default is zero."""
     with_y = pad(x, (0, 1)) if y is None else torch.cat([x, y[..., None]], -1)
     return pad(with_y, (1, 0), value=1.0)
-
-
-def as_records(batch: Feedback, weight: NDArray[np.float64], rounds: NDArray[np.int64]) -> Tensor:
-    """``[B, d+7]``."""
-    rest = np.stack([batch.reward, weight, rounds, batch.arm, batch.weight, batch.position], 1)
-    return pad(torch.cat([batch.x, from_host(rest, batch.x.device)], 1), (1, 0), value=1.0)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ksieb_torch.functional.inputs import check_level
+from ksieb_torch.data.inputs import check_level
 
 TUNED_ROWS = 100.0
 """The mixture's ``ρ``. A confidence sequence is tightest at about eight times this many rows."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import Score, checked_score
+from ksieb_torch.data.inputs import Score, checked_score
 from ksieb_torch.functional.kernels import Kernel
 from ksieb_torch.functional.layout import ARM, ROUND, ROW, WEIGHT, X
 from ksieb_torch.functional.moments import Moments, whitening

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import check_level, check_number
+from ksieb_torch.data.inputs import check_level, check_number
 from ksieb_torch.functional.sphere import normalised_covariance, unit
 from ksieb_torch.functional.tensors import identity_like
 from ksieb_torch.inference.estimates import Estimates

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ksieb_torch.functional.hashes import hashes
+from ksieb_torch.data.hashes import hashes
 
 FEWEST_REPEATS = 10
 SURPRISE = 5.0

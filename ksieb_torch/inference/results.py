@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import Values, as_float64, check_context
+from ksieb_torch.data.inputs import Values, as_float64, check_context
 
 
 @dataclass(frozen=True)

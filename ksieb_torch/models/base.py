@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.compiled.box import Box
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.exposure import Exposure
-from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.laws import Scores
 from ksieb_torch.functional.outlook import Outlook
 from ksieb_torch.functional.prediction import Predictor
@@ -34,7 +34,7 @@ class Model(Component, ABC):
     def pulls(self) -> NDArray[np.int64]: ...
 
     @abstractmethod
-    def learn(self, batch: Feedback) -> None:
+    def learn(self, batch: Batch) -> None:
         """Learn a batch that is not empty."""
 
     @abstractmethod

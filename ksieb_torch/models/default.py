@@ -10,8 +10,8 @@ from torch import Tensor
 from ksieb_torch.compiled import rounds as kernels
 from ksieb_torch.compiled import state as compiled
 from ksieb_torch.compiled.box import Box
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.bounds import MOST_ROWS, ROUNDS_BETWEEN_LOOKS, Bounds
-from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.laws import Scores
 from ksieb_torch.functional.layout import (
     GIVEN,
@@ -23,7 +23,6 @@ from ksieb_torch.functional.layout import (
     WEIGHT,
     X,
     Y,
-    as_records,
     as_row,
 )
 from ksieb_torch.functional.single_index import LEVEL, N_LANDMARKS
@@ -33,6 +32,7 @@ from ksieb_torch.inference.fit import Totals
 from ksieb_torch.models.refits import Refits
 from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
 from ksieb_torch.nn.component import EVERY_ARM, Arms
+from ksieb_torch.nn.held import as_records
 from ksieb_torch.nn.journal import Placement, write
 
 LARGEST_UNSHUFFLED = 64
@@ -88,7 +88,7 @@ class DefaultModel(Refits):
             exposure=self.positions.errors(*self._position_priors(), gone),
         )
 
-    def learn(self, batch: Feedback) -> None:
+    def learn(self, batch: Batch) -> None:
         self.rewards.check(batch.reward)
         if self.featurizer.score is not None:
             self.featurizer(batch.x)  # A bad score is refused now, not at some later refit.
@@ -116,7 +116,7 @@ class DefaultModel(Refits):
                 yield waiting[now]
                 waiting = waiting[~now]
 
-    def _learn_pass(self, batch: Feedback, rounds: NDArray[np.int64]) -> None:
+    def _learn_pass(self, batch: Batch, rounds: NDArray[np.int64]) -> None:
         rewards_grew = self._record_rewards(batch)
         bounds = self.envelope.bounds()
         self.featurizer.learn(bounds.clip(batch.x), bounds.tameness(batch.x))
@@ -133,7 +133,7 @@ class DefaultModel(Refits):
         self._refit_what_is_due(batch.arm, rewards_grew)
 
     def _fit_rows(
-        self, batch: Feedback, records: Tensor, weight: NDArray[np.float64]
+        self, batch: Batch, records: Tensor, weight: NDArray[np.float64]
     ) -> Tensor | None:
         """Returns what was predicted for each row beforehand, if the positions need that."""
         if state := self.arrays():

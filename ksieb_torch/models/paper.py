@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.inputs import LARGEST, Score
 from ksieb_torch.exploration.warm_start import WarmStart
 from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.families.base import Doubt
-from ksieb_torch.functional.feedback import Feedback
-from ksieb_torch.functional.inputs import LARGEST, Score
 from ksieb_torch.functional.laws import Scores
 from ksieb_torch.functional.layout import (
     ARM,
@@ -21,7 +21,6 @@ from ksieb_torch.functional.layout import (
     WEIGHT,
     X,
     Y,
-    as_records,
     record_width,
     row_width,
 )
@@ -36,7 +35,7 @@ from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.nn.component import zeros
-from ksieb_torch.nn.held import RowLog
+from ksieb_torch.nn.held import RowLog, as_records
 from ksieb_torch.nn.journal import write
 from ksieb_torch.nn.ledger import Ledger
 
@@ -103,7 +102,7 @@ class PaperModel(Model):
         """Line 4: the best arm has the largest ``f̂(x·β̂)``."""
         return Scores(self.head.predict(x @ self._index.mT), 0.0)
 
-    def learn(self, batch: Feedback) -> None:
+    def learn(self, batch: Batch) -> None:
         """Lines 2, 6 and 7: observe the rewards, and update the pulled arms' ``β̂`` and ``f̂``."""
         due, records = self._come_due(batch.arm), self._observe(batch)
 
@@ -156,7 +155,7 @@ class PaperModel(Model):
         write(self._due, [self._next_refresh(counts.item(one)) for one in due], due)
         return due
 
-    def _observe(self, batch: Feedback) -> Tensor:
+    def _observe(self, batch: Batch) -> Tensor:
         rounds = self.rounds + np.arange(len(batch.arm))
         records = as_records(batch, self.ledger.record(batch), rounds)
         self.log.append(records)
@@ -197,5 +196,5 @@ def _misfit_of_the_default(x: Tensor, reward: Tensor) -> float:
     with x.device:
         judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS, reward="real")
     x, reward = x[-MAX_ROWS:], reward[-MAX_ROWS:]
-    judge.learn(Feedback.plain(x, np.zeros(len(x), np.int64), to_host(reward)))
+    judge.learn(Batch.plain(x, np.zeros(len(x), np.int64), to_host(reward)))
     return judge.fit().report(0).misfit

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.compiled import state as compiled
+from ksieb_torch.data.inputs import Score
 from ksieb_torch.functional.design import SURFACE_LANDMARKS
 from ksieb_torch.functional.exposure import Exposure
 from ksieb_torch.functional.families.base import Doubt
 from ksieb_torch.functional.holding import Holding
-from ksieb_torch.functional.inputs import Score
 from ksieb_torch.functional.layout import ROUND, record_width
 from ksieb_torch.functional.outlook import Outlook
 from ksieb_torch.functional.prediction import Predictor

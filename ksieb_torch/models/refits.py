@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.bounds import Bounds
 from ksieb_torch.functional.design import Design
-from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.holding import Holding
 from ksieb_torch.functional.sample import COMPLETE, Sample
 from ksieb_torch.models.curves import CurveRefits
@@ -25,7 +25,7 @@ Pool = Callable[[NDArray[np.int64]], tuple[Callable[[Tensor], Holding], NDArray[
 
 
 class Refits(CurveRefits, SurfaceRefits):
-    def _record_rewards(self, batch: Feedback) -> bool:
+    def _record_rewards(self, batch: Batch) -> bool:
         """Change family, if these rewards call for it. Returns whether their range has doubled."""
         if self.rewards.family_after(batch.reward) is self.rewards.family:
             return self.rewards.record(batch.arm, batch.reward)

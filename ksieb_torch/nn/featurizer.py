@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.inputs import (
+from ksieb_torch.data.inputs import (
     Score,
     Values,
     as_rows,

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import write
@@ -16,7 +16,7 @@ SLOTS = 1024
 FIRST_STRIDE = 8
 
 
-def fingerprint(batch: Feedback) -> Tensor:
+def fingerprint(batch: Batch) -> Tensor:
     """What tells one row from another: its features, arm and reward."""
     return torch.cat(
         [batch.x, from_host(np.stack([batch.arm, batch.reward], 1), batch.x.device)], 1
@@ -48,7 +48,7 @@ class Fingerprints(Component):
         self._keep("rows", zeros(1, n_features + 2).expand(SLOTS, -1), holds_rows=True)
         self._keep("stride", np.array(FIRST_STRIDE, np.int64))
 
-    def record(self, batch: Feedback, first_round: int) -> None:
+    def record(self, batch: Batch, first_round: int) -> None:
         stride = self._stride.item()
         while first_round + len(batch.arm) > SLOTS * stride:
             write(self._rows, self._rows[::2].clone(), slice(SLOTS // 2))

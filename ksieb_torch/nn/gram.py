@@ -5,14 +5,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.feedback import Feedback, as_log
-from ksieb_torch.functional.inputs import (
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.inputs import (
     Values,
     as_float64,
     as_rows,
     check_count,
     check_number,
 )
+from ksieb_torch.data.log import as_log
 from ksieb_torch.functional.layout import ONE, REGRESSORS, X, Y, as_row, row_width
 from ksieb_torch.functional.moments import Moments, moments_from_sums
 from ksieb_torch.functional.stein import solve_symmetric, stein_system
@@ -84,7 +85,7 @@ class IPWGram(Component):
         batch = as_log(rows, arm, reward, propensity, len(self._sums)).of_arms()
         all_or_nothing(lambda: self.learn(batch))
 
-    def learn(self, batch: Feedback) -> None:
+    def learn(self, batch: Batch) -> None:
         """:meth:`update`, for a batch that has been checked."""
         weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
         weight = weight * batch.weight

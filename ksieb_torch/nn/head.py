@@ -5,8 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.feedback import as_log
-from ksieb_torch.functional.inputs import (
+from ksieb_torch.data.inputs import (
     Values,
     as_column,
     as_float64,
@@ -15,6 +14,7 @@ from ksieb_torch.functional.inputs import (
     check_count,
     check_number,
 )
+from ksieb_torch.data.log import as_log
 from ksieb_torch.functional.layout import REGRESSORS
 from ksieb_torch.functional.nystrom import nystrom_features, nystrom_map
 from ksieb_torch.functional.tensors import from_host, identity_like, products

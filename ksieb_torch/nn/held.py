@@ -4,12 +4,20 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.layout import PAGE
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, replace, write
+
+
+def as_records(batch: Batch, weight: NDArray[np.float64], rounds: NDArray[np.int64]) -> Tensor:
+    """``[B, d+7]``."""
+    rest = np.stack([batch.reward, weight, rounds, batch.arm, batch.weight, batch.position], 1)
+    return pad(torch.cat([batch.x, from_host(rest, batch.x.device)], 1), (1, 0), value=1.0)
 
 
 class HeldRows(Component):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ksieb_torch.functional.feedback import LEAST_PROPENSITY, Feedback
+from ksieb_torch.data.batch import LEAST_PROPENSITY, Batch
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import add, write
 
@@ -46,7 +46,7 @@ class Ledger(Component):
         self._keep_per_arm("sums", np.zeros(5), n_arms)
         self._keep_per_arm("largest_weight", np.zeros(()), n_arms)
 
-    def record(self, batch: Feedback) -> NDArray[np.float64]:
+    def record(self, batch: Batch) -> NDArray[np.float64]:
         """Account for the rows, and return their weights."""
         arm, propensity, given = batch.arm, batch.propensity, batch.weight
         weight = given * propensity_weights(propensity, self.weight_power, self.min_propensity)

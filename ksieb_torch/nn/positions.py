@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.exposure import (
     EFFECTS,
     OF_POSITION,
@@ -19,7 +20,6 @@ from ksieb_torch.functional.exposure import (
     fit_exposure,
 )
 from ksieb_torch.functional.families import RewardScale
-from ksieb_torch.functional.feedback import Feedback
 from ksieb_torch.functional.hierarchy import PINNED
 from ksieb_torch.functional.tensors import from_host, products
 from ksieb_torch.nn.blocks import blocks_by_arm
@@ -86,7 +86,7 @@ class Positions(Component):
         """How many rows may come at once, so that few are learned under poor factors."""
         return int(max(self._mass.item(), LEAST_GAP)) if len(self._factor) else sys.maxsize
 
-    def learn(self, batch: Feedback, scale: RewardScale, fitted: Tensor, tameness: Tensor) -> None:
+    def learn(self, batch: Batch, scale: RewardScale, fitted: Tensor, tameness: Tensor) -> None:
         """``fitted [B]`` was predicted for the first position, before these rows were learned."""
         device, n_positions = fitted.device, len(self._factor)
         shown = Exposure(self._factor, self._lift).at(from_host(batch.position, device))

@@ -10,9 +10,9 @@ from torch import Tensor, from_numpy
 
 from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled.box import Box
+from ksieb_torch.data.inputs import Values, as_mask
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.warm_start import WarmStart
-from ksieb_torch.functional.inputs import Values, as_mask
 from ksieb_torch.functional.laws import Scores, draw
 from ksieb_torch.functional.slates import best_in_order, draw_slate, slate_law
 from ksieb_torch.functional.tensors import from_host, to_host

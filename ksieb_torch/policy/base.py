@@ -14,11 +14,12 @@ from torch import Tensor, nn
 from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled import state as compiled
 from ksieb_torch.compiled.rounds import Round
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.inputs import Values, check_number
+from ksieb_torch.data.log import Log
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.schedule import Epsilon, EpsilonSchedule, as_schedule
 from ksieb_torch.functional.exposure import Exposure
-from ksieb_torch.functional.feedback import Feedback, Log
-from ksieb_torch.functional.inputs import Values, check_number
 from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.inference.fit import Fit
@@ -225,7 +226,7 @@ class Bandit(Choosing, Component):
             )
             return Actor.of(traits, model.outlook(), model.exposure(), seed)
 
-    def prints(self, log: Log) -> tuple[Feedback, Prints, int]:
+    def prints(self, log: Log) -> tuple[Batch, Prints, int]:
         """The rows in a log, a sample of those learned, and their number, for :func:`evaluate`.
 
         It is not part of the public interface.
@@ -282,7 +283,7 @@ class Bandit(Choosing, Component):
                 self._snapshot = state, self._model.fit()
             return self._snapshot[1]
 
-    def _feedback(self, *arguments: Values) -> tuple[Feedback, int]:
+    def _feedback(self, *arguments: Values) -> tuple[Batch, int]:
         """The checked rows to learn, and how many choices each had."""
         log = self._reader().log(*arguments)
         batch = self._space.chosen(log)
@@ -290,8 +291,8 @@ class Bandit(Choosing, Component):
             batch = batch.part(np.flatnonzero(batch.weight))
         return batch, self._space.n_choices(log.x.shape, int(self._active.sum()))
 
-    def _feedback_of_all_ranks(self, *arguments: Values) -> tuple[Feedback, int]:
-        own: Feedback | ValueError
+    def _feedback_of_all_ranks(self, *arguments: Values) -> tuple[Batch, int]:
+        own: Batch | ValueError
         try:
             own, n_choices = self._feedback(*arguments)
         except ValueError as refusal:
@@ -304,7 +305,7 @@ class Bandit(Choosing, Component):
             self._stream.skip_to(furthest)
         return batch, n_choices
 
-    def _learn(self, batch: Feedback, floor: float) -> None:
+    def _learn(self, batch: Batch, floor: float) -> None:
         self._snapshot, routine = None, self._at_hand().routine
         if routine and routine.learn(batch, floor):
             return

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ksieb_torch.data.inputs import Values, check_context, check_count
+from ksieb_torch.data.log import Log
 from ksieb_torch.functional.exposure import Exposure
-from ksieb_torch.functional.feedback import Log
-from ksieb_torch.functional.inputs import Values, check_context, check_count
 from ksieb_torch.functional.prediction import Predictor
 from ksieb_torch.policy.acting import Acting, Decision, Slate
 from ksieb_torch.policy.eager import eager

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import from_host, to_host
 
 AVAILABLE = dist.is_available()
@@ -32,8 +32,8 @@ def rank_and_world() -> tuple[int, int]:
 
 
 def gather_rows(
-    own: Feedback | ValueError, identity: list[int], counters: list[int], device: torch.device
-) -> tuple[Feedback, list[int]]:
+    own: Batch | ValueError, identity: list[int], counters: list[int], device: torch.device
+) -> tuple[Batch, list[int]]:
     """All ranks' rows in rank order, and the largest of each of their ``counters``.
 
     ``own`` is this rank's batch, or why it was refused; then every rank refuses, and none waits.
@@ -57,7 +57,7 @@ def gather_rows(
     table = pad(own.packed(), (0, 0, 0, max(sizes) - n_rows))
     if len(table):
         table = torch.cat([part[:n] for part, n in zip(_all_gather(table), sizes, strict=True)])
-    return Feedback.unpacked(table), all_counters.max(0).tolist()
+    return Batch.unpacked(table), all_counters.max(0).tolist()
 
 
 def sum_over_ranks(values: list[float], device: torch.device) -> list[float]:

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.feedback import Feedback, Log, as_log
-from ksieb_torch.functional.hashes import hashes
-from ksieb_torch.functional.inputs import Values, as_float64, check_context, check_level
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.hashes import hashes
+from ksieb_torch.data.inputs import Values, as_float64, check_context, check_level
+from ksieb_torch.data.log import Log, as_log
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
 from ksieb_torch.nn.fingerprints import Prints, fingerprint
@@ -115,7 +116,7 @@ def _cross_fitted(log: Log, n_arms: int) -> Tensor:
     return expected
 
 
-def _reuse(rows: Feedback, prints: Prints, rounds: int) -> str | None:
+def _reuse(rows: Batch, prints: Prints, rounds: int) -> str | None:
     """Compare the log's rows with every ``stride``-th row that the policy has learned."""
     stride = prints.stride
     learned, logged = (hashes(to_host(table)) for table in (prints.rows, fingerprint(rows)))

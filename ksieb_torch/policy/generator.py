@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.data.inputs import check_count
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import replace, write
 from ksieb_torch.policy.distributed import GROUPS, rank_and_world

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import (
+from ksieb_torch.data.inputs import (
     Values,
     as_points,
     as_rows,

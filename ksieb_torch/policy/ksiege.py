@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ksieb_torch.data.inputs import Score, check_count, check_position
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
-from ksieb_torch.functional.inputs import Score, check_count, check_position
 from ksieb_torch.nn.journal import all_or_nothing, replace
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.limits import check_fits

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from ksieb_torch.data.inputs import check_count, check_number
 from ksieb_torch.exploration.schedule import Epsilon, as_schedule
 from ksieb_torch.functional.families import FAMILIES
-from ksieb_torch.functional.inputs import check_count, check_number
 from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.paper import PaperModel

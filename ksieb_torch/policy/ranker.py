@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+from ksieb_torch.data.inputs import check_count
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
-from ksieb_torch.functional.inputs import check_count
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.limits import check_fits
 from ksieb_torch.policy.options import default_options, shared_options

@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.data.frames import Names
+from ksieb_torch.data.inputs import Values, as_mask, check_context
+from ksieb_torch.data.log import Log, arm_numbers, as_log
 from ksieb_torch.functional.design import SURFACE_LANDMARKS
-from ksieb_torch.functional.feedback import Log, arm_numbers, as_log
-from ksieb_torch.functional.frames import Names
-from ksieb_torch.functional.inputs import Values, as_mask, check_context
 from ksieb_torch.functional.tensors import WORKSPACE, from_host
 from ksieb_torch.policy.spaces import ActionSpace
 

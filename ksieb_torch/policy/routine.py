@@ -10,8 +10,8 @@ from torch import Tensor
 from ksieb_torch.compiled.acting import pick
 from ksieb_torch.compiled.box import Box
 from ksieb_torch.compiled.rounds import Round, rows_of
-from ksieb_torch.functional.feedback import Feedback
-from ksieb_torch.functional.inputs import Values
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.inputs import Values
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.models.default import learning_order
 from ksieb_torch.policy.reader import WHOLE, Reader, as_array
@@ -66,7 +66,7 @@ class Routine:
             columns[0] = np.zeros(n_rows, WHOLE)
         return self._learn(contexts, columns, floor)
 
-    def learn(self, batch: Feedback, floor: float) -> bool:
+    def learn(self, batch: Batch, floor: float) -> bool:
         return self._learn(to_host(batch.x), batch[1:], floor)
 
     def _learn(self, x: NDArray[np.float64], columns: Sequence[Any], floor: float) -> bool:
@@ -101,7 +101,7 @@ class Routine:
 
 
 def _columns(n_rows: int) -> list[Any]:
-    """Those of a ``Feedback`` but ``x``, with what they hold where the user says nothing."""
+    """Those of a ``Batch`` but ``x``, with what they hold where the user says nothing."""
     (arm, position), others = np.zeros((2, n_rows), WHOLE), np.ones((3, n_rows))
     return [arm, *others, position]
 

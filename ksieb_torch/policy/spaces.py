@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.feedback import Feedback, Log
-from ksieb_torch.functional.frames import Names
-from ksieb_torch.functional.inputs import Values, as_float64, as_rows
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.frames import Names
+from ksieb_torch.data.inputs import Values, as_float64, as_rows
+from ksieb_torch.data.log import Log
 from ksieb_torch.functional.tensors import from_host
 
 
@@ -30,7 +31,7 @@ class ActionSpace(Protocol):
     def of_choice(self, choice: int, contexts: Tensor) -> tuple[int, Tensor]:
         """The model's arm, and the rows ``[B, d]``, that stand for one choice."""
 
-    def chosen(self, log: Log) -> Feedback:
+    def chosen(self, log: Log) -> Batch:
         """What the model learns from choices that were made among the contexts ``log.x``."""
 
 
@@ -53,7 +54,7 @@ class Arms:
     def of_choice(self, choice: int, contexts: Tensor) -> tuple[int, Tensor]:
         return choice, contexts
 
-    def chosen(self, log: Log) -> Feedback:
+    def chosen(self, log: Log) -> Batch:
         return log.of_arms()
 
 
@@ -82,7 +83,7 @@ class Candidates:
     def of_choice(self, choice: int, contexts: Tensor) -> tuple[int, Tensor]:
         return 0, contexts[:, choice]
 
-    def chosen(self, log: Log) -> Feedback:
+    def chosen(self, log: Log) -> Batch:
         rows = torch.arange(len(log.x), device=log.x.device)[:, None]
         x = log.x[rows, from_host(log.arm, log.x.device)]
         return log.rows(x.flatten(0, 1), np.zeros_like(log.arm))

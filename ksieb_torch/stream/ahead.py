@@ -8,7 +8,7 @@ from typing import TypeGuard
 import numpy as np
 import torch
 
-from ksieb_torch.functional.inputs import as_float64
+from ksieb_torch.data.inputs import as_float64
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.environment import Environment

@@ -1,6 +1,6 @@
 """The names by which a policy takes a data frame's columns."""
 
-from ksieb_torch.functional.frames import Names
+from ksieb_torch.data.frames import Names
 from ksieb_torch.policy.base import Bandit
 
 

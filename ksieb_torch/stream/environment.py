@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import Values
+from ksieb_torch.data.inputs import Values
 
 
 @runtime_checkable

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.data.inputs import check_count
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.events import logged_totals, rewind, wait_to_follow

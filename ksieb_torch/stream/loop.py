@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from tqdm import tqdm
 
-from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.data.inputs import check_count
 from ksieb_torch.policy.distributed import sum_over_ranks
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.environment import Environment, length_of

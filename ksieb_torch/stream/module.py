@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from ksieb_torch.functional.inputs import Values, check_count
+from ksieb_torch.data.inputs import Values, check_count
 from ksieb_torch.policy.distributed import sum_over_ranks
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.early_stopping import Stretches, log_means

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
-from ksieb_torch.functional.inputs import Values, as_float64, check_context
+from ksieb_torch.data.inputs import Values, as_float64, check_context
 from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.storage.versions import MONITOR, checked_version

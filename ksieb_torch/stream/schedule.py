@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from itertools import compress
 
-from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.data.inputs import check_count
 
 KINDS = ("scalars", "intervals", "diagnostics", "figures", "overview")
 FEW_ARMS = 4

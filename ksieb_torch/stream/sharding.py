@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from torch import nn
 from torch.utils.data import IterableDataset, get_worker_info
 
-from ksieb_torch.functional.inputs import check_count
+from ksieb_torch.data.inputs import check_count
 from ksieb_torch.policy.base import Bandit
 from ksieb_torch.policy.distributed import rank_and_world
 

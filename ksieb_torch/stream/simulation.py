@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import (
+from ksieb_torch.data.inputs import (
     Values,
     as_float64,
     as_points,

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import Values, as_column, as_float64, check_context, check_count
+from ksieb_torch.data.inputs import Values, as_column, as_float64, check_context, check_count
 from ksieb_torch.functional.tensors import from_host, to_host
 
 ROWS_PER_CHECK = 2**16

@@ -6,7 +6,7 @@ import torch
 from sklearn.metrics import log_loss
 from torch.testing import assert_close
 
-from ksieb_torch.functional.feedback import Feedback
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.nn.held import HeldRows
@@ -17,7 +17,7 @@ HALF_LIFE, TICK = 400, 50
 
 def teach(model, x, reward, arm=None):
     arm = np.zeros(len(x), np.int64) if arm is None else arm
-    model.learn(Feedback.plain(x, arm, reward.numpy()))
+    model.learn(Batch.plain(x, arm, reward.numpy()))
 
 
 def kept(rounds):

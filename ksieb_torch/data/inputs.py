@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.frames import Names, numbers, plain
+from ksieb_torch.data.frames import Names, numbers, plain
 from ksieb_torch.functional.tensors import from_host, to_host
 
 Values = Any

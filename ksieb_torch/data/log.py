@@ -1,4 +1,4 @@
-"""What came of some decisions, checked and laid out with one row for each choice shown."""
+"""What came of some decisions, as the user gave it, checked."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.functional.inputs import (
+from ksieb_torch.data.batch import HEAVIEST, Batch
+from ksieb_torch.data.inputs import (
     LARGEST,
     Values,
     as_float64,
@@ -16,42 +17,7 @@ from ksieb_torch.functional.inputs import (
     refuse_first,
     squared_size,
 )
-from ksieb_torch.functional.tensors import from_host, to_host
-
-HEAVIEST = 1e12
-LEAST_PROPENSITY = 1e-50
-"""Keeps the square of a weight finite."""
-
-
-class Feedback(NamedTuple):
-    """A checked batch. All but ``x`` is on the host, where rows are counted and grouped."""
-
-    x: Tensor
-    arm: NDArray[np.int64]
-    reward: NDArray[np.float64]
-    propensity: NDArray[np.float64]
-    weight: NDArray[np.float64]
-    position: NDArray[np.int64]
-    """The row's place in its slate; 0 for a choice that was shown alone."""
-
-    @classmethod
-    def plain(cls, x: Tensor, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> "Feedback":
-        return cls(x, arm, reward, np.ones(len(arm)), np.ones(len(arm)), np.zeros_like(arm))
-
-    def part(self, rows: slice | NDArray[np.int64]) -> "Feedback":
-        x = self.x[rows if isinstance(rows, slice) else from_host(rows, self.x.device)]
-        columns: list[Any] = [column[rows] for column in self[1:]]
-        return Feedback(x, *columns)
-
-    def packed(self) -> Tensor:
-        """One table on the device of ``x``, with the fields side by side."""
-        return torch.cat([self.x, from_host(np.stack(self[1:], 1), self.x.device)], 1)
-
-    @classmethod
-    def unpacked(cls, table: Tensor) -> "Feedback":
-        x, others = table.tensor_split([1 - len(cls._fields)], 1)
-        arm, reward, propensity, weight, position = to_host(others.mT.contiguous())
-        return cls(x, arm.astype(np.int64), reward, propensity, weight, position.astype(np.int64))
+from ksieb_torch.functional.tensors import to_host
 
 
 class Log(NamedTuple):
@@ -64,15 +30,13 @@ class Log(NamedTuple):
     weight: NDArray[np.float64]
     is_slates: bool
 
-    def rows(self, x: Tensor, arm: NDArray[np.int64]) -> Feedback:
+    def rows(self, x: Tensor, arm: NDArray[np.int64]) -> Batch:
         """As a model learns it, given each choice's ``x [B·k, d]`` and the model's ``arm``."""
         position = np.tile(np.arange(self.arm.shape[1]), len(self.arm))
         reward, propensity, weight = self.reward, self.propensity, self.weight
-        return Feedback(
-            x, arm.ravel(), reward.ravel(), propensity.ravel(), weight.ravel(), position
-        )
+        return Batch(x, arm.ravel(), reward.ravel(), propensity.ravel(), weight.ravel(), position)
 
-    def of_arms(self) -> Feedback:
+    def of_arms(self) -> Batch:
         """The rows, where all the choices at a context share its features."""
         k = self.arm.shape[1]
         return self.rows(self.x[:, None].expand(-1, k, -1).flatten(0, 1), self.arm)

@@ -1,0 +1,1 @@
+"""Users' inputs, read and checked, and the batch that carries rows to a model."""
