@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 from ksieb_torch.experiment import doubts
-from ksieb_torch.experiment.means import Mean, difference, for_all
 from ksieb_torch.experiment.modifiers import GroupLift, Modifiers
 from ksieb_torch.experiment.reading import Experiment
 from ksieb_torch.experiment.rows import Rows
 from ksieb_torch.experiment.scores import ArmScores, Scores
 from ksieb_torch.inference import Value
+from ksieb_torch.inference.means import Mean, difference, for_all
 from ksieb_torch.report.answer import answer_lines
 from ksieb_torch.report.summary import finite
 from ksieb_torch.report.words import named

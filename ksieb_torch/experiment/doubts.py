@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ksieb_torch.experiment.means import for_all
 from ksieb_torch.experiment.rows import Rows
 from ksieb_torch.experiment.scores import ArmScores, Scores
+from ksieb_torch.inference.means import for_all
 
 MOST_OUT_OF_REACH = 0.02
 LEAST_EFFECTIVE_ROWS = 30

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from ksieb_torch.experiment.means import Mean
 from ksieb_torch.experiment.rows import Array, Codes, Rows, Source, Units
 from ksieb_torch.inference import Value
+from ksieb_torch.inference.means import Mean
 
 MOST_FOUND = 10
 MOST_VALUES_APART = 4

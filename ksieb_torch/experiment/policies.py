@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ksieb_torch.experiment.means import Mean
 from ksieb_torch.experiment.rows import Array, Rows, Units
 from ksieb_torch.experiment.scores import Scores
 from ksieb_torch.inference import Evaluation, Value
+from ksieb_torch.inference.means import Mean
 
 
 def within_units(

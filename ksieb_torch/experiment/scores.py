@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ksieb_torch.experiment.basis import Basis
-from ksieb_torch.experiment.means import Chance, Mean
 from ksieb_torch.experiment.propensities import propensities_of
 from ksieb_torch.experiment.rewards import RewardModel
 from ksieb_torch.experiment.rows import Array, Rows
+from ksieb_torch.inference.means import Chance, Mean
 
 
 class ArmScores(NamedTuple):

@@ -3,34 +3,13 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ksieb_torch.inference.quantiles import student
+from ksieb_torch.inference.means import Mean, Value
 
 LEAST_EFFECTIVE_ROWS = 100
 LEAST_EFFECTIVE_SHARE = 0.1
 LEAST_EFFECTIVE_TERMS = 20
-
-
-@dataclass(frozen=True)
-class Value:
-    """An estimate of the mean reward, with its interval.
-
-    Args:
-        estimate: For one row; for a slate, summed over its positions.
-        lower: Its bound at the level that was asked for.
-        upper: Likewise.
-
-    >>> from ksieb_torch import evaluate
-    >>> found = evaluate([0.5, 0.5], [[0.0]] * 4, [0, 0, 1, 1], [0, 1, 1, 1], propensity=0.5)
-    >>> found.ips.estimate
-    0.75
-    """
-
-    estimate: float
-    lower: float
-    upper: float
 
 
 @dataclass(frozen=True)
@@ -111,12 +90,4 @@ def _effective_count(weight: Tensor) -> float:
 
 
 def _mean(terms: Tensor, level: float) -> Value:
-    """A t interval with Satterthwaite's degrees of freedom, which a few large terms lower."""
-    mean = float(terms.mean())
-    squares = (terms - mean).square()
-    if len(terms) < 2 or squares.sum() <= 1e-24 * terms.square().sum():
-        return Value(mean, -math.inf, math.inf)
-    dof = 2 * squares.sum() ** 2 / (squares - squares.mean()).square().sum()
-    quantile = float(student(level, torch.clamp(dof[None], max=len(terms) - 1)))
-    half_width = quantile * math.sqrt(float(squares.mean()) / (len(terms) - 1))
-    return Value(mean, mean - half_width, mean + half_width)
+    return Mean.of(terms.numpy(force=True)).interval(level)

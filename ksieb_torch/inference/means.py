@@ -3,13 +3,40 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from scipy.special import stdtrit
+from numpy.typing import NDArray
 
-from ksieb_torch.experiment.rows import Array, Units
-from ksieb_torch.inference import Value
+Array = NDArray[np.float64]
+
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Value:
+    """An estimate of the mean reward, with its interval.
+
+    Args:
+        estimate: For one row; for a slate, summed over its positions.
+        lower: Its bound at the level that was asked for.
+        upper: Likewise.
+
+    >>> from ksieb_torch import evaluate
+    >>> found = evaluate([0.5, 0.5], [[0.0]] * 4, [0, 0, 1, 1], [0, 1, 1, 1], propensity=0.5)
+    >>> found.ips.estimate
+    0.75
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+
+
+class Clusters(Protocol):
+    """Rows in groups, of which only whole groups are independent."""
+
+    def sums(self, values: Array) -> Array: ...
 
 
 class Chance(NamedTuple):
@@ -33,10 +60,15 @@ class Mean:
     chance: Chance | None = None
 
     @classmethod
-    def of(cls, terms: Array, units: Units) -> Self:
-        estimate, spare = float(terms.mean()), units.count - 1
-        errors = units.sums(terms - estimate) / len(terms)
-        return cls(estimate, errors * math.sqrt(units.count / max(spare, 1)), spare)
+    def of(cls, terms: Array, units: Clusters | None = None) -> Self:
+        """Without ``units``, each term is one."""
+        estimate = float(terms.mean())
+        deviations = terms - estimate
+        if np.linalg.norm(deviations) <= ROUNDING * np.linalg.norm(terms):
+            deviations = np.zeros_like(terms)
+        errors = (deviations if units is None else units.sums(deviations)) / len(terms)
+        spare = len(errors) - 1
+        return cls(estimate, errors * math.sqrt(len(errors) / max(spare, 1)), spare)
 
     @cached_property
     def variance(self) -> float:
@@ -93,4 +125,6 @@ def for_all(level: float, count: int) -> float:
 
 
 def _student(level: float, freedom: float) -> float:
+    from scipy.special import stdtrit  # Late, so that importing the package stays quick.
+
     return float(stdtrit(max(freedom, 1.0), (1 + level) / 2)) if freedom > 0 else math.inf
