@@ -1,8 +1,9 @@
-"""Data frames, dicts and sparse matrices as plain arrays, with their columns matched by name."""
+"""Frames, dicts, lists and sparse matrices as plain arrays, with their columns matched by name."""
 
 import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Names = Sequence[str] | None
+
+MOST_AXES = 4
 
 
 def plain(argument: str, values: Any, names: Names = None) -> Any:
@@ -24,20 +27,23 @@ def plain(argument: str, values: Any, names: Names = None) -> Any:
     if isinstance(values, np.ndarray | Real):
         return values
     if isinstance(values, list | tuple):
-        if not (values and _has_columns(values[0])):
+        if _numpy_can_read(values):
             return values
         return _stacked(argument, [plain(argument, one, names) for one in values], 0)
     if isinstance(values, Mapping):
         return _from_mapping(argument, values, names)
     if hasattr(values, "toarray"):
         return values.toarray()
-    if _is_series(values) and names and any(isinstance(label, str) for label in values.index):
+    if _is_series(type(values)) and names and any(isinstance(key, str) for key in values.index):
         return _from_mapping(argument, dict(values.items()), names)
-    return _from_frame(argument, values, names) if _has_columns(values) else values
+    return _from_frame(argument, values, names) if _has_columns(type(values)) else values
 
 
 def numbers(what: str, values: Any) -> NDArray[Any]:
-    """An array of real numbers, from anything that holds only those."""
+    """An array of real numbers, from anything that holds only those. A masked cell is NaN."""
+    if isinstance(values, np.ma.MaskedArray):
+        shown_and_hidden = numbers(what, values.data)
+        return np.where(np.ma.getmaskarray(values), np.nan, shown_and_hidden)
     try:
         array = np.asarray(values)
     except (RuntimeError, TypeError, ValueError) as error:
@@ -54,13 +60,32 @@ def numbers(what: str, values: Any) -> NDArray[Any]:
     return array
 
 
-def _has_columns(values: Any) -> bool:
-    return isinstance(values, Mapping) or hasattr(type(values), "columns")
+def check_real(what: str, values: Tensor) -> None:
+    if values.is_complex():
+        raise ValueError(f"{what} must hold real numbers; got {values.dtype}")
 
 
-def _is_series(values: Any) -> bool:
+def _numpy_can_read(values: Sequence[Any]) -> bool:
+    """Within a list, NumPy drops masks and columns' names, and refuses most tensors."""
+    for _ in range(MOST_AXES):
+        kinds = set(map(type, values))
+        for kind in kinds - {float, int, list}:
+            is_special = issubclass(kind, Tensor | np.ma.MaskedArray)
+            if is_special or _has_columns(kind) or _is_series(kind):
+                return False
+        if not any(issubclass(kind, list | tuple) for kind in kinds):
+            break
+        values = list(chain.from_iterable(row for row in values if isinstance(row, list | tuple)))
+    return True
+
+
+def _has_columns(kind: type) -> bool:
+    return issubclass(kind, Mapping) or hasattr(kind, "columns")
+
+
+def _is_series(kind: type) -> bool:
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(values, pandas.Series)
+    return pandas is not None and issubclass(kind, pandas.Series)
 
 
 def _from_mapping(argument: str, columns: Mapping[Any, Any], names: Names) -> Any:
@@ -68,6 +93,8 @@ def _from_mapping(argument: str, columns: Mapping[Any, Any], names: Names) -> An
     labels, parts = list(columns), []
     for place in _places(argument, labels, names):
         what, column = _called(argument, labels[place]), columns[labels[place]]
+        if isinstance(column, list | tuple):
+            column = plain(what, column)
         if not isinstance(column, Tensor):
             column = numbers(what, column)
         if (missing := column != column).any():
@@ -79,6 +106,9 @@ def _from_mapping(argument: str, columns: Mapping[Any, Any], names: Names) -> An
 def _from_frame(argument: str, native: Any, names: Names) -> Any:
     import narwhals.stable.v1 as narwhals  # Only those who use frames wait for it.
 
+    arrow = sys.modules.get("pyarrow")
+    if arrow is not None and isinstance(native, arrow.RecordBatch):
+        native = arrow.Table.from_batches([native])
     labels = list(getattr(native, "column_names", None) or native.columns)
     _refuse_repeats(argument, labels)
     frame = narwhals.from_native(native, eager_only=True, pass_through=True)
@@ -117,21 +147,26 @@ def _refuse_repeats(argument: str, labels: list[Any]) -> None:
 
 def _stacked(argument: str, parts: list[Any], axis: int) -> Any:
     """A tensor if any part is one, so that gradients pass. Columns broadcast; rows do not."""
-    tensor = next((part for part in parts if isinstance(part, Tensor)), None)
+    parts = [part if isinstance(part, Tensor) else numbers(argument, part) for part in parts]
+    tensors = [part for part in parts if isinstance(part, Tensor)]
+    for tensor in tensors:
+        check_real(argument, tensor)
+    # Tensors of one type stay narrow, because their device may lack float64.
+    if tensors and len({(type(part), part.dtype, part.device) for part in parts}) > 1:
+        parts = [_widened(part, tensors[0].device) for part in parts]
     try:
-        if tensor is None:
-            return np.stack(np.broadcast_arrays(*parts) if axis else parts, axis, dtype=np.float64)
-        parts = [
-            (part if isinstance(part, Tensor) else torch.from_numpy(np.array(part, np.float64)))
-            .to(tensor.device)
-            .to(torch.float64)
-            for part in parts
-        ]
-        return torch.stack(torch.broadcast_tensors(*parts) if axis else parts, axis)
+        if tensors:
+            return torch.stack(torch.broadcast_tensors(*parts) if axis else parts, axis)
+        return np.stack(np.broadcast_arrays(*parts) if axis else parts, axis, dtype=np.float64)
     except (RuntimeError, TypeError, ValueError):
         shapes = list(dict.fromkeys(tuple(np.shape(part)) for part in parts))
         kind = "columns" if axis else "rows"
         raise ValueError(f"{argument} must have {kind} of one shape; got {shapes}") from None
+
+
+def _widened(part: Tensor | NDArray[Any], device: torch.device) -> Tensor:
+    tensor = part if isinstance(part, Tensor) else torch.from_numpy(part.astype(np.float64))
+    return tensor.to(device).to(torch.float64)
 
 
 def _called(argument: str, label: Any) -> str:
@@ -139,4 +174,4 @@ def _called(argument: str, label: Any) -> str:
 
 
 def _null(what: str, row: int) -> ValueError:
-    return ValueError(f"{what} must have a value in every row; row {row} is null or NaN")
+    return ValueError(f"{what} must have a value in every row; row {row} is null, NaN or masked")

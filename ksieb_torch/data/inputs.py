@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.frames import Names, numbers, plain
+from ksieb_torch.data.frames import Names, check_real, numbers, plain
 from ksieb_torch.functional.tensors import from_host, to_host
 
 Values = Any
@@ -26,8 +26,7 @@ def as_float64(name: str, values: Values, device: torch.device, names: Names = N
     if isinstance(values, Tensor):
         if values.dtype is torch.float64 and values.device == device:
             return values
-        if values.is_complex():
-            raise ValueError(f"{name} must hold real numbers; got {values.dtype}")
+        check_real(name, values)
         # In two steps, because the device that it comes from may lack float64.
         return values.to(device).to(torch.float64)
     return from_host(numbers(name, values).astype(np.float64, order="C"), device)
@@ -151,4 +150,6 @@ def refuse_first(name: str, values: Tensor | NDArray[Any], wrong: Any, requireme
         place = np.argwhere(to_host(wrong) if isinstance(wrong, Tensor) else wrong)[0].tolist()
         axes = ("row", "candidate", "column") if len(place) == 3 else ("row", "column")
         where = ", ".join(f"{axis} {at}" for axis, at in zip(axes, place, strict=False))
-        raise ValueError(f"{name} must be {requirement}; {where} is {values[*place].item():g}")
+        value = values[*place].item()
+        found = "nan, or masked" if np.isnan(value) else f"{value:g}"
+        raise ValueError(f"{name} must be {requirement}; {where} is {found}")
