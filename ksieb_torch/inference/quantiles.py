@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ksieb_torch.functional.tensors import from_host
 
+DRAWS = 8192
+POINTS_AT_ONCE = 256
+
 
 def student(level: float, dof: Tensor) -> Tensor:
     """The two-sided t quantile, which is infinite where there are no degrees of freedom."""
@@ -40,18 +43,26 @@ def pointwise_level(level: float, correlated: Tensor, independent: Tensor) -> fl
 
     The errors are ``correlated [G, m]`` times one normal vector, plus ``independent [G]`` times
     their own. The quantile of their largest z-score comes from a fixed set of draws.
+
+    With ``correlated = UΣVᵀ``, the draws are multiplied by ``UΣUᵀ``, the symmetric root of its
+    covariance. ``V`` holds the signs of eigenvectors, which differ between devices, and drops out.
     """
-    size, rank = correlated.shape
+    size = len(correlated)
     bonferroni = 1 - (1 - level) / size
-    draws = 8192
-    if size == 1 or draws * (1 - level) < 40:
+    if size == 1 or DRAWS * (1 - level) < 40:
         return bonferroni
     generator = np.random.default_rng(0)
-    shared = from_host(generator.standard_normal((rank, draws)), correlated.device)
-    largest = shared.new_zeros(draws)
-    for loadings, own in zip(correlated.split(256), independent[:, None].split(256), strict=True):
-        noise = from_host(generator.standard_normal((len(own), draws)), own.device)
-        scale = (loadings.square().sum(-1, keepdim=True) + own.square()).sqrt()
-        scores = ((loadings @ shared + own * noise) / scale).nan_to_num(0.0)
+
+    def normals(rows: Tensor) -> Tensor:
+        return from_host(generator.standard_normal((len(rows), DRAWS)), rows.device)
+
+    errors = torch.column_stack([correlated, independent])
+    errors = (errors / errors.norm(dim=1, keepdim=True)).nan_to_num(0.0)
+    axes, spreads, _ = torch.linalg.svd(errors[:, :-1], full_matrices=False)
+    pieces = axes.split(POINTS_AT_ONCE)
+    shared = spreads[:, None] * sum(piece.mT @ normals(piece) for piece in pieces)
+    largest = shared.new_zeros(DRAWS)
+    for piece, own in zip(pieces, errors[:, -1:].split(POINTS_AT_ONCE), strict=True):
+        scores = piece @ shared + own * normals(own)
         largest = torch.maximum(largest, scores.abs().amax(0))
     return min(max(math.erf(float(largest.quantile(level)) / math.sqrt(2)), level), bonferroni)
