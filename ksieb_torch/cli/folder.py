@@ -5,12 +5,12 @@ import json
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from ksieb_torch.storage.atomic import replacing
+from ksieb_torch.storage.atomic import check_replaceable, rename, replacing
 from ksieb_torch.storage.lock import LOCK, sole_writer
 from ksieb_torch.storage.versions import RUN_FOLDER, checked_version
 
@@ -22,6 +22,7 @@ SUMMARY = "summary.json"
 HISTORY = "history.json"
 REPORT = "report.html"
 EVENTS = "events.out.tfevents.*"
+OUR_FILES = (POLICY, CHECKPOINT, DECISIONS, SUMMARY, HISTORY, REPORT, EVENTS)
 
 
 @dataclass
@@ -34,13 +35,19 @@ class RunFolder:
     """Whether a number is to be put after the name, if the folder exists."""
     _lock: ExitStack | None = field(default=None, init=False)
     _removed: dict[str, os.stat_result] = field(default_factory=dict, init=False)
+    _set_aside: list[Path] = field(default_factory=list, init=False)
+    """The earlier run's files, while they can still be put back."""
+    _is_claimed: bool = field(default=False, init=False)
 
     @classmethod
     @contextmanager
     def for_new_run(
         cls, out: Path | None, name: str, overwrite: bool, source: Path | None = None
     ) -> Iterator[Self]:
-        """Check the folder early. Nothing is touched until :meth:`claim`."""
+        """Check the folder early. Nothing is touched until :meth:`claim`.
+
+        If the command fails before :meth:`commit`, the earlier run is put back.
+        """
         path = out or RUNS / name
         nearest = next(each for each in (path, *path.parents) if each.exists())
         if not nearest.is_dir():
@@ -54,6 +61,7 @@ class RunFolder:
                 folder.hold_if_any(LOCK)
                 folder.check_free()
             yield folder
+            folder.commit()
 
     @classmethod
     @contextmanager
@@ -77,7 +85,7 @@ class RunFolder:
         return self.path / name
 
     def claim(self, *, to_write: tuple[str, ...] = ()) -> None:
-        """Make the folder, or remove an earlier run's files from it."""
+        """Make the folder, or set aside an earlier run's files in it."""
         if self.numbered:
             self.path = next(filter(_made, _numbered(self.path)))
         for name in (POLICY, SUMMARY, HISTORY, REPORT, *to_write):
@@ -86,9 +94,11 @@ class RunFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         self._hold()
         self.check_free()  # Another run may have come and gone since.
-        for path in self._our_files():
-            if not same_file(path, self.spared):
-                self.remove(path.name)
+        for path in self._replaceable_files():
+            self._note_permissions(path)
+            self._set_aside.append(path)
+            rename(path, self / _hidden(path.name))
+        self._is_claimed = True
         if DECISIONS in to_write:
             with self.writing(DECISIONS):
                 pass
@@ -96,18 +106,26 @@ class RunFolder:
             if not os.access(path := self / DECISIONS, os.W_OK):
                 path.chmod(path.stat().st_mode | stat.S_IWUSR)
 
+    def commit(self) -> None:
+        """Delete the earlier run, since the new one has saved something worth keeping."""
+        self._set_aside.clear()
+        for name in OUR_FILES if self._lock else ():
+            for path in self.path.glob(_hidden(name)):
+                path.unlink()
+
     def close(self) -> None:
-        """Let other commands have the folder."""
-        if self._lock:
-            self._lock.close()
-            self._lock = None
+        """Put back an earlier run that was not replaced, and let other commands have the folder."""
+        try:
+            self._put_back()
+        finally:
+            if self._lock:
+                self._lock.close()
+                self._lock = None
 
     def remove(self, name: str) -> None:
         """Remove a file, whose permissions go to the next of its name."""
-        path = self / name
-        if path.exists():
-            self._removed[name] = path.stat()
-        path.unlink(missing_ok=True)
+        self._note_permissions(self / name)
+        (self / name).unlink(missing_ok=True)
 
     def writing(self, name: str) -> AbstractContextManager[Path]:
         """A file to write, which takes the name once it is whole."""
@@ -144,10 +162,28 @@ class RunFolder:
                 f"{self.path} holds an earlier run ({earlier[0].name}); choose another --out, or "
                 "pass --overwrite to replace it"
             )
+        for path in self._replaceable_files():
+            check_replaceable(path)
 
     def _our_files(self) -> list[Path]:
-        names = (POLICY, CHECKPOINT, DECISIONS, SUMMARY, HISTORY, REPORT, EVENTS)
-        return [path for name in names for path in sorted(self.path.glob(name))]
+        return [path for name in OUR_FILES for path in sorted(self.path.glob(name))]
+
+    def _replaceable_files(self) -> list[Path]:
+        return [path for path in self._our_files() if not same_file(path, self.spared)]
+
+    def _note_permissions(self, path: Path) -> None:
+        if path.exists():
+            self._removed[path.name] = path.stat()
+
+    def _put_back(self) -> None:
+        if self._set_aside and self._is_claimed:
+            for path in self._replaceable_files():
+                path.unlink()
+        while self._set_aside:
+            path = self._set_aside.pop()
+            if not path.exists():
+                with suppress(FileNotFoundError):
+                    rename(self / _hidden(path.name), path)
 
 
 def with_version(fields: dict[str, Any]) -> dict[str, Any]:
@@ -163,6 +199,11 @@ def without_version(fields: object, path: Path) -> dict[str, Any]:
 
 def same_file(path: Path, other: Path | None) -> bool:
     return other is not None and path.exists() and other.exists() and path.samefile(other)
+
+
+def _hidden(name: str) -> str:
+    """TensorBoard reads every file that has "tfevents" in its name."""
+    return f".{name.replace('tfevents', 'old')}.earlier"
 
 
 def _numbered(path: Path) -> Iterator[Path]:

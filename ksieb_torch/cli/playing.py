@@ -47,6 +47,7 @@ class Game:
             decisions.write({**own, "propensity": part.propensity, **self.columns(part.round)})
             if time.monotonic() - saved_at > SECONDS_BETWEEN_SAVES:
                 self.learner.save(self.folder, POLICY)
+                self.folder.commit()
                 saved_at = time.monotonic()
 
         def play_to(end: int, progress: bool) -> None:
@@ -76,6 +77,7 @@ class Game:
             self.signal = getattr(stop, "signal_number", SIGINT)
             if not getattr(stop, "exact", True):
                 # The policy may be ahead of the decisions, and the last save never is.
+                self.folder.commit()
                 terminal.say(
                     [f"Stopped at once. The last save in {self.folder.path} stands."], aside=True
                 )

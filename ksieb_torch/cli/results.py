@@ -22,6 +22,7 @@ def publish(
     folder.write_text(SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
     folder.write_text(HISTORY, json.dumps(with_version(asdict(history))) + "\n")
     folder.write_text(REPORT, render(learner.policy, summary, history))
+    folder.commit()
     if as_json:
         terminal.print_json(summary)
         terminal.say(terminal.caution_lines(summary), aside=True)

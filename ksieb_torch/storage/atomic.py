@@ -1,13 +1,19 @@
 """Writing a file so that a reader, or a crash, finds either the old one or the new one."""
 
+import errno
 import os
 import secrets
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+PAUSES = tuple(0.005 * 2**attempt for attempt in range(9))
+"""Seconds between the attempts to rename a file: about 2.5 in all."""
 
 
 @contextmanager
@@ -17,6 +23,7 @@ def replacing(path: FilePath, removed: os.stat_result | None = None) -> Iterator
     A file that is replaced keeps its permissions, and a link keeps pointing to it.
     ``removed`` is the status of an earlier file that is gone by now, whose permissions are kept.
     """
+    check_replaceable(path)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: the folder {target.parent} does not exist")
@@ -30,9 +37,31 @@ def replacing(path: FilePath, removed: os.stat_result | None = None) -> Iterator
             os.fsync(file.fileno())
         if old:
             _inherit(partial, old)
-        partial.replace(target)
+        rename(partial, target)
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_replaceable(path: FilePath) -> None:
+    """A rename would put a plain file in the place of a pipe, a socket or a device."""
+    if os.path.isdir(path):
+        raise IsADirectoryError(f"cannot save {path}: it is a folder")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise OSError(f"cannot save {path}: it is a pipe, a socket or a device, not a plain file")
+
+
+def rename(source: Path, target: Path) -> None:
+    """Windows, and its shared folders, refuse while a reader has either file open."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            os.replace(source, target)
+            return
+        time.sleep(pause)
+    os.replace(source, target)
 
 
 def _inherit(path: Path, old: os.stat_result) -> None:
