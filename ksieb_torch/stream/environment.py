@@ -28,7 +28,7 @@ class Environment(Protocol):
     ...     def contexts(self, rounds):
     ...         return torch.arange(rounds.start, rounds.stop)[:, None] % 2
     ...     def rewards(self, rounds, arm):
-    ...         return self.contexts(rounds)[:, 0] == arm
+    ...         return self.contexts(rounds)[:, 0] == arm.cpu()
     >>> policy = KSiege(n_features=1, n_arms=2, seed=0)
     >>> history = play(policy, Parity(), 100, batch_size=10, progress=False)
     >>> policy([[0], [1]]).argmax(1).tolist()
