@@ -26,7 +26,7 @@ def skip_unless_ci(reason):
 @pytest.fixture
 def on_tensors(monkeypatch):
     """Policies take the path that serves CUDA, and none of its compiled twins."""
-    monkeypatch.setattr("ksieb_torch.compiled.state.serves", lambda *_: False)
+    monkeypatch.setattr("ksieb_torch.backend.kernel_backend", lambda: None)
 
 
 @pytest.fixture(scope="session")

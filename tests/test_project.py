@@ -11,11 +11,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     {"functional"},
     {"data"},
-    {"compiled"},
     {"nn"},
-    {"exploration"},
+    {"history", "exploration"},
+    {"positions"},
+    {"stack"},
     {"inference"},
     {"models"},
+    {"compiled"},
+    {"backend"},
     {"storage"},
     {"policy"},
     {"plots"},
@@ -54,12 +57,30 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
+def imports():
+    """Each source file, by its path in the package, with each package that it imports."""
+    for source in (ROOT / "ksieb_torch").glob("*/**/*.py"):
+        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (stem + alias.name for alias in node.names):
+                    yield source.relative_to(ROOT / "ksieb_torch"), name.split(".")
+
+
 def test_imports_point_one_way():
     height = {package: level for level, layer in enumerate(LAYERS) for package in layer}
-    for source in (ROOT / "ksieb_torch").glob("*/*.py"):
-        for node in ast.walk(ast.parse(source.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("ksieb_torch."):
-                assert height[node.module.split(".")[1]] <= height[source.parent.name], source
+    for source, (top, package, *_) in ((s, [*name, ""]) for s, name in imports()):
+        if top == "ksieb_torch" and package != "__version__":
+            assert height.get(package, height["policy"]) <= height[source.parts[0]], source
+
+
+def test_only_one_back_end_imports_the_kernels_or_numba():
+    users = {
+        source.parts[0]
+        for source, name in imports()
+        if name[0] == "numba" or name[:2] == ["ksieb_torch", "compiled"]
+    }
+    assert users == {"backend", "compiled"}
 
 
 def test_no_object_reaches_into_another():

@@ -1,20 +1,18 @@
-"""Scores, laws and draws."""
+"""Scores, action distributions and draws."""
 
 import math
 
 import numpy as np
 
 from ksieb_torch.compiled.algebra import dot, multiply
-from ksieb_torch.compiled.families import blend, hoped_mean, level_bonus
-from ksieb_torch.compiled.features import bumps, design_features, gather, predict
+from ksieb_torch.compiled.constants import GREED, LARGEST, TIE
+from ksieb_torch.compiled.families import intercept_bonus, mean_at_ucb
+from ksieb_torch.compiled.features import bumps, design_features, gather, regression_at, stacked
 from ksieb_torch.compiled.jit import entry, leaf
-from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, store
-from ksieb_torch.compiled.state import APART, LEAST, MOST, NOISE, SPAN, SPREAD, Scoring
-from ksieb_torch.data.inputs import LARGEST
-from ksieb_torch.functional.laws import GREED, TIE
-from ksieb_torch.functional.single_index import N_LANDMARKS
+from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, splat, store
+from ksieb_torch.compiled.views import LEAST, MOST, SPREAD, Scoring
+from ksieb_torch.stack.search import N_LANDMARKS
 
-EXPLORERS = ("epsilon_greedy", "squarecb")
 EPSILON_GREEDY = 0
 REFUSED = -1.0
 
@@ -30,40 +28,42 @@ def all_finite(values: Floats) -> bool:
 @leaf
 def _score_panel(scoring: Scoring, work: Floats, out: Floats) -> None:
     columns, features, spare, lines = work[0], work[1], work[2], work[3]
-    rules, numbers = scoring.rules, scoring.numbers
-    kernel, two_valued, optimism = rules.kernel, rules.two_valued, rules.optimism
+    options = scoring.options
+    limits = scoring.rewards[LEAST], scoring.rewards[MOST]
     design_features(scoring.design, columns, features, spare)
     for arm in range(len(scoring.solver)):
-        fitted, leverage = predict(scoring.solver[arm], features, spare, len(out))
-        if scoring.trust[arm] > 0:
+        fitted, leverage = regression_at(scoring.solver[arm], features, spare, len(out))
+        if scoring.curve_weight[arm] > 0:
             multiply(scoring.lines[arm], columns, lines, arm < 0)
-            bumps(kernel, load(lines, 0), scoring.landmarks[arm], spare)
-            link = load(lines, 1) + dot(scoring.bends[arm, 0], spare)
-            slope = load(lines, 2) + dot(scoring.bends[arm, 1], spare)
+            bumps(options.kernel, load(lines, 0), scoring.landmarks[arm], spare)
+            link = load(lines, 1) + dot(scoring.kernel_coefficients[arm, 0], spare)
+            slope = load(lines, 2) + dot(scoring.kernel_coefficients[arm, 1], spare)
             curve = link + slope * load(lines, 3)
-            fitted = blend(fitted, curve, numbers[LEAST], numbers[MOST], scoring.trust[arm])
-        noise, rows, wins = numbers[NOISE], scoring.totals[0, arm], scoring.totals[1, arm]
-        level = level_bonus(two_valued, noise, numbers[APART], rows, wins)
-        hoped = hoped_mean(two_valued, fitted, leverage * noise, level, optimism)
-        store(spare, 0, numbers[SPAN] * hoped)
+            fitted = stacked(fitted, curve, scoring.curve_weight[arm], splat(0.0), limits)[0]
+        rows, wins = scoring.totals[0, arm], scoring.totals[1, arm]
+        bonus = intercept_bonus(options.is_binary, scoring.noise, scoring.between_arms, rows, wins)
+        variance = leverage * scoring.noise
+        ucb = mean_at_ucb(options.is_binary, fitted, variance, bonus, options.optimism)
+        store(spare, 0, options.span * ucb)
         for lane in range(len(out)):
             out[lane, arm] = spare[0, lane]
 
 
 @entry
 def score(scoring: Scoring, x: Floats, values: Floats) -> float:
-    """Twin of ``Outlook.value``. Returns the spread, or ``REFUSED`` if ``x`` is not finite."""
+    """Twin of ``Scores.ucb``. Returns the spread, or ``REFUSED`` if ``x`` is not finite."""
     if not all_finite(x.reshape(x.size)):
         return REFUSED
     out = values.reshape(len(x), len(scoring.solver))
-    work, rows = panels(4, max(scoring.solver.shape[1], N_LANDMARKS)), np.empty(WIDTH, np.int64)
+    work = panels(4, max(scoring.solver.shape[1], N_LANDMARKS))
+    rows = np.empty(WIDTH, np.int64)
     for start in range(0, len(x), WIDTH):
         count = min(len(x) - start, WIDTH)
         for lane in range(count):
             rows[lane] = start + lane
         gather(x, rows[:count], scoring.centre, scoring.reach, work[0])
         _score_panel(scoring, work, out[start : start + count])
-    return scoring.numbers[SPREAD]
+    return scoring.rewards[SPREAD]
 
 
 @entry
@@ -80,7 +80,8 @@ def pick(x: Floats, n_choices: int, arm: Counts, out: Floats) -> bool:
 @leaf
 def _best_allowed(values: Floats, allowed: Floats) -> tuple[float, float]:
     """With how many are allowed: none, if ``allowed`` holds anything but 0 and 1."""
-    best, available = -math.inf, 0.0
+    best = -math.inf
+    available = 0.0
     for choice in range(len(values)):
         if allowed[choice] * (1 - allowed[choice]) != 0:
             return best, 0.0
@@ -91,7 +92,7 @@ def _best_allowed(values: Floats, allowed: Floats) -> tuple[float, float]:
 
 @leaf
 def _draw(weights: Floats, uniform: float) -> int:
-    """Twin of ``laws.draw``."""
+    """Twin of ``exploration.base.draw``."""
     whole = 0.0
     for choice in range(len(weights)):
         whole += weights[choice]
@@ -116,32 +117,35 @@ def choose(
     arm: Counts,
     propensity: Floats,
 ) -> bool:
-    """Twin of the explorers: turn ``values`` into their law, and draw for each of ``uniforms``.
+    """Twin of the explorers: turn ``values`` into probabilities, and draw for each of ``uniforms``.
 
     ``mask`` has a row for each, or one for all. Returns whether it left a choice in every row.
     """
     rate = GREED * math.sqrt(rounds + 1.0) / (spread or 1.0)
     for row in range(len(values)):
-        law, allowed = values[row], mask[min(row, len(mask) - 1)]
-        best, available = _best_allowed(law, allowed)
+        probs = values[row]
+        allowed = mask[min(row, len(mask) - 1)]
+        best, available = _best_allowed(probs, allowed)
         if not available:
             return False
         share = min(epsilon / max(available - 1, 1.0), 1 / available)
         steep = rate * math.sqrt(available)
         ties, others = 0.0, 0.0
-        for choice in range(len(law)):
-            gap = best - law[choice]
+        for choice in range(len(probs)):
+            gap = best - probs[choice]
             tied = allowed[choice] * (gap <= TIE * spread)
             own = (allowed[choice] - tied) * share
             if explorer != EPSILON_GREEDY:
                 own = (allowed[choice] - tied) / (available + steep * max(gap, 0.0))
-            ties, others, law[choice] = ties + tied, others + own, own - tied
+            ties = ties + tied
+            others = others + own
+            probs[choice] = own - tied
         rest = (1 - others) / ties
-        for choice in range(len(law)):
-            law[choice] = rest if law[choice] < 0 else law[choice]
+        for choice in range(len(probs)):
+            probs[choice] = rest if probs[choice] < 0 else probs[choice]
         if len(uniforms):
-            arm[row] = _draw(law, uniforms[row])
-            propensity[row] = law[arm[row]]
+            arm[row] = _draw(probs, uniforms[row])
+            propensity[row] = probs[arm[row]]
     return True
 
 
@@ -155,8 +159,9 @@ def choose_slates(
     arm: Counts,
     propensity: Floats,
 ) -> bool:
-    """Twin of ``functional.slates``. Returns whether ``mask`` left enough choices in every row."""
-    (n_rows, n_choices), k = values.shape, arm.shape[1]
+    """Twin of ``BestOrRandom``. Returns whether ``mask`` left enough choices in every row."""
+    (n_rows, n_choices) = values.shape
+    k = arm.shape[1]
     waiting, tied, free = np.empty(n_choices), np.empty(n_choices), np.empty(n_choices)
     candidates = np.empty(n_choices)
     for row in range(n_rows):
@@ -165,7 +170,9 @@ def choose_slates(
         if available < k:
             return False
         chance = min(epsilon * available / max(available - 1, 1.0), 1.0)
-        explores, left, size = uniforms[row * (k + 1)] < chance, 0.0, 0.0
+        explores = uniforms[row * (k + 1)] < chance
+        left = 0.0
+        size = 0.0
         for choice in range(n_choices):
             waiting[choice] = free[choice] = allowed[choice]
         for position in range(k):
@@ -179,6 +186,8 @@ def choose_slates(
             for choice in range(n_choices):
                 candidates[choice] = free[choice] * (1.0 if explores else tied[choice])
             drawn = _draw(candidates, uniforms[row * (k + 1) + 1 + position])
-            arm[row, position], free[drawn], left = drawn, 0.0, left - 1
+            arm[row, position] = drawn
+            free[drawn] = 0.0
+            left = left - 1
             propensity[row, position] = (1 - chance) * tied[drawn] / size + chance / available
     return True

@@ -102,15 +102,19 @@ def add_products(gram: Floats, columns: Floats, n_rows: int) -> None:
 def rank_one_update(solver: Floats, panel: Floats, lane: int) -> None:
     """Twin of ``cholesky.rank_one_update``, in place, for one of the panel's rows."""
     size = len(solver)
-    column, running, before = np.empty(size), np.empty(size), 1.0
+    column = np.empty(size)
+    running = np.empty(size)
+    before = 1.0
     for k in range(size):
-        column[k], running[k] = panel[k, lane], 0.0
+        column[k] = panel[k, lane]
+        running[k] = 0.0
     for i in range(size):
         projected = 0.0
         for k in range(i + 1):
             projected += solver[i, k] * column[k]
         after = before + projected * projected if i < size - 1 else before
-        step, shrink = projected / before, math.sqrt(before / after)
+        step = projected / before
+        shrink = math.sqrt(before / after)
         for k in range(i + 1):
             old = solver[i, k]
             solver[i, k] = (old - running[k] * step) * shrink

@@ -2,13 +2,18 @@
 
 import math
 
+from ksieb_torch.compiled.constants import (
+    BINARY_BONUS,
+    LEAST_INFORMATION,
+    LEAST_PRECISION,
+    MODE_STEPS,
+    MOST_LOGIT,
+    NOVELTY,
+    REAL_BONUS,
+)
 from ksieb_torch.compiled.jit import inlined, leaf
-from ksieb_torch.compiled.lanes import Lanes, clamp, exp, larger, smaller, splat, sqrt
-from ksieb_torch.functional.families import binary, real
-
-LEAST_PRECISION, MODE_STEPS = binary.LEAST_PRECISION, binary.MODE_STEPS
-LEAST_INFORMATION, NOVELTY = binary.LEAST_INFORMATION, binary.NOVELTY
-BINARY_DOUBT, REAL_DOUBT = binary.LEVEL_DOUBT, real.LEVEL_DOUBT
+from ksieb_torch.compiled.lanes import Lanes, exp, larger, smaller, splat, sqrt
+from ksieb_torch.compiled.views import Rewards
 
 
 @leaf
@@ -17,8 +22,8 @@ def sigmoid(fitted: Lanes) -> Lanes:
 
 
 @inlined
-def linearise(two_valued: bool, fitted: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
-    if not two_valued:
+def linearise(is_binary: bool, fitted: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
+    if not is_binary:
         return splat(1.0), y
     p = sigmoid(fitted)
     precision = larger(p - p * p, LEAST_PRECISION)
@@ -26,16 +31,16 @@ def linearise(two_valued: bool, fitted: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def information(two_valued: bool, fitted: Lanes, factor: Lanes) -> Lanes:
-    if not two_valued:
+def information(is_binary: bool, fitted: Lanes, factor: Lanes) -> Lanes:
+    if not is_binary:
         return factor * factor
     miss = larger(sigmoid(0.0 - fitted), LEAST_PRECISION)
     return factor * miss / (miss + larger(1.0 - factor, 0.0) * (1.0 - miss))
 
 
 @inlined
-def mode(two_valued: bool, fitted: Lanes, variance: Lanes, y: Lanes) -> Lanes:
-    if not two_valued:
+def mode(is_binary: bool, fitted: Lanes, variance: Lanes, y: Lanes) -> Lanes:
+    if not is_binary:
         return fitted
     most = fitted + variance * y
     found = smaller(larger(most - variance, 0.0), most)
@@ -52,25 +57,29 @@ def binary_deviance(fitted: float, y: float) -> float:
 
 
 @inlined
-def level_bonus(two_valued: bool, noise: float, apart: float, rows: float, wins: float) -> float:
-    """The part of ``hope`` that is the same at every row, for each unit of optimism."""
-    if not two_valued:
-        return REAL_DOUBT * math.sqrt(noise / (1 + rows))
+def intercept_bonus(
+    is_binary: bool, noise: float, between_arms: float, rows: float, wins: float
+) -> float:
+    """The part of ``ucb`` that is the same at every row, for each unit of optimism."""
+    if not is_binary:
+        return REAL_BONUS * math.sqrt(noise / (1 + rows))
     information = max(wins * (1 - wins / max(rows, 1.0)), 0.0)
-    information += LEAST_INFORMATION + 1 / apart
-    return BINARY_DOUBT / math.sqrt(information) + NOVELTY / (1 + rows)
+    information += LEAST_INFORMATION + 1 / between_arms
+    return BINARY_BONUS / math.sqrt(information) + NOVELTY / (1 + rows)
 
 
 @inlined
-def hoped_mean(
-    two_valued: bool, fitted: Lanes, variance: Lanes, level: float, optimism: float
+def mean_at_ucb(
+    is_binary: bool, fitted: Lanes, variance: Lanes, bonus: float, optimism: float
 ) -> Lanes:
-    """``mean(hope(...))``."""
-    if not two_valued:
-        return fitted + optimism * (sqrt(variance) + level)
-    return sigmoid(fitted / sqrt(1.0 + optimism * math.pi / 4 * variance) + optimism * level)
+    """``mean(ucb(...))``."""
+    if not is_binary:
+        return fitted + optimism * (sqrt(variance) + bonus)
+    return sigmoid(fitted / sqrt(1.0 + optimism * math.pi / 4 * variance) + optimism * bonus)
 
 
 @inlined
-def blend(plain: Lanes, curve: Lanes, least: float, most: float, trust: float) -> Lanes:
-    return plain + trust * (clamp(curve, least, most) - plain)
+def limits(is_binary: bool, rewards: Rewards) -> tuple[float, float]:
+    if is_binary:
+        return -MOST_LOGIT, MOST_LOGIT
+    return rewards.range[0] - rewards.origin[()], rewards.range[1] - rewards.origin[()]

@@ -3,6 +3,7 @@
 import math
 
 from ksieb_torch.compiled.algebra import dot, multiply
+from ksieb_torch.compiled.constants import INDEX, INTERCEPT, N_LANDMARKS
 from ksieb_torch.compiled.jit import inlined, leaf
 from ksieb_torch.compiled.lanes import (
     WIDTH,
@@ -18,8 +19,7 @@ from ksieb_torch.compiled.lanes import (
     sqrt,
     store,
 )
-from ksieb_torch.compiled.state import MATERN32, MATERN52, RBF, Design
-from ksieb_torch.functional.single_index import INDEX, LEVEL, N_LANDMARKS
+from ksieb_torch.compiled.views import MATERN32, MATERN52, RBF, Curves, Design
 
 FAR = 24.0
 """From the first landmark, in length scales. Every Gaussian is zero there, but for rounding."""
@@ -29,7 +29,7 @@ LONG_ROW = 48
 
 @leaf
 def gather(x: Floats, rows: Counts, centre: Floats, reach: Floats, panel: Floats) -> Lanes:
-    """Make ``panel`` the clipped ``[1, x[rows], 0]``, and return ``Bounds.tameness``."""
+    """Make ``panel`` the clipped ``[1, x[rows], 0]``, and return ``Bounds.robustness``."""
     for j in range(len(centre)):
         store(panel, 1 + j, centre[j] if len(rows) == 0 else x[rows[0], j])
     for lane in range(1, min(len(rows), WIDTH)):
@@ -57,7 +57,8 @@ def covariance(kernel: int, gap: Lanes) -> Lanes:
 @leaf
 def bumps(kernel: int, u: Lanes, landmarks: Floats, out: Floats) -> None:
     """The kernel between the index and each of ``landmarks [M, 1]``."""
-    step, uneven = landmarks[1, 0] - landmarks[0, 0], 0.0
+    step = landmarks[1, 0] - landmarks[0, 0]
+    uneven = 0.0
     for k in range(1, len(landmarks)):
         uneven += abs(landmarks[k, 0] - landmarks[k - 1, 0] - step)
     if kernel != RBF or not (uneven < 1e-13 and 0 < step * len(landmarks) < FAR / 2):
@@ -66,7 +67,9 @@ def bumps(kernel: int, u: Lanes, landmarks: Floats, out: Floats) -> None:
         return
     # On an even grid each Gaussian is the last one times a ratio, which shrinks at a fixed rate.
     gap = clamp(u - landmarks[0, 0], -FAR, FAR)
-    bump, ratio, rate = exp(-0.5 * gap * gap), exp(step * (gap - step / 2)), math.exp(-step * step)
+    bump = exp(-0.5 * gap * gap)
+    ratio = exp(step * (gap - step / 2))
+    rate = math.exp(-step * step)
     for k in range(len(landmarks)):
         store(out, k, bump)
         bump, ratio = bump * ratio, ratio * rate
@@ -79,7 +82,7 @@ def link_features(
     """Twin of ``LinkBasis.features``."""
     bumps(kernel, u, landmarks, spare)
     multiply(nystrom, spare, out, N_LANDMARKS > 0)
-    store(out, LEVEL, 1.0)
+    store(out, INTERCEPT, 1.0)
     store(out, INDEX, u)
 
 
@@ -90,9 +93,15 @@ def design_features(design: Design, columns: Floats, out: Floats, spare: Floats)
     store(out, 0, 1.0)
     if n_landmarks:
         for j in range(d):
-            store(out, 1 + j, (load(columns, 1 + j) - design.centre[j]) * design.stretch[j])
+            store(
+                out,
+                1 + j,
+                (load(columns, 1 + j) - design.centre[j]) * design.inverse_length_scale[j],
+            )
         for k in range(0, n_landmarks, 2):
-            other, first, second = min(k + 1, n_landmarks - 1), splat(0.0), splat(0.0)
+            other = min(k + 1, n_landmarks - 1)
+            first = splat(0.0)
+            second = splat(0.0)
             for j in range(d):
                 z = load(out, 1 + j)
                 one, two = z - design.landmarks[k, j], z - design.landmarks[other, j]
@@ -109,10 +118,21 @@ def design_features(design: Design, columns: Floats, out: Floats, spare: Floats)
 
 
 @inlined
-def predict(solver: Floats, features: Floats, spare: Floats, n_rows: int) -> tuple[Lanes, Lanes]:
-    """Twin of ``RidgeSolver.predict``, at features whose ``y`` is zero."""
+def stacked(
+    base: Lanes, curve: Lanes, weight: float, offset: Lanes, limits: tuple[float, float]
+) -> tuple[Lanes, Lanes]:
+    """Twin of ``StackSnapshot.predict``, given its two parts: the fitted value, and the curve."""
+    curve = clamp(curve, limits[0] - offset, limits[1] - offset)
+    return base + weight * (curve - base), curve
+
+
+@inlined
+def regression_at(
+    solver: Floats, features: Floats, spare: Floats, n_rows: int
+) -> tuple[Lanes, Lanes]:
+    """The fit and ``jᵀA⁻¹j``, at features whose ``y`` is zero."""
     if n_rows == 1 and len(solver) > LONG_ROW:
-        fitted, leverage = _predict_first(solver, features, spare.reshape(spare.size))
+        fitted, leverage = _regression_at_first(solver, features, spare.reshape(spare.size))
         return splat(fitted), splat(leverage)
     multiply(solver, features, spare, len(solver) > 0)
     leverages = splat(0.0)
@@ -122,12 +142,13 @@ def predict(solver: Floats, features: Floats, spare: Floats, n_rows: int) -> tup
 
 
 @leaf
-def _predict_first(solver: Floats, features: Floats, column: Floats) -> tuple[float, float]:
+def _regression_at_first(solver: Floats, features: Floats, column: Floats) -> tuple[float, float]:
     for k in range(len(solver)):
         column[k] = features[k, 0]
     projected = leverage = 0.0
     for i in range(len(solver)):
-        leverage, projected = leverage + projected * projected, 0.0
+        leverage = leverage + projected * projected
+        projected = 0.0
         for k in range(i + 1):
             projected += solver[i, k] * column[k]
     return -projected, leverage
@@ -135,19 +156,13 @@ def _predict_first(solver: Floats, features: Floats, column: Floats) -> tuple[fl
 
 @leaf
 def anchor_features(
-    kernel: int,
-    matrix: Floats,
-    slope: Floats,
-    landmarks: Floats,
-    nystrom: Floats,
-    columns: Floats,
-    out: Floats,
-    spare: Floats,
+    kernel: int, curves: Curves, arm: int, columns: Floats, out: Floats, spare: Floats
 ) -> None:
     """Twin of ``Anchor.features``."""
+    matrix = curves.anchor[arm]
     multiply(matrix, columns, out[N_LANDMARKS:], len(matrix) < 0)
-    link_features(kernel, load(out, INDEX), landmarks, nystrom, out, spare)
-    steepness = dot(slope, out)
+    link_features(kernel, load(out, INDEX), curves.landmarks[arm], curves.nystrom[arm], out, spare)
+    steepness = dot(curves.slope[arm, 0], out)
     for k in range(INDEX + 1, N_LANDMARKS + len(matrix) - 1):
         store(out, k, steepness * load(out, k))
 

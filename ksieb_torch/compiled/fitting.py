@@ -1,4 +1,4 @@
-"""Teaching the regressions some rows: the twin of ``DefaultModel._learn_block``."""
+"""Teaching the regressions some rows: the twin of ``Stack.learn``."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,20 @@ import numpy as np
 
 from ksieb_torch.compiled import families
 from ksieb_torch.compiled.algebra import add_products, dot, factorize, rank_one_update
-from ksieb_torch.compiled.features import anchor_features, design_features, gather, predict, weigh
+from ksieb_torch.compiled.constants import JITTER_GROWTH, LEAST_JITTER
+from ksieb_torch.compiled.features import (
+    anchor_features,
+    design_features,
+    gather,
+    regression_at,
+    stacked,
+    weigh,
+)
 from ksieb_torch.compiled.jit import entry, inlined, inner, leaf
 from ksieb_torch.compiled.lanes import (
     WIDTH,
     Counts,
     Floats,
-    clamp,
     load,
     panels,
     panels_for,
@@ -20,122 +27,106 @@ from ksieb_torch.compiled.lanes import (
     store,
     total,
 )
-from ksieb_torch.compiled.state import Guard, Regression, Rewards, Solver, State
-from ksieb_torch.functional.cholesky import JITTER_GROWTH, LEAST_JITTER
-from ksieb_torch.functional.families.binary import MOST_LOGIT
+from ksieb_torch.compiled.views import Model, Regression, Rows, Solver, Stacking
 
 CHUNK = 12 * WIDTH
 """How many of an arm's rows are summed at once."""
 FEATURES_PER_UPDATE = 8
 """Refactorising m features costs about as much as m / 8 rank-one updates."""
-SHOWN, AS_IF_FIRST, FACTOR, GIVEN, WEIGHT, FITTED, TAMENESS = range(7)
-
-
-class Rows(NamedTuple):
-    """A batch."""
-
-    x: Floats
-    arm: Counts
-    reward: Floats
-    propensity: Floats
-    given: Floats
-    position: Counts
-    order: Counts
-    """In which the rows are to be held."""
-    weight: Floats
-    """This and the rest are filled in by the kernels."""
-    fitted: Floats
-    tameness: Floats
+SHOWN, AS_IF_FIRST, FACTOR, OFFSET, SAMPLE_WEIGHT, WEIGHT, FITTED, VARIANCE, ROBUSTNESS = range(9)
 
 
 class Work(NamedTuple):
     base: Floats
-    linear: Floats
+    line: Floats
     curved: Floats
     meat: Floats
     columns: Floats
     spare: Floats
     numbers: Floats
-    guard_sums: Floats
+    stacking_sums: Floats
 
 
 @inlined
-def reward_scale(rewards: Rewards, two_valued: bool) -> tuple[float, float, float, float]:
-    """The offset and the span of ``RewardRecord.scale``, and its ``limits``."""
-    origin, low, high = rewards.origin[()], rewards.range[0], rewards.range[1]
-    if two_valued:
-        return low, high - low, -MOST_LOGIT, MOST_LOGIT
-    return origin, 1.0, low - origin, high - origin
-
-
-@inlined
-def noise_of(regression: Regression) -> float:
-    return regression.noise[()] * regression.scale[-1] * regression.scale[-1]
-
-
-@inlined
-def trust_of(guard: Guard, arm: int) -> float:
-    trust = guard.sums[arm, 1, 0] / (guard.sums[arm, 1, 1] + guard.doubt[arm, 0])
-    return min(max(trust, 0.0), 1.0)
+def curve_weight(stacking: Stacking, arm: int) -> float:
+    weight = stacking.sums[arm, 1, 0] / (stacking.sums[arm, 1, 1] + stacking.ridge[arm, 0])
+    return min(max(weight, 0.0), 1.0)
 
 
 @leaf
-def _weighted_panel(state: State, rows: Rows, own: Counts, work: Work, block: int) -> None:
-    """Predict one arm's ``own`` rows, and make each regression's weighted features of them."""
-    kernel, two_valued = state.rules.kernel, state.rules.two_valued
-    head, arm = state.head, rows.arm[own[0]]
-    offset, span, least, most = reward_scale(state.rewards, two_valued)
-    base = state.surface if len(state.surface.gram) else state.linear
-    columns, spare, numbers, positions = work.columns, work.spare, work.numbers, state.positions
-
+def _gather_labels(model: Model, rows: Rows, own: Counts, numbers: Floats) -> None:
+    """All that is known of the ``own`` rows but ``x``. Spare lanes get no weight."""
     for number in range(len(numbers)):
         store(numbers, number, 1.0 if number == FACTOR else 0.0)
     for lane, row in enumerate(own):
-        numbers[SHOWN, lane] = numbers[AS_IF_FIRST, lane] = (rows.reward[row] - offset) / span
-        numbers[GIVEN, lane], numbers[WEIGHT, lane] = rows.given[row], rows.weight[row]
+        y = (rows.reward[row] - model.options.origin) / model.options.span
+        numbers[SHOWN, lane] = numbers[AS_IF_FIRST, lane] = y
+        numbers[OFFSET, lane] = rows.offset[row]
+        numbers[SAMPLE_WEIGHT, lane] = rows.sample_weight[row]
+        numbers[WEIGHT, lane] = rows.weight[row]
         position = rows.position[row]
         if position:
-            numbers[FACTOR, lane] = positions.factor[position]
-            numbers[AS_IF_FIRST, lane] -= positions.lift[position]
+            numbers[FACTOR, lane] = model.positions.factor[position]
+            numbers[AS_IF_FIRST, lane] -= model.positions.lift[position]
+
+
+@leaf
+def _weighted_panel(model: Model, rows: Rows, own: Counts, work: Work, block: int) -> None:
+    """Predict one arm's ``own`` rows, and make each regression's weighted features of them."""
+    is_binary = model.options.is_binary
+    stack = model.stack
+    curves = stack.curves
+    winsoriser = model.history.features.winsoriser
+    arm = rows.arm[own[0]]
+    columns, spare, numbers = work.columns, work.spare, work.numbers
+    _gather_labels(model, rows, own, numbers)
     y = load(numbers, AS_IF_FIRST) / load(numbers, FACTOR)
-    tameness = gather(rows.x, own, state.envelope.centre, state.envelope.reach, columns)
+    offset = load(numbers, OFFSET)
+    sample_weight = load(numbers, SAMPLE_WEIGHT)
+    robustness = gather(rows.x, own, winsoriser.centre, winsoriser.reach, columns)
 
-    design_features(base.design, columns, work.base[block], spare)
-    plain, leverage = predict(base.solver.matrix[arm], work.base[block], spare, len(own))
-    fitted, curve, curved = plain, plain, work.curved[block]
-    if head.anchored[arm]:
-        landmarks, nystrom, slope = head.landmarks[arm], head.nystrom[arm], head.slope[arm, 0]
-        anchor_features(kernel, head.anchor[arm], slope, landmarks, nystrom, columns, curved, spare)
-        curve = 0.0 - dot(head.solver.matrix[arm, len(curved) - 1], curved)
-        fitted = families.blend(plain, curve, least, most, trust_of(state.guard, arm))
+    design_features(stack.base.design, columns, work.base[block], spare)
+    base, leverage = regression_at(stack.base.solver.matrix[arm], work.base[block], spare, len(own))
+    variance = leverage * (stack.base.noise[()] * stack.base.scale[-1] * stack.base.scale[-1])
+    fitted = curve = clipped = base
+    curved = work.curved[block]
+    if curves.anchored[arm]:
+        anchor_features(model.options.kernel, curves, arm, columns, curved, spare)
+        curve = 0.0 - dot(curves.solver.matrix[arm, len(curved) - 1], curved)
+        limits = families.limits(is_binary, model.history.rewards)
+        fitted, clipped = stacked(base, curve, curve_weight(stack.stacking, arm), offset, limits)
 
-    seen = families.information(two_valued, fitted, load(numbers, FACTOR))
-    given = load(numbers, GIVEN)
-    mode = families.mode(two_valued, fitted, leverage * noise_of(base) * seen * given, y)
-    precision, response = families.linearise(two_valued, mode, y)
-    precision *= seen * tameness
-    root = sqrt(precision * given)
+    seen = families.information(is_binary, fitted + offset, load(numbers, FACTOR))
+    mode = families.mode(is_binary, fitted + offset, variance * seen * sample_weight, y)
+    precision, response = families.linearise(is_binary, mode, y)
+    response -= offset
+    precision *= seen * robustness
+    root = sqrt(precision * sample_weight)
     weigh(work.base[block], work.base.shape[1], response, root)
-    if len(state.surface.gram):
-        design_features(state.linear.design, columns, work.linear[block], spare)
-        weigh(work.linear[block], work.linear.shape[1], response, root)
-    if head.anchored[arm]:
+    if stack.has_surface:
+        design_features(stack.line.design, columns, work.line[block], spare)
+        weigh(work.line[block], work.line.shape[1], response, root)
+    if curves.anchored[arm]:
         curve_root = sqrt(precision * load(numbers, WEIGHT))
         weigh(curved, len(curved), response, curve_root)
         for k in range(len(curved)):
             store(work.meat[block], k, load(curved, k) * (curve_root * (response - curve)))
-        error, correction = root * (response - plain), root * (clamp(curve, least, most) - plain)
-        work.guard_sums[0] += total(error * error)
-        work.guard_sums[1] += total(error * correction)
-        work.guard_sums[2] += total(correction * correction)
+        error = root * (response - base)
+        correction = root * (clipped - base)
+        work.stacking_sums[0] += total(error * error)
+        work.stacking_sums[1] += total(error * correction)
+        work.stacking_sums[2] += total(correction * correction)
 
     store(numbers, FITTED, fitted)
-    store(numbers, TAMENESS, tameness)
+    store(numbers, VARIANCE, variance)
+    store(numbers, ROBUSTNESS, robustness)
     for lane, row in enumerate(own):
-        rows.fitted[row], rows.tameness[row] = numbers[FITTED, lane], numbers[TAMENESS, lane]
-        if two_valued and rows.tameness[row] > 0:
-            deviance = families.binary_deviance(rows.fitted[row], numbers[SHOWN, lane])
-            state.guard.deviance[arm] += deviance
+        rows.fitted[row] = numbers[FITTED, lane]
+        rows.variance[row] = numbers[VARIANCE, lane]
+        rows.robustness[row] = numbers[ROBUSTNESS, lane]
+        if is_binary and rows.robustness[row] > 0:
+            whole = rows.fitted[row] + rows.offset[row]
+            stack.stacking.deviance[arm] += families.binary_deviance(whole, numbers[SHOWN, lane])
 
 
 @inner
@@ -143,7 +134,9 @@ def _solve(
     solver: Solver, arm: int, gram: Floats, prior: Floats, columns: Floats, count: int
 ) -> None:
     """Twin of ``RidgeSolver.learn``. A ``prior`` of one row is a diagonal."""
-    size, matrix, jitter = len(gram), solver.matrix[arm], solver.jitter[arm, 0]
+    size = len(gram)
+    matrix = solver.matrix[arm]
+    jitter = solver.jitter[arm, 0]
     if count <= min(max(1, size // FEATURES_PER_UPDATE), CHUNK):
         for row in range(count):
             rank_one_update(matrix, columns[row // WIDTH], row % WIDTH)
@@ -167,7 +160,8 @@ def _solve_regression(regression: Regression, arm: int, columns: Floats, count: 
 @inner
 def by_arm(arm: Counts, n_arms: int) -> tuple[Counts, Counts]:
     """The rows in order of their arms, and where each arm's end."""
-    order, ends = np.empty(len(arm), np.int64), np.zeros(n_arms + 1, np.int64)
+    order = np.empty(len(arm), np.int64)
+    ends = np.zeros(n_arms + 1, np.int64)
     for one in arm:
         ends[one + 1] += 1
     for one in range(n_arms):
@@ -179,53 +173,57 @@ def by_arm(arm: Counts, n_arms: int) -> tuple[Counts, Counts]:
 
 
 @inner
-def fit_rows(state: State, rows: Rows) -> None:
+def fit_rows(model: Model, rows: Rows) -> None:
     """All are predicted before any is learned."""
-    head, guard, linear = state.head, state.guard, state.linear
-    has_surface = len(state.surface.gram) > 0
-    base = state.surface if has_surface else linear
-    blocks, all_held = panels_for(min(len(rows.arm), CHUNK)), True
-    one, size, width = min(blocks, 1), len(base.prior), len(linear.prior)
+    stack = model.stack
+    base, line, curves = stack.base, stack.line, stack.curves
+    replay = model.history.replay
+    blocks = panels_for(min(len(rows.arm), CHUNK))
+    all_held = True
+    one = min(blocks, 1)
+    size = len(base.prior)
+    width = len(line.prior)
     work = Work(
         panels(blocks, size),
         panels(blocks, width),
-        panels(blocks, head.gram.shape[1]),
-        panels(blocks, head.gram.shape[1]),
+        panels(blocks, curves.gram.shape[1]),
+        panels(blocks, curves.gram.shape[1]),
         panels(one, width)[0],
-        panels(one, max(size, head.gram.shape[1]))[0],
-        panels(one, one + TAMENESS)[0],
+        panels(one, max(size, curves.gram.shape[1]))[0],
+        panels(one, one + ROBUSTNESS)[0],
         np.empty(3),
     )
-    for seen in state.held.seen:
-        all_held &= seen <= state.held.capacity
-    (order, ends), first = by_arm(rows.arm, len(head.anchored)), 0
+    for seen in replay.seen:
+        all_held &= seen <= replay.capacity
+    (order, ends) = by_arm(rows.arm, len(curves.anchored))
+    first = 0
     for arm, end in enumerate(ends):
         if end == first:
             continue
-        work.guard_sums[0] = work.guard_sums[1] = work.guard_sums[2] = 0.0
+        work.stacking_sums[0] = work.stacking_sums[1] = work.stacking_sums[2] = 0.0
         for start in range(first, end, CHUNK):
             own = order[start : min(start + CHUNK, end)]
             for block in range(panels_for(len(own))):
-                _weighted_panel(state, rows, own[block * WIDTH : (block + 1) * WIDTH], work, block)
+                _weighted_panel(model, rows, own[block * WIDTH : (block + 1) * WIDTH], work, block)
             add_products(base.gram[arm], work.base, len(own))
-            if has_surface:
-                add_products(linear.gram[arm], work.linear, len(own))
-            if head.anchored[arm]:
-                add_products(head.gram[arm], work.curved, len(own))
+            if stack.has_surface:
+                add_products(line.gram[arm], work.line, len(own))
+            if curves.anchored[arm]:
+                add_products(curves.gram[arm], work.curved, len(own))
                 if not all_held:
-                    add_products(head.meat[arm], work.meat, len(own))
+                    add_products(curves.meat[arm], work.meat, len(own))
         _solve_regression(base, arm, work.base, end - first)
-        if has_surface:
-            _solve_regression(linear, arm, work.linear, end - first)
-        if head.anchored[arm]:
-            ridge = head.ridge[arm : arm + 1]
-            _solve(head.solver, arm, head.gram[arm], ridge, work.curved, end - first)
+        if stack.has_surface:
+            _solve_regression(line, arm, work.line, end - first)
+        if curves.anchored[arm]:
+            ridge = curves.ridge[arm : arm + 1]
+            _solve(curves.solver, arm, curves.gram[arm], ridge, work.curved, end - first)
             for i in range(2):
                 for j in range(2):
-                    guard.sums[arm, i, j] += work.guard_sums[i + j]
+                    stack.stacking.sums[arm, i, j] += work.stacking_sums[i + j]
         first = end
 
 
 @entry
-def fit(state: State, rows: Rows) -> None:
-    fit_rows(state, rows)
+def fit(model: Model, rows: Rows) -> None:
+    fit_rows(model, rows)

@@ -30,7 +30,8 @@ WIDTH = (
 )
 """Two registers' worth, so that four rows of a product keep eight sums going."""
 
-_VECTOR, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
 class _LanesType(types.Type):
@@ -44,7 +45,8 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
-    number, first = context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+    number = context.cast(builder, value, kind, types.float64)
+    first = ir.IntType(32)(0)
     one = builder.insert_element(_VECTOR(ir.Undefined), number, first)
     return builder.shuffle_vector(one, one, ir.VectorType(first.type, WIDTH)(None))
 
@@ -120,7 +122,8 @@ larger, smaller = _extreme(">"), _extreme("<")
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """Of ``array[index]``, which must be all of the last axis."""
     kind, index_kind = signature.args[:2]
-    array, index = context.make_array(kind)(context, builder, values[0]), [values[1]]
+    array = context.make_array(kind)(context, builder, values[0])
+    index = [values[1]]
     if isinstance(index_kind, types.BaseTuple):
         index = cgutils.unpack_tuple(builder, values[1])
     checked = context.enable_boundscheck
@@ -176,7 +179,8 @@ def exp(value: Lanes) -> Lanes:
     """Exact to rounding within ±300. It stops there, as subnormal numbers are slow."""
     value = clamp(value, -300.0, 300.0)
     whole = nearest(value * (1 / (LN2_HIGH + LN2_LOW)))
-    rest, series = value - whole * LN2_HIGH - whole * LN2_LOW, splat(0.0)
+    rest = value - whole * LN2_HIGH - whole * LN2_LOW
+    series = splat(0.0)
     for term in TAYLOR:
         series = series * rest + term
     return series * power_of_two(whole)

@@ -1,4 +1,4 @@
-"""The search for an arm's direction and link: the twin of ``single_index.Search``."""
+"""The search for an arm's direction and link: the twin of ``stack.search.Search``."""
 
 import math
 from typing import NamedTuple
@@ -6,6 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ksieb_torch.compiled.algebra import add_cross_products, add_products, dot, factorize
+from ksieb_torch.compiled.constants import (
+    FREE,
+    INDEX,
+    INTERCEPT,
+    LEAST_GAIN,
+    LINK,
+    LOOSEST,
+    LOOSEST_ON_LOGITS,
+    MAX_HALVINGS,
+    MAX_STEPS,
+    N_LANDMARKS,
+    SAME_START_DEGREES,
+    STIFFEST,
+)
 from ksieb_torch.compiled.features import link_features, weigh
 from ksieb_torch.compiled.fitting import CHUNK
 from ksieb_torch.compiled.jit import entry, inner, leaf
@@ -21,22 +35,10 @@ from ksieb_torch.compiled.lanes import (
     store,
 )
 from ksieb_torch.compiled.sums import take
-from ksieb_torch.functional.single_index import (
-    FREE,
-    INDEX,
-    LEAST_GAIN,
-    LEVEL,
-    LINK,
-    LOOSEST,
-    LOOSEST_ON_LOGITS,
-    MAX_HALVINGS,
-    MAX_STEPS,
-    N_LANDMARKS,
-    SAME_START_DEGREES,
-    STIFFEST,
-)
 
-EVIDENCE, RIDGE, LOSS = LINK, LINK + 1, LINK + 2
+EVIDENCE = LINK
+RIDGE = LINK + 1
+LOSS = LINK + 2
 """A ``LinkFit`` is one array here: its coefficients, and then these."""
 
 
@@ -48,8 +50,8 @@ class Sums(NamedTuple):
     held: Floats
     """``[2, held]``: ``y``, and the root of its weight."""
     transfer: Floats
-    """``[m, n]``: features times its transpose carry the ``older`` sums. It may have no rows."""
-    older: Floats
+    """``[m, n]``: features times its transpose carry the ``evicted`` sums. It may have no rows."""
+    evicted: Floats
     weight: float
     mean: float
     unit: float
@@ -60,7 +62,7 @@ class Sums(NamedTuple):
 
 class Basis(NamedTuple):
     kernel: int
-    stretch: float
+    inverse_length_scale: float
     landmarks: Floats
     nystrom: Floats
     slope_map: Floats
@@ -80,7 +82,8 @@ def _add_product(out: Floats, left: Floats, right: Floats) -> None:
 @inner
 def _mirror(direction: Floats) -> tuple[Floats, float]:
     """``sphere.frame`` is ``sign·(m mᵀ/|m₀| - I)``."""
-    mirror, sign = direction.copy(), -1.0 if direction[0] < 0 else 1.0
+    mirror = direction.copy()
+    sign = -1.0 if direction[0] < 0 else 1.0
     mirror[0] += sign
     return mirror, sign
 
@@ -88,20 +91,26 @@ def _mirror(direction: Floats) -> tuple[Floats, float]:
 @inner
 def _gram(sums: Sums, basis: Basis, direction: Floats, slope: Floats) -> Floats:
     """Standardised, over the link's features, those of the turn if it has a ``slope``, and y."""
-    (d, n_columns), n_old, n_held = sums.z.shape, len(sums.transfer), sums.held.shape[1]
-    size, (mirror, sign) = LINK + (d if len(slope) else 1), _mirror(direction)
-    gram, moved = np.zeros((size, size)), np.zeros((size, n_old + 1))
-    work, old = panels(panels_for(CHUNK), size), panels(panels_for(CHUNK), n_old + 1)
+    (d, n_columns) = sums.z.shape
+    n_old = len(sums.transfer)
+    n_held = sums.held.shape[1]
+    size = LINK + (d if len(slope) else 1)
+    (mirror, sign) = _mirror(direction)
+    gram = np.zeros((size, size))
+    moved = np.zeros((size, n_old + 1))
+    work = panels(panels_for(CHUNK), size)
+    old = panels(panels_for(CHUNK), n_old + 1)
     spare = panels(2, max(d, N_LANDMARKS))
     for start in range(0, n_columns if n_old else n_held, CHUNK):
         blocks = panels_for(min(n_columns - start, CHUNK))
         for block in range(blocks):
-            z, features = spare[0], work[block]
+            z = spare[0]
+            features = work[block]
             take(sums.z, start + block * WIDTH, z)
-            u = basis.stretch * dot(direction, z)
+            u = basis.inverse_length_scale * dot(direction, z)
             link_features(basis.kernel, u, basis.landmarks, basis.nystrom, features, spare[1])
             if len(slope):
-                steepness = sign * basis.stretch * dot(slope, features)
+                steepness = sign * basis.inverse_length_scale * dot(slope, features)
                 along = dot(mirror, z) / abs(mirror[0])
                 for j in range(1, d):
                     store(features, LINK - 1 + j, steepness * (mirror[j] * along - load(z, j)))
@@ -116,21 +125,22 @@ def _gram(sums: Sums, basis: Basis, direction: Floats, slope: Floats) -> Floats:
             weigh(work[block], size, load(spare[1], 0), load(spare[1], 1))
         add_products(gram, work, count)
     if n_old:
-        moved[size - 1, n_old], half = 1.0, np.zeros((size, n_old + 1))
-        _add_product(half, moved, sums.older)
+        moved[size - 1, n_old] = 1.0
+        half = np.zeros((size, n_old + 1))
+        _add_product(half, moved, sums.evicted)
         _add_product(gram, half, moved)
     for i in range(size):
         for j in range(size):
             gram[i, j] /= sums.weight
-        gram[i, size - 1] = (gram[i, size - 1] - gram[i, LEVEL] * sums.mean) / sums.unit
+        gram[i, size - 1] = (gram[i, size - 1] - gram[i, INTERCEPT] * sums.mean) / sums.unit
     for j in range(size):
-        gram[size - 1, j] = (gram[size - 1, j] - gram[LEVEL, j] * sums.mean) / sums.unit
+        gram[size - 1, j] = (gram[size - 1, j] - gram[INTERCEPT, j] * sums.mean) / sums.unit
     return gram
 
 
 @leaf
 def _index_ridge(sums: Sums, basis: Basis) -> float:
-    return basis.stretch**2 / sums.slope_variance if sums.slope_variance else 0.0
+    return basis.inverse_length_scale**2 / sums.slope_variance if sums.slope_variance else 0.0
 
 
 @leaf
@@ -139,11 +149,12 @@ def _solve_for_ridges(gram: Floats, index_ridge: float, work: Floats, out: Float
 
     The straight part is eliminated first, so the later pivots are those of what it leaves.
     """
-    ridge, size = load(out, RIDGE), splat(1.0)
+    ridge = load(out, RIDGE)
+    size = splat(1.0)
     for i in range(LINK + 1):
-        row = (i + LEVEL) % LINK if i < LINK else LINK
+        row = (i + INTERCEPT) % LINK if i < LINK else LINK
         for j in range(i + 1):
-            value = splat(gram[row, (j + LEVEL) % LINK if j < LINK else LINK])
+            value = splat(gram[row, (j + INTERCEPT) % LINK if j < LINK else LINK])
             for k in range(j):
                 value -= load(work, (i, k)) * load(work, (j, k))
             if j < i:
@@ -151,32 +162,42 @@ def _solve_for_ridges(gram: Floats, index_ridge: float, work: Floats, out: Float
             elif i == LINK:
                 store(out, LOSS, value)
             else:
-                own = ridge if row < LEVEL else splat(FREE + (index_ridge if row == INDEX else 0.0))
+                own = (
+                    ridge
+                    if row < INTERCEPT
+                    else splat(FREE + (index_ridge if row == INDEX else 0.0))
+                )
                 pivot = larger(value, 0.0) + own
-                size *= sqrt(pivot / own) if row < LEVEL else splat(1.0)
+                size *= sqrt(pivot / own) if row < INTERCEPT else splat(1.0)
                 store(work, (i, i), 1.0 / sqrt(pivot))
     for i in range(LINK - 1, -1, -1):
         value = load(work, (LINK, i))
         for k in range(i + 1, LINK):
-            value -= load(work, (k, i)) * load(out, (k + LEVEL) % LINK)
-        store(out, (i + LEVEL) % LINK, value * load(work, (i, i)))
+            value -= load(work, (k, i)) * load(out, (k + INTERCEPT) % LINK)
+        store(out, (i + INTERCEPT) % LINK, value * load(work, (i, i)))
     store(out, EVIDENCE, size)
 
 
 @inner
 def _link(sums: Sums, basis: Basis, direction: Floats) -> Floats:
     """Twin of ``fit_link``."""
-    gram, d, n_rows = _gram(sums, basis, direction, direction[:0]), len(direction), sums.n_rows
+    gram = _gram(sums, basis, direction, direction[:0])
+    d = len(direction)
+    n_rows = sums.n_rows
     loosest = LOOSEST_ON_LOGITS if sums.slope_variance else LOOSEST
-    steps, best = 4 * (STIFFEST - loosest) + 1, np.zeros(LOSS + 1)
-    work, spare = panels(LINK + 1, len(gram)), panels(2, len(best))
-    tried, slopes, best[EVIDENCE] = spare[0], spare[1], -math.inf
+    steps = 4 * (STIFFEST - loosest) + 1
+    best = np.zeros(LOSS + 1)
+    work = panels(LINK + 1, len(gram))
+    spare = panels(2, len(best))
+    tried = spare[0]
+    slopes = spare[1]
+    best[EVIDENCE] = -math.inf
     for first in range(0, steps, WIDTH):
         for lane in range(WIDTH):
             tried[RIDGE, lane] = 10.0 ** (loosest + (first + lane) / 4)
         _solve_for_ridges(gram, _index_ridge(sums, basis), work, tried)
         for i in range(LINK):
-            store(slopes, i, basis.stretch * dot(basis.slope_map[i], tried))
+            store(slopes, i, basis.inverse_length_scale * dot(basis.slope_map[i], tried))
         squared = splat(0.0)
         for i in range(LINK):
             squared += load(slopes, i) * dot(gram[i, :LINK], slopes)
@@ -185,7 +206,8 @@ def _link(sums: Sums, basis: Basis, direction: Floats) -> Floats:
             misfit = loss = tried[LOSS, lane] = max(tried[LOSS, lane], 1e-10 * n_rows)
             steepness = slopes[LINK, lane]
             if not sums.slope_variance:
-                misfit, steepness = max(n_rows - 2, 1.0) * math.log(loss), steepness / loss * n_rows
+                misfit = max(n_rows - 2, 1.0) * math.log(loss)
+                steepness = steepness / loss * n_rows
             cost = (
                 misfit + 2 * math.log(tried[EVIDENCE, lane]) + (d - 1) * math.log1p(steepness / d)
             )
@@ -200,8 +222,11 @@ def _link(sums: Sums, basis: Basis, direction: Floats) -> Floats:
 def _gauss_newton(
     sums: Sums, basis: Basis, direction: Floats, slope: Floats, ridge: Floats
 ) -> tuple[Floats, float]:
-    system, (mirror, sign) = _gram(sums, basis, direction, slope), _mirror(direction)
-    target, solver, turn = system[-1].copy(), np.empty_like(system), np.zeros(len(direction))
+    system = _gram(sums, basis, direction, slope)
+    (mirror, sign) = _mirror(direction)
+    target = system[-1].copy()
+    solver = np.empty_like(system)
+    turn = np.zeros(len(direction))
     for k in range(len(ridge)):
         system[k, k] += ridge[k]
     if not factorize(system, solver):
@@ -220,7 +245,9 @@ def _gauss_newton(
 @inner
 def _unit(vector: Floats, turn: Floats, share: float) -> Floats:
     """Twin of ``sphere.unit``, of ``vector + share·turn``."""
-    out, largest, squares = vector.copy(), 0.0, 0.0
+    out = vector.copy()
+    largest = 0.0
+    squares = 0.0
     for j in range(len(out)):
         out[j] += share * turn[j]
         largest = max(largest, abs(out[j]))
@@ -237,11 +264,17 @@ def best_index(
     sums: Sums, bases: tuple[Basis, ...], candidates: Floats, slope: Floats, ridge: Floats
 ) -> int:
     """Twin of ``Search.best``. Returns the basis; the direction replaces the first candidate."""
-    first, nothing = _unit(candidates[0], candidates[0], 0.0), np.zeros(LOSS + 1)
-    chosen, direction, link, nothing[EVIDENCE] = 0, first, nothing, -math.inf
+    first = _unit(candidates[0], candidates[0], 0.0)
+    nothing = np.zeros(LOSS + 1)
+    chosen = 0
+    direction = first
+    link = nothing
+    nothing[EVIDENCE] = -math.inf
     for start in range(len(bases) + len(candidates) - 1):
-        number, rival = start if start < len(bases) else 0, max(start + 1 - len(bases), 0)
-        tried, cosine = _unit(candidates[rival], first, 0.0), 0.0
+        number = start if start < len(bases) else 0
+        rival = max(start + 1 - len(bases), 0)
+        tried = _unit(candidates[rival], first, 0.0)
+        cosine = 0.0
         for j in range(len(first)):
             cosine += tried[j] * first[j]
         if not rival or abs(cosine) < math.cos(math.radians(SAME_START_DEGREES)):
@@ -249,7 +282,8 @@ def best_index(
             if trial[EVIDENCE] > link[EVIDENCE] + 1e-4:
                 chosen, direction, link = number, tried, trial
 
-    basis, d = bases[chosen], len(first)
+    basis = bases[chosen]
+    d = len(first)
     for step in range(MAX_STEPS + 1):
         noise = 1.0 if sums.slope_variance else link[LOSS] / max(sums.n_rows - d - 1, 1.0)
         for i in range(LINK):
@@ -257,7 +291,7 @@ def best_index(
             for k in range(LINK):
                 slope[i] += basis.slope_map[i, k] * link[k]
         for k in range(len(ridge)):
-            ridge[k] = link[RIDGE] if k < LEVEL else FREE if k < LINK else d * noise
+            ridge[k] = link[RIDGE] if k < INTERCEPT else FREE if k < LINK else d * noise
         ridge[INDEX] += _index_ridge(sums, basis)
         if step == MAX_STEPS:
             break

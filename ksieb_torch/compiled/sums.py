@@ -9,7 +9,7 @@ from ksieb_torch.compiled.features import design_features, weigh
 from ksieb_torch.compiled.fitting import CHUNK
 from ksieb_torch.compiled.jit import entry, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, store
-from ksieb_torch.compiled.state import Design
+from ksieb_torch.compiled.views import Design
 
 
 @leaf
@@ -24,10 +24,11 @@ def take(columns: Floats, start: int, panel: Floats) -> None:
 
 
 @entry
-def design_products(design: Design, columns: Floats, weights: Floats, gram: Floats) -> None:
-    """Twin of ``Design.products``, into zeros. ``weights [A, 2, n]``: responses, and roots."""
+def design_gram(design: Design, columns: Floats, weights: Floats, gram: Floats) -> None:
+    """Twin of ``Design.gram``, into zeros. ``weights [A, 2, n]``: responses, and roots."""
     size, n_rows = gram.shape[1], columns.shape[2]
-    work, spare = panels(panels_for(CHUNK), size), panels(3, size)
+    work = panels(panels_for(CHUNK), size)
+    spare = panels(3, size)
     for arm in range(len(columns)):
         for start in range(0, n_rows, CHUNK):
             count = min(n_rows - start, CHUNK)
@@ -55,8 +56,10 @@ def design_values(design: Design, columns: Floats, coefficients: Floats, out: Fl
 @entry
 def inverses(matrices: Floats) -> float:
     """Twin of ``hierarchy.inverse``, in place. It gives NaN if a matrix is not definite."""
-    size, log_det = matrices.shape[1], 0.0
-    root, work = np.empty((size, size)), panels(panels_for(size), size)
+    size = matrices.shape[1]
+    log_det = 0.0
+    root = np.empty((size, size))
+    work = panels(panels_for(size), size)
     for arm in range(len(matrices)):
         if not inverse_factor(matrices[arm], root):
             return math.nan

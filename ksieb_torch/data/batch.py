@@ -12,37 +12,71 @@ from ksieb_torch.functional.tensors import from_host, to_host
 HEAVIEST = 1e12
 LEAST_PROPENSITY = 1e-50
 """Keeps the square of a weight finite."""
+LARGEST_UNSHUFFLED = 64
 
 
 class Batch(NamedTuple):
     """Checked rows, one for each choice shown.
 
-    Features are on the device. The rest is on the host, where rows are counted and grouped.
+    Tensors are on the model's device. Arrays are on the host, where rows are counted and grouped.
     """
 
     x: Tensor
+    ids: Tensor
+    """``[n, I]``, int64: never cast, since float64 would round a large one."""
     arm: NDArray[np.int64]
     reward: NDArray[np.float64]
     propensity: NDArray[np.float64]
-    weight: NDArray[np.float64]
+    sample_weight: NDArray[np.float64]
     position: NDArray[np.int64]
     """The row's place in its slate; 0 for a choice that was shown alone."""
 
     @classmethod
     def plain(cls, x: Tensor, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> "Batch":
-        return cls(x, arm, reward, np.ones(len(arm)), np.ones(len(arm)), np.zeros_like(arm))
+        ones = np.ones(len(arm))
+        return cls(x, no_ids(x), arm, reward, ones, ones, np.zeros_like(arm))
 
     def part(self, rows: slice | NDArray[np.int64]) -> "Batch":
-        x = self.x[rows if isinstance(rows, slice) else from_host(rows, self.x.device)]
-        columns: list[Any] = [column[rows] for column in self[1:]]
-        return Batch(x, *columns)
+        on_device = rows if isinstance(rows, slice) else from_host(rows, self.x.device)
+        fields: list[Any] = [one[on_device if isinstance(one, Tensor) else rows] for one in self]
+        return Batch(*fields)
 
     def packed(self) -> Tensor:
-        """One table on the device of ``x``, with the fields side by side."""
-        return torch.cat([self.x, from_host(np.stack(self[1:], 1), self.x.device)], 1)
+        """The bits of all the fields side by side, as one int64 table on the device."""
+        bits = [
+            one.contiguous().view(torch.int64)
+            if isinstance(one, Tensor)
+            else from_host(one.view(np.int64)[:, None].copy(), self.x.device)
+            for one in self
+        ]
+        return torch.cat(bits, 1)
 
-    @classmethod
-    def unpacked(cls, table: Tensor) -> "Batch":
-        x, others = table.tensor_split([1 - len(cls._fields)], 1)
-        arm, reward, propensity, weight, position = to_host(others.mT.contiguous())
-        return cls(x, arm.astype(np.int64), reward, propensity, weight, position.astype(np.int64))
+    def unpacked(self, table: Tensor) -> "Batch":
+        """The batch that was packed into ``table``, whose fields are as wide as this one's."""
+        widths = [one.shape[1] if isinstance(one, Tensor) else 1 for one in self]
+        kinds: tuple[Any, ...] = self
+        fields: list[Any] = [
+            bits.contiguous().view(own.dtype)
+            if isinstance(own, Tensor)
+            else to_host(bits[:, 0].contiguous()).view(own.dtype)
+            for own, bits in zip(kinds, table.split(widths, 1), strict=True)
+        ]
+        return Batch(*fields)
+
+
+def no_ids(x: Tensor) -> Tensor:
+    return x.new_zeros(len(x), 0, dtype=torch.int64)
+
+
+def propensity_weights(
+    propensity: NDArray[np.float64], power: float, floor: float
+) -> NDArray[np.float64]:
+    """``max(propensity, floor) ** -power``."""
+    return np.maximum(propensity, max(floor, LEAST_PROPENSITY)) ** -power
+
+
+def learning_order(n_rows: int) -> NDArray[np.int64]:
+    """A log may be sorted, and the fits on its first rows, or its last, would mislead."""
+    if n_rows <= LARGEST_UNSHUFFLED:
+        return np.arange(n_rows)
+    return np.random.default_rng(0).permutation(n_rows)

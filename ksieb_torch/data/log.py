@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.batch import HEAVIEST, Batch
+from ksieb_torch.data.batch import HEAVIEST, Batch, no_ids
 from ksieb_torch.data.inputs import (
     LARGEST,
     Values,
@@ -33,8 +33,8 @@ class Log(NamedTuple):
     def rows(self, x: Tensor, arm: NDArray[np.int64]) -> Batch:
         """As a model learns it, given each choice's ``x [B·k, d]`` and the model's ``arm``."""
         position = np.tile(np.arange(self.arm.shape[1]), len(self.arm))
-        reward, propensity, weight = self.reward, self.propensity, self.weight
-        return Batch(x, arm.ravel(), reward.ravel(), propensity.ravel(), weight.ravel(), position)
+        columns = (one.ravel() for one in (self.reward, self.propensity, self.weight))
+        return Batch(x, no_ids(x), arm.ravel(), *columns, position)  # type: ignore[call-arg,arg-type]
 
     def of_arms(self) -> Batch:
         """The rows, where all the choices at a context share its features."""
@@ -94,7 +94,8 @@ def arm_numbers(arm: Any, names: Sequence[str]) -> Any:
         return arm
     if given.dtype.kind not in "OU" or not any(isinstance(one, str) for one in given.flat):
         return arm
-    numbers, found = {name: number for number, name in enumerate(names)}, given.ravel().tolist()
+    numbers = {name: number for number, name in enumerate(names)}
+    found = given.ravel().tolist()
     for row, one in enumerate(found):
         if isinstance(one, str) and one not in numbers:
             row //= given.shape[1] if given.ndim == 2 else 1

@@ -1,13 +1,16 @@
-"""Scores in, a law out. A new explorer is one file, and an entry in ``EXPLORERS``."""
+"""Scores in, an action distribution out. A new explorer is one file, and an entry below."""
 
 from ksieb_torch.exploration.base import Explorer
-from ksieb_torch.exploration.epsilon_greedy import as_printed, epsilon_greedy
-from ksieb_torch.exploration.squarecb import squarecb
+from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
+from ksieb_torch.exploration.squarecb import SquareCB
+from ksieb_torch.exploration.warm_start import Turns, WarmStart
 
-EXPLORERS: dict[str, Explorer] = {"epsilon_greedy": epsilon_greedy, "squarecb": squarecb}
+EXPLORERS: dict[str, Explorer] = {"epsilon_greedy": EpsilonGreedy(), "squarecb": SquareCB()}
+AS_PRINTED: dict[str, Explorer] = {"epsilon_greedy": EpsilonGreedy(stops_at_uniform=False)}
 
 
-def explorer_named(name: str, is_preset: bool = False) -> Explorer:
+def explorer_named(name: str, is_preset: bool = False, turns: Turns | None = None) -> Explorer:
     if name not in EXPLORERS:
         raise ValueError(f"explorer must be one of {', '.join(EXPLORERS)}; got {name!r}")
-    return as_printed if is_preset and EXPLORERS[name] is epsilon_greedy else EXPLORERS[name]
+    explorer = AS_PRINTED.get(name, EXPLORERS[name]) if is_preset else EXPLORERS[name]
+    return WarmStart(explorer, Turns(*turns)) if turns else explorer

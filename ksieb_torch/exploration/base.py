@@ -1,15 +1,58 @@
-"""What an explorer is."""
+"""What an explorer is given, what it gives, and what all explorers share."""
 
-from typing import Protocol
+import math
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from ksieb_torch.functional.laws import Scores
+TIE = 1e-9
+"""Scores closer than this many reward deviations are equal but for rounding."""
+
+
+class Scores(NamedTuple):
+    """What a model thinks of each choice, ``[B, L]``, in the rewards' units from some origin."""
+
+    mean: Tensor
+    variance: Tensor
+    ucb: Tensor
+    """The upper confidence bound, which the greedy choice maximises."""
+    spread: float
+    """The rewards' standard deviation, or zero where it is not known."""
+
+    @classmethod
+    def certain(cls, mean: Tensor, spread: float = 0.0) -> "Scores":
+        return cls(mean, mean.new_zeros(()).expand_as(mean), mean, spread)
+
+
+class Slates(Protocol):
+    """A distribution over ordered sets of ``k`` choices, for each of ``B`` rows."""
+
+    def probs(self) -> Tensor:
+        """``[B, k, L]``: the exact chance of each choice at each position."""
+
+    def draw(self, uniforms: Tensor) -> Tensor:
+        """``[B, k]``, for ``uniforms [B, k+1]``."""
 
 
 class Explorer(Protocol):
-    def __call__(self, scores: Scores, mask: Tensor | None, epsilon: float, rounds: int) -> Tensor:
-        """Probabilities ``[B, L]`` that sum to 1, and are 0 where ``mask`` is.
+    """``epsilon`` is the policy's schedule at this moment, after ``rounds`` rows were learned."""
 
-        ``epsilon`` is the policy's schedule at this moment, after ``rounds`` rows were learned.
-        """
+    def probs(self, scores: Scores, mask: Tensor, epsilon: float, rounds: int) -> Tensor:
+        """The action distribution ``[B, L]``, which is 0 where ``mask`` is."""
+
+    def slates(self, scores: Scores, mask: Tensor, k: int, epsilon: float, rounds: int) -> Slates:
+        """The same for slates of ``k``."""
+
+
+def shortfall(scores: Scores, mask: Tensor) -> Tensor:
+    """How far each choice falls short of the best allowed: 0 for a tie, infinite if masked."""
+    ucb = scores.ucb.masked_fill(mask == 0, -math.inf)
+    gap = ucb.amax(-1, keepdim=True) - ucb
+    return gap.masked_fill_(gap <= TIE * scores.spread, 0.0)
+
+
+def draw(probs: Tensor, uniforms: Tensor) -> Tensor:
+    """One arm ``[B]`` from each row's distribution, for ``uniforms [B, 1]`` in [0, 1)."""
+    cumulative = probs.cumsum(-1)
+    # Scaling by the row's own total keeps rounding from ever reaching an arm of probability zero.
+    return (cumulative <= uniforms * cumulative[:, -1:]).sum(-1)

@@ -1,26 +1,27 @@
-"""The ε-greedy law."""
+"""ε-greedy."""
+
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from ksieb_torch.functional.laws import Scores, shortfall
+from ksieb_torch.exploration.base import Scores, Slates, shortfall
+from ksieb_torch.exploration.slates import BestOrRandom
 
 
-def epsilon_greedy(scores: Scores, mask: Tensor | None, epsilon: float, rounds: int) -> Tensor:
-    """``1 - ε`` for the best arm, and ``ε`` split among the others, up to the uniform law."""
-    return _law(scores, mask, epsilon, stops_at_uniform=True)
+@dataclass(frozen=True)
+class EpsilonGreedy:
+    """``1 - ε`` for the best arm, and ``ε`` split among the others. Ties share the best's place."""
 
+    stops_at_uniform: bool = True
+    """The paper's does not, so under it a large ε favours the worse arms."""
 
-def as_printed(scores: Scores, mask: Tensor | None, epsilon: float, rounds: int) -> Tensor:
-    """The paper's, under which a large ε favours the worse arms."""
-    return _law(scores, mask, epsilon, stops_at_uniform=False)
+    def probs(self, scores: Scores, mask: Tensor, epsilon: float, rounds: int) -> Tensor:
+        best = (shortfall(scores, mask) == 0).to(mask.dtype)
+        available = mask.sum(-1, keepdim=True)
+        share = epsilon / (available - 1).clamp(min=1)
+        if self.stops_at_uniform:
+            share = share.minimum(1 / available)
+        return (best * ((1 - share * available) / best.sum(-1, keepdim=True)) + share) * mask
 
-
-def _law(scores: Scores, mask: Tensor | None, epsilon: float, stops_at_uniform: bool) -> Tensor:
-    """Ties take turns at being best."""
-    best = (shortfall(scores, mask) == 0).to(scores.value.dtype)
-    allowed = best.new_ones(best.shape[-1]) if mask is None else mask
-    available = allowed.sum(-1, keepdim=True)
-    share = epsilon / (available - 1).clamp(min=1)
-    if stops_at_uniform:
-        share = share.minimum(1 / available)
-    return (best * ((1 - share * available) / best.sum(-1, keepdim=True)) + share) * allowed
+    def slates(self, scores: Scores, mask: Tensor, k: int, epsilon: float, rounds: int) -> Slates:
+        return BestOrRandom(scores, mask, k, epsilon)

@@ -42,6 +42,10 @@ Epsilon = float | Callable[[int], float]
 PAPER_SCHEDULE = EpsilonSchedule()
 
 
+def checked_epsilon(schedule: Callable[[int], float], t: int) -> float:
+    return check_number("epsilon(t)", schedule(t), 0, 1)
+
+
 def as_schedule(epsilon: Epsilon) -> Callable[[int], float]:
     if callable(epsilon):
         return epsilon

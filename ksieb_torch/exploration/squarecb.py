@@ -1,20 +1,30 @@
 """SquareCB: inverse gap weighting (Foster and Rakhlin 2020)."""
 
 import math
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from ksieb_torch.functional.laws import GREED, Scores, shortfall
+from ksieb_torch.exploration.base import Scores, Slates, shortfall
+from ksieb_torch.exploration.slates import BestOrRandom
+
+GREED = 10.0
 
 
-def squarecb(scores: Scores, mask: Tensor | None, epsilon: float, rounds: int) -> Tensor:
-    """An arm that falls short by ``gap`` gets ``1 / (L + γ·gap)``, and the best get the rest.
+@dataclass(frozen=True)
+class SquareCB:
+    """An arm that falls short by ``gap`` reward deviations gets ``1/(L + γ·gap)``.
 
-    ``γ`` grows with the rounds by itself, so ``epsilon`` has no part.
+    The best get the rest. ``γ = GREED·√(L·t)`` grows by itself, so only slates need ``epsilon``.
     """
-    gap = shortfall(scores, mask)
-    allowed, best = gap.isfinite().to(gap.dtype), (gap == 0).to(gap.dtype)
-    available = allowed.sum(-1, keepdim=True)
-    rate = GREED * math.sqrt(rounds + 1) / (scores.spread or 1.0) * available.sqrt()
-    others = (allowed - best) / (available + rate * gap)
-    return others + best * (1 - others.sum(-1, keepdim=True)) / best.sum(-1, keepdim=True)
+
+    def probs(self, scores: Scores, mask: Tensor, epsilon: float, rounds: int) -> Tensor:
+        gap = shortfall(scores, mask)
+        best = (gap == 0).to(gap.dtype)
+        available = mask.sum(-1, keepdim=True)
+        rate = GREED * math.sqrt(rounds + 1) / (scores.spread or 1.0) * available.sqrt()
+        others = (mask - best) / (available + rate * gap)
+        return others + best * (1 - others.sum(-1, keepdim=True)) / best.sum(-1, keepdim=True)
+
+    def slates(self, scores: Scores, mask: Tensor, k: int, epsilon: float, rounds: int) -> Slates:
+        return BestOrRandom(scores, mask, k, epsilon)

@@ -46,7 +46,8 @@ def rank_one_update(solver: Tensor, column: Tensor) -> Tensor:
     projected = solver @ column
     p = projected[..., REGRESSORS, :]
     sums = pad(p * p, (0, 0, 1, 0), value=1.0).cumsum(-2)
-    before, after = sums[..., :-1, :], sums[..., 1:, :]
+    before = sums[..., :-1, :]
+    after = sums[..., 1:, :]
     running = (p * solver[..., REGRESSORS, :]).cumsum_(-2)
     updated = solver.clone()
     updated[..., 1:, :].addcmul_(running, projected[..., 1:, :] / after, value=-1)

@@ -11,6 +11,9 @@ from ksieb_torch.functional.tensors import reciprocal_or_zero
 # correlation matrix, is rounding error.
 NEGLIGIBLE = 1e-11
 OUTGROWN = 1.5
+"""A fit is made again once a feature's deviation is so many times what it was."""
+PINNED = 1e125
+"""Stands for the scale of a constant column, whose slope it holds at zero."""
 
 
 class Moments(NamedTuple):
@@ -41,18 +44,14 @@ class Whitening(NamedTuple):
 def moments_from_sums(sums: Tensor) -> Moments:
     """The moments of ``x``, from ``Σ w·[1, x][1, x]ᵀ`` of shape ``[..., d+1, d+1]``."""
     averages = sums * reciprocal_or_zero(sums[..., :1, :1])
-    mean, second = averages[..., 0, 1:], averages[..., 1:, 1:]
+    mean = averages[..., 0, 1:]
+    second = averages[..., 1:, 1:]
     covariance = second - mean[..., :, None] * mean[..., None, :]
     variance = covariance.diagonal(dim1=-2, dim2=-1)
     varies = variance > NEGLIGIBLE * second.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(varies, variance, 0.0).sqrt()
     inverse = reciprocal_or_zero(scale)
     return Moments(mean, scale, inverse[..., :, None] * covariance * inverse[..., None, :])
-
-
-def has_outgrown(scale: Tensor, earlier: Tensor) -> Tensor:
-    """Whether any column's ``scale [d]`` is now well above what it was, ``[..., d]``."""
-    return (scale > OUTGROWN * earlier).any(-1)
 
 
 def whitening(moments: Moments, shrinkage: float = 0.0) -> Whitening:

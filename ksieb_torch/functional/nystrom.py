@@ -65,7 +65,8 @@ def median_pairwise_distance(u: Tensor) -> float:
         ends = torch.searchsorted(u, u + distance, right=True)
         return ends, int((ends - own).sum())
 
-    low, high = 0.0, 2 * float(u[-1] - u[0])
+    low = 0.0
+    high = 2 * float(u[-1] - u[0])
     (low_ends, below), (high_ends, above) = partners_within(low), partners_within(high)
     if below >= rank:
         return 0.0
@@ -82,4 +83,4 @@ def median_pairwise_distance(u: Tensor) -> float:
     between = high_ends - low_ends
     first = torch.repeat_interleave(between)
     second = torch.arange(len(first), device=u.device) + (high_ends - between.cumsum(0))[first]
-    return float((u[second] - u[first]).kthvalue(rank - below).values)
+    return float((u[second] - u[first]).sort().values[rank - below - 1])

@@ -30,8 +30,10 @@ def curvature_direction(z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     an even link, which the first-order estimate cannot see. The columns are whitened afresh,
     because those that a policy gives one arm are no longer white.
     """
-    (size, n_rows), share = z.shape, weight / weight.sum()
-    z, y = z - (z @ share)[:, None], y - y @ share
+    (size, n_rows) = z.shape
+    share = weight / weight.sum()
+    z = z - (z @ share)[:, None]
+    y = y - y @ share
     identity = torch.eye(size, dtype=z.dtype, device=z.device)
     weighted = z * share
     factor = torch.linalg.cholesky(weighted @ z.mT + identity * size / n_rows)

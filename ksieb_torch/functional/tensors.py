@@ -29,5 +29,17 @@ def products(columns: Tensor) -> Tensor:
     return columns @ columns.mT
 
 
+def spaced(rows: Tensor, most: int) -> Tensor:
+    """Up to ``most`` of the rows, evenly spaced."""
+    if len(rows) <= most:
+        return rows
+    return rows[torch.arange(most, device=rows.device) * len(rows) // most]
+
+
+def upper_median(rows: Tensor) -> Tensor:
+    """Along the last axis. By sorting, which CUDA allows in deterministic mode."""
+    return rows.sort().values[..., rows.shape[-1] // 2]
+
+
 def reciprocal_or_zero(values: Tensor) -> Tensor:
     return torch.where(values > 0, values.reciprocal(), 0.0)

@@ -8,26 +8,28 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.anchor import CurveFit
-from ksieb_torch.functional.exposure import ExposureErrors
-from ksieb_torch.functional.hierarchy import BlockFit
-from ksieb_torch.functional.holding import Holding
-from ksieb_torch.functional.layout import REGRESSORS, ROUND, WEIGHT, X, Y, as_row
+from ksieb_torch.functional.layout import REGRESSORS, X, Y, as_row
 from ksieb_torch.functional.moments import Moments, moments_from_sums, whitening
-from ksieb_torch.functional.prediction import Predictor
-from ksieb_torch.functional.sample import Sample
-from ksieb_torch.functional.single_index import LEVEL
 from ksieb_torch.functional.sphere import unit
+from ksieb_torch.functional.tensors import upper_median
+from ksieb_torch.history.replay import Records
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import FitReport
 from ksieb_torch.inference.direction import Cone, direction_cone, index_region, point_estimate
 from ksieb_torch.inference.estimates import Estimates, simultaneous_band
 from ksieb_torch.inference.fit import Fit
 from ksieb_torch.inference.fit_check import explained_share, misfit_score
-from ksieb_torch.inference.posterior import BlockErrors
+from ksieb_torch.inference.posterior import PosteriorErrors
 from ksieb_torch.inference.results import IndexRegion, Region
 from ksieb_torch.inference.sandwich import Sandwich
 from ksieb_torch.inference.support import Support
+from ksieb_torch.positions.bias import BiasErrors, PositionBias
+from ksieb_torch.stack.anchor import CurveFit
+from ksieb_torch.stack.held import HeldRows
+from ksieb_torch.stack.hierarchy import HierarchicalFit
+from ksieb_torch.stack.sample import Sample
+from ksieb_torch.stack.search import INTERCEPT
+from ksieb_torch.stack.snapshot import StackSnapshot
 
 FEWEST_ROWS = 32
 """With fewer, an arm's posterior is mostly what the other arms suggest, and is not reported."""
@@ -50,55 +52,63 @@ def _once(compute: Callable[..., Part]) -> Callable[..., Part]:
 
 @dataclass(frozen=True, eq=False)
 class DefaultFit(Fit):
-    predictor: Predictor
-    linear: BlockFit
-    surface: BlockFit | None
-    linear_directions: Tensor
+    stack: StackSnapshot
+    line: HierarchicalFit
+    surface: HierarchicalFit | None
+    line_directions: Tensor
     curves: list[CurveFit | None]
-    holdings: list[Holding]
-    foresight: Tensor
+    held: list[HeldRows]
+    prequential_gain: Tensor
     """``[L]``: the deviance that predictions of 0/1 rewards, made beforehand, saved on the mean."""
     unit: Tensor
     """The size of a fitted value."""
-    exposure: ExposureErrors | None
+    position_bias: PositionBias | None
+    bias_errors: BiasErrors | None
     computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion:
-        scale, cones = self.totals.features.scale, []
+        scale = self.totals.features.scale
+        cones = []
         for arm in self.arms:
             if sandwich := self._sandwich(arm):
-                level_of, constant = (
-                    partial(self.level, confidence, arm),
-                    self._support(arm).constant,
+                level_of = partial(self.level, confidence, arm)
+                constant = self._support(arm).constant
+                prequential_gain = (
+                    float(self.prequential_gain[arm]) if sandwich.known_noise else 0.0
                 )
-                foresight = float(self.foresight[arm]) if sandwich.known_noise else 0.0
                 cones.append(
-                    direction_cone(sandwich, scale, level_of, standardized, constant, foresight)
+                    direction_cone(
+                        sandwich, scale, level_of, standardized, constant, prequential_gain
+                    )
                 )
             else:
-                guess = self.linear_directions[arm] * (scale if standardized else 1.0)
+                guess = self.line_directions[arm] * (scale if standardized else 1.0)
                 cones.append(Cone.whole_sphere(unit(guess)))
         return index_region(cones)
 
     def direction(self, arm: int) -> Tensor:
         sandwich = self._sandwich(arm)
-        return point_estimate(sandwich) if sandwich else unit(self.linear_directions[arm])
+        return point_estimate(sandwich) if sandwich else unit(self.line_directions[arm])
 
     def link_estimates(self, arm: int, x: Tensor) -> Estimates:
-        fitted = self.predictor.of_arm(arm).fitted(x)[0]
+        fitted = self.stack.of_arm(arm).fitted(x)[0]
         if not (sandwich := self._sandwich(arm)):
-            return Estimates.unknown(fitted)._replace(scale=self.predictor.scale)
+            return Estimates.unknown(fitted)._replace(scale=self.stack.scale)
         found = sandwich.at(as_row(x).mT)
         if sandwich.known_noise and self.surface is None:
             # On few clicks a curve can fit far better than it predicts. It may then be off by as
             # much as it is overruled.
             found = found.with_error(fitted - found.value)
-        return self._as_if_first(arm, x, found)._replace(scale=self.predictor.scale)
+        return self._as_if_first(arm, x, found)._replace(scale=self.stack.scale)
 
     def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
-        predictions, bounds = self.predictor.expected(x), self.predictor.bounds
-        tamed, wild = bounds.clip(x), bounds.tameness(x) < 1
-        return [self._at(arm, tamed, wild)._replace(prediction=predictions[:, arm]) for arm in arms]
+        predictions = self.stack.expected(x)
+        bounds = self.stack.bounds
+        clipped = bounds.clip(x)
+        wild = bounds.robustness(x) < 1
+        return [
+            self._at(arm, clipped, wild)._replace(prediction=predictions[:, arm]) for arm in arms
+        ]
 
     def joint_region(self, arms: list[Estimates], confidence: Confidence) -> Region:
         return simultaneous_band(arms, self.levels(confidence))
@@ -106,80 +116,86 @@ class DefaultFit(Fit):
     def report(self, arm: int) -> FitReport:
         if not self.totals.pulls[arm]:
             return FitReport()
-        sample, family, features = (
-            self._sample(arm),
-            self.predictor.scale.family,
-            self.totals.features,
-        )
-        x, y, sandwich = sample.columns[X].mT, sample.columns[Y], self._sandwich(arm)
-        whole = explained_share(family.mean(self.predictor.of_arm(arm).fitted(x)[0]), y)
+        sample = self._sample(arm)
+        family = self.stack.scale.family
+        features = self.totals.features
+        x = sample.columns[X].mT
+        y = sample.columns[Y]
+        sandwich = self._sandwich(arm)
+        whole = explained_share(family.mean(self.stack.of_arm(arm).fitted(x, sample.offset)[0]), y)
         found = FitReport(explained=whole, surface=self.surface is not None)
         if not (sandwich and (curve := self.curves[arm])):
             return found
-        z, rows = (x - features.mean) @ whitening(features).matrix, sandwich.evenly_noisy()
+        z = (x - features.mean) @ whitening(features).matrix
+        rows = sandwich.evenly_noisy()
         return found._replace(
-            ridge=float(sandwich.ridge[0] / curve.gram[LEVEL, LEVEL]),
+            ridge=float(sandwich.ridge[0] / curve.gram[INTERCEPT, INTERCEPT]),
             misfit=misfit_score(z, rows[:, Y], rows[:, REGRESSORS]),
-            explained_by_index=explained_share(family.mean(sandwich.fitted), y),
+            explained_by_index=explained_share(family.mean(sandwich.fitted + sample.offset), y),
         )
 
     def least_eigenvalues(self) -> Tensor:
         sums = [
-            as_row(self._sample(arm).columns[X].mT - self.linear.design.centre) for arm in self.arms
+            as_row(self._sample(arm).columns[X].mT - self.line.design.centre) for arm in self.arms
         ]
         gram = torch.stack([rows.mT @ rows for rows in sums])
         return moments_from_sums(gram[:, REGRESSORS, REGRESSORS]).least_eigenvalue()
 
-    def records(self, arm: int) -> tuple[Tensor, Tensor]:
-        records, kept = self.holdings[arm][:2]
-        order = records[:, ROUND].argsort(stable=True)
-        return records[order], (records[:, WEIGHT] * kept)[order]
+    def records(self, arm: int) -> tuple[Records, Tensor]:
+        records, kept = self.held[arm][:2]
+        order = records.round.argsort(stable=True)
+        return records.at(order), (records.weight * kept)[order]
 
     def _at(self, arm: int, x: Tensor, wild: Tensor) -> Estimates:
-        """From the richest fit in use, and with more doubt where the arm has no rows."""
-        sandwich, has_rows = self._sandwich(arm), self.holdings[arm].mass >= FEWEST_ROWS
-        if has_rows and (self.surface or (self.predictor.scale.family.two_valued and not sandwich)):
-            found = self._as_if_first(arm, x, self._block_errors().at(arm, as_row(x).mT))
+        """From the richest fit in use, and with more variance where the arm has no rows."""
+        sandwich = self._sandwich(arm)
+        has_rows = self.held[arm].mass >= FEWEST_ROWS
+        if has_rows and (self.surface or (self.stack.scale.family.known_noise and not sandwich)):
+            found = self._as_if_first(arm, x, self._posterior_errors().at(arm, as_row(x).mT))
             unseen = wild
         elif sandwich:
             ignores = self._support(arm).differs(x, self._usual_row(arm), sandwich.anchor.ignored)
-            found, unseen = self.link_estimates(arm, x), wild | ignores
+            found = self.link_estimates(arm, x)
+            unseen = wild | ignores
         else:
             return self.link_estimates(arm, x)
         support = self._support(arm)
         found = found.with_error(self.unit * support.overreach(x))
-        doubt = found.own_variance.masked_fill(unseen | support.unseen(x), torch.inf)
-        return found._replace(own_variance=doubt, scale=self.predictor.scale)
+        variance = found.own_variance.masked_fill(unseen | support.unseen(x), torch.inf)
+        return found._replace(own_variance=variance, scale=self.stack.scale)
 
     def _as_if_first(self, arm: int, x: Tensor, found: Estimates) -> Estimates:
-        return found.with_error(self.exposure.at(arm, x, found.value)) if self.exposure else found
+        return (
+            found.with_error(self.bias_errors.at(arm, x, found.value))
+            if self.bias_errors
+            else found
+        )
 
     def _memories(self, arm: int) -> float:
-        return self.totals.pulls[arm] / max(self.holdings[arm].mass, 1.0)
+        return self.totals.pulls[arm] / max(self.held[arm].mass, 1.0)
 
     def _usual_row(self, arm: int) -> Tensor:
-        x = self._sample(arm).columns[X]
-        return x.kthvalue(x.shape[1] // 2 + 1).values
+        return upper_median(self._sample(arm).columns[X])
 
     @_once
     def _sample(self, arm: int) -> Sample:
-        return self.holdings[arm].sample(self.predictor.bounds, self.predictor.scale)
+        return self.held[arm].sample(self.stack.bounds, self.stack.scale, self.position_bias)
 
     @_once
     def _sandwich(self, arm: int) -> Sandwich | None:
         """``None`` until the arm has been fitted to rewards that vary, or once all is forgotten."""
         curve = self.curves[arm]
-        if not (curve and curve.anchor.reward_scale > 0 and self.holdings[arm].mass > 1):
+        if not (curve and curve.anchor.reward_scale > 0 and self.held[arm].mass > 1):
             return None
-        return Sandwich(curve, self._sample(arm), self.predictor.scale.family)
+        return Sandwich(curve, self._sample(arm), self.stack.scale.family)
 
     @_once
     def _support(self, arm: int) -> Support:
-        own = moments_from_sums(self.linear.gram[arm, REGRESSORS, REGRESSORS])
-        own = Moments(own.mean + self.linear.design.centre, own.scale, own.correlation)
+        own = moments_from_sums(self.line.gram[arm, REGRESSORS, REGRESSORS])
+        own = Moments(own.mean + self.line.design.centre, own.scale, own.correlation)
         return Support(own, self.totals.features, self._sample(arm).columns[X].mT)
 
     @_once
-    def _block_errors(self) -> BlockErrors:
-        overcount = self.unit.new_tensor([account.overcount for account in self.totals.accounts])
-        return BlockErrors(self.surface or self.linear, self.predictor.scale.family, overcount)
+    def _posterior_errors(self) -> PosteriorErrors:
+        overcount = self.unit.new_tensor([weights.overcount for weights in self.totals.arm_weights])
+        return PosteriorErrors(self.surface or self.line, self.stack.scale.family, overcount)

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.layout import REGRESSORS
-from ksieb_torch.functional.single_index import LINK
 from ksieb_torch.functional.sphere import normalised_covariance, unit
 from ksieb_torch.inference.quantiles import hotelling, student
 from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.inference.sandwich import Sandwich
+from ksieb_torch.stack.search import LINK
 
 IDENTIFICATION_LEVEL = 0.995
 HEAVY_TAILED = 2.0
@@ -39,7 +39,8 @@ class Cone(NamedTuple):
 
     @classmethod
     def whole_sphere(cls, estimate: Tensor) -> "Cone":
-        size, ones = len(estimate), torch.ones_like(estimate)
+        size = len(estimate)
+        ones = torch.ones_like(estimate)
         anywhere = torch.diag(ones) - torch.outer(estimate, estimate)
         no = ones.new_zeros((), dtype=torch.bool)
         blind = ones.new_zeros(size, size)
@@ -65,12 +66,12 @@ def direction_cone(
     level_of: Callable[[int], float],
     standardized: bool,
     constant: Tensor,
-    foresight: float,
+    prequential_gain: float,
 ) -> Cone:
     """``scale`` holds the features' deviations; ``constant`` marks those with one value here.
 
-    ``level_of`` gives the level for a set of so many numbers. ``foresight`` is twice the log of a
-    likelihood ratio against a flat reward, from predictions made before each row.
+    ``level_of`` gives the level for a set of so many numbers. ``prequential_gain`` is twice the
+    log of a likelihood ratio against a flat reward, from predictions made before each row.
     """
     units = scale if standardized else torch.ones_like(scale)
     rotation = fit.anchor.rotation
@@ -79,8 +80,8 @@ def direction_cone(
     to_units = units[:, None] * rotation * fit.orientation
     estimate = unit(to_units @ local)
     rank = int(torch.linalg.matrix_rank(scale[:, None] * rotation, rtol=1e-9))
-    foreseen = foresight > -2 * math.log(1 - IDENTIFICATION_LEVEL)
-    if not (fit.usable and rank and (foreseen or _shows_direction(fit, rank))):
+    predicts_well = prequential_gain > -2 * math.log(1 - IDENTIFICATION_LEVEL)
+    if not (fit.usable and rank and (predicts_well or _shows_direction(fit, rank))):
         return Cone.whole_sphere(estimate)
 
     factor, failed = torch.linalg.cholesky_ex(root @ root.mT)
@@ -107,7 +108,8 @@ def direction_cone(
     lower, upper = _loading_bounds(estimate, errors, covariance, quantile, axes_inside, clear)
     lower, upper = _with_right_signs(estimate, reach, lower, upper)
     unseen = fit.anchor.ignored | constant
-    lower, upper = lower.masked_fill(unseen, -1.0), upper.masked_fill(unseen, 1.0)
+    lower = lower.masked_fill(unseen, -1.0)
+    upper = upper.masked_fill(unseen, 1.0)
     yes = estimate.new_ones((), dtype=torch.bool)
     return Cone(estimate, lower, upper, covariance, yes, whiten, centre, critical)
 
@@ -127,11 +129,13 @@ def _with_right_signs(
     A loading's sign is a linear question, whatever the units. Its angle is not: one noisy column
     with a small scale can make up most of the vector's length.
     """
-    margin, rest = estimate.abs() - reach, (1 - estimate.square()).clamp(min=0).sqrt()
+    margin = estimate.abs() - reach
+    rest = (1 - estimate.square()).clamp(min=0).sqrt()
     longest = (
         rest + (reach.square().sum() - reach.square()).nan_to_num(torch.inf).clamp(min=0).sqrt()
     )
-    near, sign = torch.where(estimate < 0, -upper, lower), torch.where(estimate < 0, -1.0, 1.0)
+    near = torch.where(estimate < 0, -upper, lower)
+    sign = torch.where(estimate < 0, -1.0, 1.0)
     clear = near.maximum(torch.atan2(margin, longest).sin())
     near = sign * torch.where(margin > 0, clear, near.minimum(torch.atan2(margin, rest).sin()))
     return torch.where(estimate < 0, lower, near), torch.where(estimate < 0, near, upper)
@@ -190,7 +194,8 @@ def _loading_bounds(
     far = ((angle - reach).clamp(min=0).cos() * lengthened).clamp(max=1.0)
     # Noise always turns the estimate away from an axis, so the nearest is tested as a whole.
     far = far.masked_fill(axes_inside & (size == size.max()), 1.0)
-    near, far = torch.minimum(near, size), torch.maximum(far, size)
+    near = torch.minimum(near, size)
+    far = torch.maximum(far, size)
     return torch.where(estimate < 0, -far, near), torch.where(estimate < 0, -near, far)
 
 

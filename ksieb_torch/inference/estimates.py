@@ -93,7 +93,8 @@ def difference(first: Estimates, second: Estimates, level: float, *, same_fit: b
         own = errors[0] ** 2 * first.own_variance + errors[1] ** 2 * second.own_variance
         reach = (shared.square().sum(-1) + own).sqrt()
         down, up = (torch.where(reach.isfinite(), reach, side) for side in (down, up))
-    gap, most = one.estimate - other.estimate, first.scale.high - first.scale.low
+    gap = one.estimate - other.estimate
+    most = first.scale.high - first.scale.low
     return _holding(
         Interval(gap, gap - down, gap + up), first.reported - second.reported, -most, most
     )
@@ -106,14 +107,16 @@ def simultaneous_band(arms: list[Estimates], levels: list[float]) -> Region:
         known = arm.own_variance.isfinite()
         errors = arm.loadings[known], arm.own_variance[known].sqrt()
         each.append(pointwise_level(level, *errors) if known.any() else level)
-    box, covariance = pointwise(arms, each), torch.stack([arm.covariance for arm in arms])
+    box = pointwise(arms, each)
+    covariance = torch.stack([arm.covariance for arm in arms])
     return Region(box.estimate, box.lower, box.upper, covariance, partial(_in_box, box))
 
 
 def _holding(band: Interval, estimate: Tensor, low: float, high: float) -> Interval:
     """``band``, stretched to hold ``estimate`` however the rounding of a batch falls."""
     slack = ROUNDING * (band.upper - band.lower).nan_to_num(posinf=0.0)
-    lower, upper = band.lower.minimum(estimate - slack), band.upper.maximum(estimate + slack)
+    lower = band.lower.minimum(estimate - slack)
+    upper = band.upper.maximum(estimate + slack)
     return Interval(estimate, lower.clamp(min=low), upper.clamp(max=high))
 
 

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.layout import ROUND, ROW, X, Y
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.functional.tensors import reciprocal_or_zero, to_host
+from ksieb_torch.history.fingerprints import FingerprintSample
+from ksieb_torch.history.replay import Records
+from ksieb_torch.history.weights import ArmWeights
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import (
     ArmDiagnostics,
@@ -21,8 +23,6 @@ from ksieb_torch.inference.diagnostics import (
 from ksieb_torch.inference.estimates import Estimates
 from ksieb_torch.inference.repeats import REPEATED, rows_repeat
 from ksieb_torch.inference.results import IndexRegion, Region
-from ksieb_torch.nn.fingerprints import Prints
-from ksieb_torch.nn.ledger import Account
 
 
 class Totals(NamedTuple):
@@ -31,7 +31,7 @@ class Totals(NamedTuple):
     rounds: int
     pulls: list[int]
     features: Moments
-    accounts: list[Account]
+    arm_weights: list[ArmWeights]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +70,17 @@ class Fit(ABC):
         """``[L]``: of each arm's correlation matrix of the features."""
 
     @abstractmethod
-    def records(self, arm: int) -> tuple[Tensor, Tensor]:
+    def records(self, arm: int) -> tuple[Records, Tensor]:
         """Copies of the records that the arm holds, oldest first, and of their weights now."""
 
     def history(self, arm: int) -> tuple[Tensor, Tensor, Tensor]:
         """Those records' ``x``, rewards and weights."""
         records, weight = self.records(arm)
-        return records[:, ROW][:, X], records[:, ROW][:, Y], weight
+        return records.x, records.reward, weight
 
     def level(self, confidence: Confidence, arm: int, size: int = 1) -> float:
         """The level at which to draw one of this arm's sets, for ``size`` numbers."""
-        rows = self.totals.accounts[arm].effective_rows
+        rows = self.totals.arm_weights[arm].effective_rows
         return confidence.of_one_look(rows, self._memories(arm), size)
 
     def levels(self, confidence: Confidence) -> list[float]:
@@ -91,7 +91,8 @@ class Fit(ABC):
 
     def along_index(self, arm: int, u: Tensor, standardized: bool) -> Estimates:
         """The arm's mean reward in the average context whose index is ``u [G]``."""
-        features, direction = self.totals.features, self.direction(arm)
+        features = self.totals.features
+        direction = self.direction(arm)
         if standardized:
             direction = unit(direction * features.scale) * reciprocal_or_zero(features.scale)
         offset = u if standardized else u - features.mean @ direction
@@ -100,19 +101,22 @@ class Fit(ABC):
         return self.link_estimates(arm, x)
 
     def diagnostics(
-        self, names: list[str], inverse_floors: float, prints: Prints
+        self, names: list[str], inverse_floors: float, fingerprints: FingerprintSample
     ) -> list[ArmDiagnostics]:
         """``inverse_floors`` is ``Σ 1/p*`` over the rounds."""
-        totals, squared_rounds = self.totals, max(self.totals.rounds, 1) ** 2
+        totals = self.totals
+        squared_rounds = max(self.totals.rounds, 1) ** 2
         identified = self.index_region(Confidence(0.95), standardized=False).identified.tolist()
-        eigenvalues, arms = self.least_eigenvalues().tolist(), []
-        for arm, (name, account) in enumerate(zip(names, totals.accounts, strict=True)):
-            report, r_tilde = self.report(arm), account.inverse_squares / squared_rounds
+        eigenvalues = self.least_eigenvalues().tolist()
+        arms = []
+        for arm, (name, weights) in enumerate(zip(names, totals.arm_weights, strict=True)):
+            report = self.report(arm)
+            r_tilde = weights.inverse_squares / squared_rounds
             found = ArmDiagnostics(
                 name=name,
                 pulls=totals.pulls[arm],
-                effective_sample_size=account.effective_rows,
-                max_weight=account.largest,
+                effective_sample_size=weights.effective_rows,
+                max_weight=weights.largest,
                 min_eigenvalue=eigenvalues[arm],
                 r_t=inverse_floors / squared_rounds,
                 r_tilde_t=r_tilde,
@@ -120,7 +124,7 @@ class Fit(ABC):
                 ridge_in_window=ridge_in_window(report.ridge, r_tilde, totals.rounds),
                 misfit=report.misfit,
                 identified=identified[arm],
-                warnings=(REPEATED,) * self._repeats(arm, prints) + report.warnings,
+                warnings=(REPEATED,) * self._repeats(arm, fingerprints) + report.warnings,
                 explained=report.explained,
                 explained_by_index=report.explained_by_index,
                 surface=report.surface,
@@ -132,12 +136,10 @@ class Fit(ABC):
         """How many times over the arm has learned as many rows as it remembers."""
         return 1.0
 
-    def _repeats(self, arm: int, prints: Prints) -> bool:
-        """Among the rows that it holds, and the fingerprints of those that it has let go."""
+    def _repeats(self, arm: int, fingerprints: FingerprintSample) -> bool:
+        """Among the rows that it holds, and the fingerprints of those that it has evicted."""
         held = self.records(arm)[0]
-        older_x, older_reward = prints.of_arm(arm, apart_from=held[:, ROUND])
-        x, reward = (
-            torch.cat([older_x, held[:, ROW][:, X]]),
-            torch.cat([older_reward, held[:, ROW][:, Y]]),
-        )
-        return rows_repeat(to_host(x), to_host(reward), len(held))
+        older_x, older_reward = fingerprints.of_arm(arm, apart_from=held.round)
+        x = torch.cat([older_x, held.x])
+        reward = torch.cat([older_reward, held.reward])
+        return rows_repeat(to_host(x), to_host(reward), len(held.x))

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ksieb_torch.data.inputs import Score, checked_score
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.layout import ARM, ROUND, ROW, WEIGHT, X
 from ksieb_torch.functional.moments import Moments, whitening
 from ksieb_torch.functional.nystrom import (
     median_bandwidth,
@@ -21,6 +20,7 @@ from ksieb_torch.functional.nystrom import (
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.functional.stein import solve_symmetric
 from ksieb_torch.functional.tensors import from_host, products
+from ksieb_torch.history.replay import Records
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import FitReport
 from ksieb_torch.inference.estimates import Estimates, ellipsoid
@@ -36,19 +36,17 @@ AS_PRINTED = (
 )
 
 
-def link_basis(records: Tensor, arm: int, beta: Tensor) -> tuple[Tensor, Tensor]:
+def link_basis(records: Records, arm: int, beta: Tensor) -> tuple[Tensor, Tensor]:
     """``β`` scaled so that ``x·β`` is in bandwidths, and the arm's landmarks along it."""
     direction = unit(beta)
-    u = records[:, ROW][:, X] @ direction
+    u = records.x @ direction
     bandwidth = median_bandwidth(u)
-    return direction / bandwidth, spread_landmarks(
-        u[records[:, ARM] == arm] / bandwidth, N_LANDMARKS
-    )
+    return direction / bandwidth, spread_landmarks(u[records.arm == arm] / bandwidth, N_LANDMARKS)
 
 
 @dataclass(frozen=True, eq=False)
 class PaperFit(Fit):
-    log: Tensor
+    log: Records
     features_by_arm: Moments
     systems: Tensor
     targets: Tensor
@@ -62,8 +60,10 @@ class PaperFit(Fit):
     misfit_of: Callable[[Tensor, Tensor], float]
 
     def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion:
-        rounds, pulls = self.totals.rounds, np.array(self.totals.pulls)
-        betas, covariance = solve_symmetric(self.systems, self.targets), 0 * self.systems
+        rounds = self.totals.rounds
+        pulls = np.array(self.totals.pulls)
+        betas = solve_symmetric(self.systems, self.targets)
+        covariance = 0 * self.systems
         for arm in np.flatnonzero(pulls).tolist():
             x, reward, weight = self.history(arm)
             covariance[arm] = influence_covariance(
@@ -71,7 +71,8 @@ class PaperFit(Fit):
             )
         if standardized:
             scale = self.totals.features.scale
-            betas, covariance = betas * scale, covariance * torch.outer(scale, scale)
+            betas = betas * scale
+            covariance = covariance * torch.outer(scale, scale)
         known = from_host(pulls > betas.shape[-1] + 1, betas.device)
         return direction_ellipsoid(betas, covariance, known, partial(self.level, confidence))
 
@@ -87,7 +88,7 @@ class PaperFit(Fit):
         points, features = (
             nystrom_features(self.kernel, index[None] @ rows.mT, *basis).mT for rows in (x, own_x)
         )
-        spread = weight**self.spread_power * (self._records_of(arm)[:, ROUND] >= self.warm_start)
+        spread = weight**self.spread_power * (self._records_of(arm).round >= self.warm_start)
         return link_estimates(points, features, reward, weight, self.link_ridge, spread)
 
     def joint_region(self, arms: list[Estimates], confidence: Confidence) -> Region:
@@ -104,12 +105,12 @@ class PaperFit(Fit):
     def least_eigenvalues(self) -> Tensor:
         return self.features_by_arm.least_eigenvalue()
 
-    def records(self, arm: int) -> tuple[Tensor, Tensor]:
+    def records(self, arm: int) -> tuple[Records, Tensor]:
         own = self._records_of(arm)
-        return own, own[:, WEIGHT]
+        return own, own.weight
 
-    def _records_of(self, arm: int) -> Tensor:
-        return self.log[self.log[:, ARM] == arm]
+    def _records_of(self, arm: int) -> Records:
+        return self.log.at(self.log.arm == arm)
 
     def _scores(self, x: Tensor) -> Tensor:
         if self.score is not None:

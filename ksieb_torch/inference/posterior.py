@@ -4,28 +4,33 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.families import Family
-from ksieb_torch.functional.hierarchy import (
+from ksieb_torch.functional.layout import ONE, REGRESSORS, Y
+from ksieb_torch.inference.estimates import Estimates
+from ksieb_torch.stack.hierarchy import (
     SURFACE_BLOCK,
-    BlockFit,
+    HierarchicalFit,
     blocks_of,
     posterior,
     squared_errors,
 )
-from ksieb_torch.functional.layout import ONE, REGRESSORS, Y
-from ksieb_torch.inference.estimates import Estimates
 
 
-class BlockErrors:
+class PosteriorErrors:
     """The posterior's spread, with that of the arms' common mean."""
 
-    def __init__(self, fit: BlockFit, family: Family, overcount: Tensor | float = 1.0) -> None:
-        self._fit, blocks, gram = fit, blocks_of(fit.design), fit.standard.gram(fit.gram)
-        self._found, self._own = posterior(gram, fit.prior, blocks), fit.prior.own[blocks]
+    def __init__(
+        self, fit: HierarchicalFit, family: Family, overcount: Tensor | float = 1.0
+    ) -> None:
+        self._fit = fit
+        blocks = blocks_of(fit.design)
+        gram = fit.standardisation.gram(fit.gram)
+        self._found = posterior(gram, fit.prior, blocks)
+        self._own = fit.prior.own[blocks]
         self._mu_root = torch.linalg.cholesky(self._found.mu_covariance)
-        self._coefficients = fit.standard.coefficients(self._found.coefficients)
+        self._coefficients = fit.standardisation.coefficients(self._found.coefficients)
         self._dof = torch.full_like(gram[:, ONE, ONE], torch.inf)
-        self._size = fit.standard.scale[Y].expand(len(gram)) * overcount**0.5
-        if not family.two_valued:
+        self._size = fit.standardisation.scale[Y].expand(len(gram)) * overcount**0.5
+        if not family.known_noise:
             # The fit pools the noise, so an arm that has more of it needs wider intervals.
             used = (1 - self._found.covariance.diagonal(dim1=1, dim2=2) / self._own).sum(1)
             self._dof = (gram[:, ONE, ONE] - used).clamp(min=0)
@@ -34,10 +39,12 @@ class BlockErrors:
 
     def at(self, arm: int, columns: Tensor) -> Estimates:
         """At columns ``[1, x, 0]``."""
-        (design, standard, prior, *_), size = self._fit, self._size[arm]
-        features, covariance = design.features(columns), self._found.covariance[arm]
+        (design, standardisation, prior, *_) = self._fit
+        size = self._size[arm]
+        features = design.features(columns)
+        covariance = self._found.covariance[arm]
         value = self._coefficients[arm] @ features[REGRESSORS]
-        standardised = standard.columns(features)[REGRESSORS].mT
+        standardised = standardisation.columns(features)[REGRESSORS].mT
         from_mu = standardised @ covariance / self._own @ self._mu_root
         loadings = torch.cat([standardised @ torch.linalg.cholesky(covariance), from_mu], 1)
         # What the landmarks cannot represent is as uncertain as the prior says.

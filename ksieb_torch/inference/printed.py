@@ -38,7 +38,8 @@ def direction_ellipsoid(
     def critical(n: int) -> Tensor:
         return beta.new_tensor([chi_squared(level_of(arm, n), n) for arm in range(len(beta))])
 
-    estimate, tangent = unit(beta), normalised_covariance(beta, covariance)
+    estimate = unit(beta)
+    tangent = normalised_covariance(beta, covariance)
     known = known & (beta != 0).any(-1)
     variance = tangent.diagonal(dim1=-2, dim2=-1).clamp(min=0)
     half_width = (critical(1)[:, None] * variance).sqrt()

@@ -20,7 +20,8 @@ def rows_repeat(x: NDArray[np.float64], reward: NDArray[np.float64], in_order: i
     """Whether these are unlike independent rows. The last ``in_order`` were consecutive."""
     if len(reward) < 2 * FEWEST_REPEATS:
         return False
-    contexts, rows = hashes(x), hashes(np.column_stack([x, reward]))
+    contexts = hashes(x)
+    rows = hashes(np.column_stack([x, reward]))
     return _always_pay_alike(x, reward, contexts, rows) or _runs_recur(rows[-in_order:])
 
 
@@ -34,7 +35,8 @@ def _always_pay_alike(
     first = np.unique(contexts, return_index=True)[1]
     order = np.argsort(contexts, kind="stable")
     again = np.diff(contexts[order]) == 0
-    recurring, differing = again.sum(), (again & (np.diff(rows[order]) != 0)).sum()
+    recurring = again.sum()
+    differing = (again & (np.diff(rows[order]) != 0)).sum()
     if recurring < max(FEWEST_REPEATS, len(x) / 50):
         return False
     if SURPRISE * differing > recurring * (1 - _collision(reward)):

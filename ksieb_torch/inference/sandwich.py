@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.anchor import ACROSS, CurveFit
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.layout import REGRESSORS, Y
-from ksieb_torch.functional.sample import Sample
-from ksieb_torch.functional.single_index import INDEX, LEVEL, LINK
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.inference.estimates import Estimates
+from ksieb_torch.stack.anchor import ACROSS, CurveFit
+from ksieb_torch.stack.sample import Sample
+from ksieb_torch.stack.search import INDEX, INTERCEPT, LINK
 
 LEAST_SPARE_ROWS = 5
 
@@ -24,18 +24,17 @@ class Sandwich:
     """
 
     def __init__(self, curve: CurveFit, sample: Sample, family: Family) -> None:
-        solver, gram, self.known_noise = curve.solver, curve.gram, family.two_valued
-        self.anchor, self.theta, self.rewards = (
-            curve.anchor,
-            coefficients(solver),
-            sample.columns[Y],
-        )
+        solver, gram, self.known_noise = curve.solver, curve.gram, family.known_noise
+        self.anchor = curve.anchor
+        self.theta = coefficients(solver)
+        self.rewards = sample.columns[Y]
         self.features = curve.anchor.features(sample.columns).mT
         self.fitted = self.features[:, REGRESSORS] @ self.theta
         self.sample = sample = sample.linearised(family, self.fitted)
-        self.features[:, Y], root_weight = sample.columns[Y], sample.full_weight.sqrt()[:, None]
+        self.features[:, Y] = sample.columns[Y]
+        root_weight = sample.full_weight.sqrt()[:, None]
         weighted = self.features * root_weight
-        # The head's ridge on the turn only damps steps from an anchor that the same rows chose.
+        # The curve's ridge on the turn only damps steps from an anchor that the same rows chose.
         # As knowledge it would count those rows twice, so here it says just that no coordinate
         # of the turn is much over one.
         self.ridge = curve.ridge.clone()
@@ -46,9 +45,12 @@ class Sandwich:
         self.spare_rows = sample.mass - float(self.used_dof.sum())
 
         if self.known_noise:
-            noise, weight, self.excess = gram.new_ones(()), sample.typical_weight, 1.0
+            noise = gram.new_ones(())
+            weight = sample.typical_weight
+            self.excess = 1.0
         else:
-            weight, squares = gram[LEVEL, LEVEL] / sample.mass, solver[Y] @ gram @ solver[Y]
+            weight = gram[INTERCEPT, INTERCEPT] / sample.mass
+            squares = solver[Y] @ gram @ solver[Y]
             noise = squares.clamp(min=0) / weight / max(self.spare_rows, 1.0)
             self.excess = _excess_kurtosis(self.features @ solver[Y], sample.weight)
         meat = sample.meat(weighted.mT, solver) / sample.share if sample.complete else curve.meat
@@ -70,7 +72,8 @@ class Sandwich:
     @property
     def orientation(self) -> Tensor:
         """1 if the reward rises along the anchor's direction, else -1."""
-        weight, u = self.sample.weight, self.features[:, INDEX]
+        weight = self.sample.weight
+        u = self.features[:, INDEX]
         link = self.features[:, :LINK] @ self.theta[:LINK]
         rise = (weight * (u - weight @ u / weight.sum())) @ link
         return torch.where(rise < 0, -1.0, 1.0)
@@ -80,7 +83,7 @@ class Sandwich:
         return self.features * self.sample.precision.sqrt()[:, None]
 
     def at(self, columns: Tensor) -> Estimates:
-        """The head's values at columns ``[1, x, 0]``."""
+        """The curve's values at columns ``[1, x, 0]``."""
         features = self.anchor.regressors(columns).mT
         value = features @ self.theta
         if not self.usable:

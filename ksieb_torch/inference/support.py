@@ -17,7 +17,8 @@ class Support:
 
     def __init__(self, arm: Moments, population: Moments, held: Tensor) -> None:
         self._arm, self._population = arm, population
-        self._least, self._most = held.amin(0), held.amax(0)
+        self._least = held.amin(0)
+        self._most = held.amax(0)
         values, vectors = torch.linalg.eigh(arm.correlation)
         never_varied = vectors[:, values <= NEGLIGIBLE * len(values)]
         self._never_varied = reciprocal_or_zero(arm.scale)[:, None] * never_varied

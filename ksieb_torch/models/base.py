@@ -1,21 +1,20 @@
-"""What a policy needs from the composition of components that estimates its rewards."""
+"""What a policy needs from the model that estimates its rewards."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.compiled.box import Box
 from ksieb_torch.data.batch import Batch
-from ksieb_torch.exploration.warm_start import WarmStart
-from ksieb_torch.functional.exposure import Exposure
-from ksieb_torch.functional.laws import Scores
-from ksieb_torch.functional.outlook import Outlook
-from ksieb_torch.functional.prediction import Predictor
+from ksieb_torch.exploration.base import Scores
+from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.inference.fit import Fit
+from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import Component
+from ksieb_torch.stack.operations import Operations
 
 
 class Model(Component, ABC):
@@ -33,37 +32,36 @@ class Model(Component, ABC):
     @abstractmethod
     def pulls(self) -> NDArray[np.int64]: ...
 
+    def round_counter(self) -> Callable[[], int]:
+        """A quick way to read :attr:`rounds`, until the state moves."""
+        return lambda: self.rounds
+
+    @property
+    def checks_features(self) -> bool:
+        """Whether :meth:`check` has more to ask of ``x`` than that it is finite."""
+        return False
+
+    def check(self, batch: Batch) -> None:
+        """Refuse what the model's own options rule out."""
+
     @abstractmethod
-    def learn(self, batch: Batch) -> None:
+    def learn(self, batch: Batch, operations: Operations) -> None:
         """Learn a batch that is not empty."""
 
-    @abstractmethod
-    def scores(self, x: Tensor) -> Scores: ...
+    def scores(self, x: Tensor) -> Scores:
+        return self.snapshot(explores=True).scores(x)
 
-    def turns(self) -> WarmStart | None:
+    def turns(self) -> Turns | None:
         """The arms that must be pulled next, if the model prescribes any."""
         return None
 
-    def exposure(self) -> Exposure | None:
-        """How much each position is seen, if the model has learned that."""
-        return None
-
-    def arrays(self) -> Box | None:
-        """The state itself, for the compiled round, if this model has one where it is."""
-        return None
-
-    @property
-    def quiet_until(self) -> int:
-        """The next round at which the compiled round will not do, whichever arms are pulled."""
-        return 0
-
     @abstractmethod
-    def outlook(self) -> Outlook:
-        """A copy of all that it takes to score, which holds no row."""
+    def snapshot(self, *, explores: bool = False) -> Snapshot:
+        """A copy of all that it takes to predict and, if asked, to explore."""
 
-    @abstractmethod
-    def predictor(self) -> Predictor:
-        """A copy of all that it takes to predict."""
+    def snapshot_to_share(self) -> Snapshot:
+        """One that explores, and in which no number is a user's own."""
+        return self.snapshot(explores=True)
 
     @abstractmethod
     def fit(self) -> Fit:

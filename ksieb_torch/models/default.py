@@ -1,228 +1,209 @@
-"""The default composition: a regression that the arms share, and for each a guarded curve."""
+"""The default model: ``mean = position factor · link⁻¹(offset + stack(x))``."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.compiled import rounds as kernels
-from ksieb_torch.compiled import state as compiled
-from ksieb_torch.compiled.box import Box
-from ksieb_torch.data.batch import Batch
-from ksieb_torch.functional.bounds import MOST_ROWS, ROUNDS_BETWEEN_LOOKS, Bounds
-from ksieb_torch.functional.laws import Scores
-from ksieb_torch.functional.layout import (
-    GIVEN,
-    JUST_Y,
-    ONE,
-    POSITION,
-    ROUND,
-    ROW,
-    WEIGHT,
-    X,
-    Y,
-    as_row,
-)
-from ksieb_torch.functional.single_index import LEVEL, N_LANDMARKS
-from ksieb_torch.functional.tensors import WORKSPACE, from_host
+from ksieb_torch.data.batch import Batch, learning_order
+from ksieb_torch.data.inputs import Score
+from ksieb_torch.functional.tensors import WORKSPACE, from_host, to_host
+from ksieb_torch.history.features import ROUNDS_BETWEEN_CHECKS, FeatureStatistics
+from ksieb_torch.history.forgetting import Forgetting
+from ksieb_torch.history.history import History
+from ksieb_torch.history.replay import ReplayBuffer, record_width
+from ksieb_torch.history.rewards import RANGE_GROWTH, RewardStatistics
+from ksieb_torch.history.weights import WeightStatistics
+from ksieb_torch.history.winsoriser import WILD_SHARE
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.inference.fit import Totals
-from ksieb_torch.models.refits import Refits
-from ksieb_torch.nn.blocks import blocks_by_arm, rank_within_arm
-from ksieb_torch.nn.component import EVERY_ARM, Arms
-from ksieb_torch.nn.held import as_records
-from ksieb_torch.nn.journal import Placement, write
-
-LARGEST_UNSHUFFLED = 64
-
-
-def learning_order(n_rows: int) -> NDArray[np.int64]:
-    """A log may be sorted, and the fits on its first rows, or its last, would mislead."""
-    if n_rows <= LARGEST_UNSHUFFLED:
-        return np.arange(n_rows)
-    return np.random.default_rng(0).permutation(n_rows)
+from ksieb_torch.models.allowance import Allowance
+from ksieb_torch.models.base import Model
+from ksieb_torch.models.snapshot import Snapshot
+from ksieb_torch.nn.blocks import rank_within_arm
+from ksieb_torch.positions.estimator import PositionEstimator, RewardPrior
+from ksieb_torch.stack.held import Replay
+from ksieb_torch.stack.operations import Operations
+from ksieb_torch.stack.refit.plan import Refits
+from ksieb_torch.stack.search import N_LANDMARKS
+from ksieb_torch.stack.snapshot import recentred
+from ksieb_torch.stack.stack import Stack
 
 
-class DefaultModel(Refits):
-    """What happens in every round, and when a refit is called for."""
-
-    _lent: tuple[object, Box] | None = None
-
-    def scores(self, x: Tensor) -> Scores:
-        outlook = self._outlook()
-        return Scores(outlook.value(x), outlook.spread)
-
-    def arrays(self) -> Box | None:
-        if not compiled.serves(self.device, self.rewards.family, self.head.kernel):
-            return None
-        if self._lent is None or self._lent[0] != (Placement.mark, self.rules):
-            self._lent = (Placement.mark, self.rules), Box(self.lend(compiled.State))
-        return self._lent[1]
+class DefaultModel(Model):
+    def __init__(
+        self,
+        n_features: int,
+        n_arms: int,
+        *,
+        held_rows: int,
+        reward: str = "auto",
+        kernel: str = "rbf",
+        weight_power: float = 0.0,
+        min_propensity: float = 0.0,
+        optimism: float = 0.0,
+        half_life: float | None = None,
+        score: Score | None = None,
+    ) -> None:
+        super().__init__()
+        self.optimism = optimism
+        self.history = History(
+            FeatureStatistics(n_features, score),
+            RewardStatistics(n_arms, reward),
+            WeightStatistics(n_arms, weight_power, min_propensity),
+            ReplayBuffer(n_arms, record_width(n_features), held_rows),
+            Forgetting(half_life),
+        )
+        self.stack = Stack(n_features, n_arms, kernel, held_rows)
+        self.positions = PositionEstimator(n_features)
+        self._rows_at_once = max(WORKSPACE // (n_features + N_LANDMARKS), 1024)
 
     @property
-    def pass_size(self) -> int:
-        return max(WORKSPACE // (self.featurizer.n_features + N_LANDMARKS), 1024)
+    def rounds(self) -> int:
+        return self.history.rounds
 
     @property
-    def quiet_until(self) -> int:
-        changes_family = self.rewards.family_after(np.empty(0)) is not self.rewards.family
-        if changes_family or self.featurizer.score is not None:
-            return 0
-        return min(self._next_refit.item(), self.rounds + self.aging.rounds_to_tick(self.rounds))
+    def pulls(self) -> NDArray[np.int64]:
+        return self.history.pulls
 
-    def fit(self) -> DefaultFit:
-        arms, accounts = range(len(self.pulls)), self.ledger.accounts()
-        gone = from_host(1.0 * (self.pulls > self.held.capacity), self.device)
-        return DefaultFit(
-            Totals(self.rounds, self.pulls.tolist(), self.featurizer.moments(), accounts),
-            predictor=self.predictor(),
-            linear=self.linear.fit(),
-            surface=self.surface.fit() if self.surface.awake else None,
-            linear_directions=self.linear.directions(),
-            curves=[self.head.fit_of(arm) if self.head.awake(arm) else None for arm in arms],
-            holdings=[self._holding(arm) for arm in arms],
-            foresight=self._flat_deviance() - self.guard.deviance(),
-            unit=self.rewards.units(self.device)[1],
-            exposure=self.positions.errors(*self._position_priors(), gone),
-        )
+    @property
+    def device(self) -> torch.device:
+        return self.history.features.featurizer.device
 
-    def learn(self, batch: Batch) -> None:
-        self.rewards.check(batch.reward)
-        if self.featurizer.score is not None:
-            self.featurizer(batch.x)  # A bad score is refused now, not at some later refit.
-        first_round, n_positions = self.rounds, batch.position.max().item() + 1
-        self.positions.make_room(
-            len(self.pulls), n_positions, self.envelope.bounds().clip(batch.x[0])
-        )
+    def round_counter(self) -> Callable[[], int]:
+        return self.history.replay.counter()
+
+    @property
+    def checks_features(self) -> bool:
+        return self.history.features.featurizer.score is not None
+
+    def check(self, batch: Batch) -> None:
+        self.history.rewards.check(batch.reward)
+        if self.checks_features:
+            # A bad score is refused now, not at some later refit.
+            self.history.features.featurizer(batch.x)
+
+    def learn(self, batch: Batch, operations: Operations) -> None:
+        forgetting = self.history.forgetting
+        first_round = self.rounds
+        usual_x = self.history.features.bounds().clip(batch.x[0])
+        self.positions.make_room(len(self.pulls), batch.position.max().item() + 1, usual_x)
         while (done := self.rounds - first_round) < len(batch.arm):
-            size = min(len(batch.arm) - done, self.aging.rounds_to_tick(self.rounds))
+            size = min(len(batch.arm) - done, forgetting.rounds_to_tick(self.rounds))
             for rows in self._passes(batch.arm, done + np.arange(size)):
-                self._learn_pass(batch.part(rows), first_round + rows)
-            if (kept := self.aging.advance(self.rounds)) < 1:
-                self._forget(kept)
+                self._learn_pass(batch.part(rows), first_round + rows, operations)
+            if (kept := forgetting.advance(self.rounds)) < 1:
+                self.forget(kept)
+
+    def _learn_pass(self, batch: Batch, rounds: NDArray[np.int64], operations: Operations) -> None:
+        history = self.history
+        range_doubled = self._record_rewards(batch, operations)
+        history.features.learn(batch.x)
+        if history.check_for_drift(batch.x):
+            self._refits(operations).after_drift()
+
+        offset = self._offset(batch)
+        records = history.record(batch, rounds, offset)
+        predicted = operations.learn(self.stack, batch, records, history, self.positions.bias())
+        self.positions.learn(batch, history, predicted.mean + offset)
+
+        if self.positions.is_due:
+            self.positions.refit(self._reward_prior())
+        self._refits(operations).when_due(self.stack.schedule.count(batch.arm), range_doubled)
+
+    def _offset(self, batch: Batch) -> Tensor:
+        return batch.x.new_zeros(len(batch.x))
 
     def _passes(
         self, arm: NDArray[np.int64], rows: NDArray[np.int64]
     ) -> Iterator[NDArray[np.int64]]:
         """``rows`` in the parts between which refits may come."""
-        rows, size = rows[learning_order(len(rows))], self.pass_size
-        for start in range(0, len(rows), size):
-            waiting = rows[start : start + size]
+        rows = rows[learning_order(len(rows))]
+        for start in range(0, len(rows), self._rows_at_once):
+            waiting = rows[start : start + self._rows_at_once]
             while len(waiting):
-                now = rank_within_arm(arm[waiting]) < self.schedule.room(self.pulls)[arm[waiting]]
-                now &= now.cumsum() <= self.positions.room()
+                room = self.stack.schedule.rows_at_once(self.pulls, self.history.mass)
+                now = rank_within_arm(arm[waiting]) < room[arm[waiting]]
+                now &= now.cumsum() <= self.positions.rows_at_once()
                 yield waiting[now]
                 waiting = waiting[~now]
 
-    def _learn_pass(self, batch: Batch, rounds: NDArray[np.int64]) -> None:
-        rewards_grew = self._record_rewards(batch)
-        bounds = self.envelope.bounds()
-        self.featurizer.learn(bounds.clip(batch.x), bounds.tameness(batch.x))
-        self._watch_features(batch.x)
+    def _record_rewards(self, batch: Batch, operations: Operations) -> bool:
+        """Change family, if these rewards call for it. Returns whether their range has doubled."""
+        rewards = self.history.rewards
+        if rewards.family_after(batch.reward) is rewards.family:
+            return rewards.record(batch.arm, batch.reward)
+        before = self.stack.snapshot(self.history)
+        values = rewards.range()
+        held = Replay(self.history).completed(before, values)
+        rewards.record(batch.arm, batch.reward)
+        # Under two values, a choice that was not seen paid the lower one.
+        scale = rewards.scale()
+        unseen = (values[0] - scale.origin) / scale.span if before.scale.family.known_noise else 0.0
+        self.positions.keep_only_factors(unseen)
+        self.stack.stacking.set_deviance(rewards.null_deviance(self.device))
+        if self.rounds:
+            self._refits(operations).in_new_family(before, held)
+        return True
 
-        weight = self.ledger.record(batch)
-        records = as_records(batch, weight, rounds)
-        self.held.append(records, batch.arm)
-        fitted = self._fit_rows(batch, records, weight)
-        if fitted is not None and self.exposure():
-            bounds = self.envelope.bounds()
-            clipped, tameness = batch._replace(x=bounds.clip(batch.x)), bounds.tameness(batch.x)
-            self.positions.learn(clipped, self.rewards.scale(), fitted, tameness)
-        self._refit_what_is_due(batch.arm, rewards_grew)
+    def _refits(self, operations: Operations) -> Refits:
+        return Refits(self.stack, self.history, self.positions.bias(), operations)
 
-    def _fit_rows(
-        self, batch: Batch, records: Tensor, weight: NDArray[np.float64]
-    ) -> Tensor | None:
-        """Returns what was predicted for each row beforehand, if the positions need that."""
-        if state := self.arrays():
-            arms = np.unique(batch.arm)
-            touched = EVERY_ARM if len(arms) == len(self.pulls) else torch.from_numpy(arms)
-            for component in (self.linear, self.surface, self.head, self.guard):
-                component.expect_kernel(touched)
-            return kernels.fit_rows(state, batch, weight)
+    def _reward_prior(self) -> RewardPrior:
+        line = self.stack.line
+        slope_precision = self.history.features.moments().scale.square() / line.slope_variance()
+        return RewardPrior(line.noise(), slope_precision, self.history.rewards.spread())
 
-        bounds, fitted = self.envelope.bounds(), None
-        rows = as_row(bounds.clip(batch.x), self.rewards.scale().y(records[:, ROW][:, Y]))
-        if self.exposure():
-            fitted = self._own_fitted(from_host(batch.arm, self.device), rows[..., None])[:, 0]
-        # In what the fits learn, ONE holds the row's tameness, which is zero for padding too.
-        records[:, ROW], records[:, ONE] = rows, bounds.tameness(batch.x)
-        for some, block in blocks_by_arm(records, batch.arm, len(self.pulls)):
-            self._learn_block(some, block)
-        return fitted
+    def allowance(self) -> Allowance:
+        history = self.history
+        rows = min(
+            self.stack.schedule.refit_round - self.rounds,
+            history.forgetting.rounds_to_tick(self.rounds),
+            self.positions.rows_until_due(len(self.pulls)),
+        )
+        limits = self.stack.curves.scale_limits().amin(0).minimum(self.stack.line.scale_limits())
+        return Allowance(
+            rounds=0 if history.rewards.family_is_outdated else self.rounds + rows,
+            pulls=self.pulls + self.stack.schedule.rows_until_due(self.pulls),
+            rows_at_once=self._rows_at_once,
+            positions=self.positions.count,
+            new_rewards=history.rewards.have_many_values,
+            range_growth=RANGE_GROWTH,
+            rounds_between_checks=ROUNDS_BETWEEN_CHECKS,
+            wild_share=WILD_SHARE,
+            feature_scale=to_host(limits),
+        )
 
-    def _learn_block(self, arms: Arms, block: Tensor) -> None:
-        family, base, columns = self.rewards.family, self._base, block[..., ROW, :].clone()
-        tameness, given, weight = (block[..., at, None, :] for at in (ONE, GIVEN, WEIGHT))
-        shown = y = block[..., ROW, :][..., JUST_Y, :]
-        columns[..., ONE, :], columns[..., Y, :] = 1.0, 0.0
+    def snapshot(self, *, explores: bool = False) -> Snapshot:
+        posterior = self.stack.posterior(self.history, self.optimism) if explores else None
+        return Snapshot(self.stack.snapshot(self.history), self.positions.bias(), posterior)
 
-        features = base.features(columns)
-        plain, variance = base.predict(features, arms)
-        fitted, has_curve, seen = plain, self.head.awake(arms), torch.ones_like(y)
-        if has_curve:
-            curved, curve = self.head.predict(arms, columns)
-            curve = curve.clamp(*self.rewards.limits())
-            fitted = torch.lerp(plain, curve, self.guard.trust(arms)[..., None])
-        if exposure := self.exposure():
-            exposure = exposure.at(block[..., POSITION, None, :].long())
-            y, seen = exposure.as_if_first(y), family.information(fitted, exposure.factor)
+    def snapshot_to_share(self) -> Snapshot:
+        stack, posterior = recentred(
+            self.stack.snapshot(self.history),
+            self.stack.posterior(self.history, self.optimism),
+            self.history.features.moments().scale,
+        )
+        return Snapshot(stack, self.positions.bias(), posterior)
 
-        # All the fits learn one working response, taken at the policy's own prediction.
-        precision, response = family.linearise(family.mode(fitted, variance * seen * given, y), y)
-        precision = precision * seen * tameness
-        root = (precision * given).sqrt_()
-
-        def weighted(features: Tensor, root: Tensor) -> Tensor:
-            features[..., JUST_Y, :] = response
-            return features.mul_(root)
-
-        base.learn(arms, weighted(features, root))
-        if base is not self.linear:
-            self.linear.learn(arms, weighted(self.linear.features(columns), root))
-        if has_curve:
-            anchored = curved[..., LEVEL, None, :].clone()
-            all_held, root = bool(self.pulls.max() <= self.held.capacity), root * anchored
-            curved = weighted(curved, (precision * weight).sqrt_() * anchored)
-            self.head.learn(arms, curved, all_held=all_held)
-            self.guard.observe(arms, root * (response - plain), root * (curve - plain))
-        if family.two_valued:
-            self.guard.score(arms, family.deviance(fitted, shown) * (tameness > 0))
-
-    def _watch_features(self, x: Tensor) -> None:
-        """Refits grow rare, so now and then look whether a feature has begun to vary, or moved."""
-        self.envelope.watch(x)
-        rounds = self.rounds + len(x)
-        if (rows := rounds - self._last_look.item()) < ROUNDS_BETWEEN_LOOKS or not self.rounds:
-            return
-        write(self._last_look, rounds)
-        if self.envelope.outgrown(rows):
-            records = self.held.of(np.arange(len(self.pulls)))[0]
-            latest = records[records[:, ROUND].argsort()[-MOST_ROWS // 4 :], ROW][:, X]
-            self.envelope.set(self.envelope.bounds().widened(Bounds.of(torch.cat([latest, x]))))
-        scale = self.featurizer.moments().scale
-        if self.linear.outgrown(scale):
-            self._refit_together([], measure=False, reread=True)
-        self._refit_curves(self.head.outgrown(scale))
-
-    def _refit_what_is_due(self, arm: NDArray[np.int64], rewards_grew: bool) -> None:
-        due = self.schedule.count(arm)
-        if self.positions.due:
-            self.positions.refit(*self._position_priors())
-        if rewards_grew or self.rounds >= self._next_refit:
-            # Bounds are drawn from so many rows, and are no better for being drawn again.
-            early = self._next_refit.item() <= 2 * MOST_ROWS
-            self._refit_together(due, measure=rewards_grew or early)
-        elif due:
-            self._refit_curves(due)
-
-    def _position_priors(self) -> tuple[Tensor, Tensor, float]:
-        slope_precision = self.featurizer.moments().scale.square() / self.linear.slope_variance()
-        return self.linear.noise(), slope_precision, self.rewards.spread()
-
-    def _forget(self, factor: float) -> None:
-        fits = self.linear, self.surface, self.head, self.guard, self.positions
-        for component in (self.featurizer, *fits, self.schedule, self.ledger, self.rewards):
-            component.forget(factor)
+    def fit(self) -> DefaultFit:
+        history = self.history
+        stack = self.stack
+        arms = range(len(self.pulls))
+        evicts = from_host(1.0 * (self.pulls > history.replay.capacity), self.device)
+        moments = history.features.moments()
+        return DefaultFit(
+            Totals(self.rounds, self.pulls.tolist(), moments, history.weights.by_arm()),
+            stack=stack.snapshot(history),
+            line=stack.line.fit(),
+            surface=stack.surface.fit() if stack.has_surface else None,
+            line_directions=stack.line.directions(),
+            curves=[stack.curves.fit_of(arm) if stack.curves.awake(arm) else None for arm in arms],
+            held=[Replay(history).of_arm(arm) for arm in arms],
+            prequential_gain=history.rewards.null_deviance(self.device) - stack.stacking.deviance(),
+            unit=history.rewards.units(self.device)[1],
+            position_bias=self.positions.bias(),
+            bias_errors=self.positions.errors(self._reward_prior(), evicts),
+        )

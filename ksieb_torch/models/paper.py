@@ -10,34 +10,27 @@ from torch.nn.functional import pad
 
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.inputs import LARGEST, Score
-from ksieb_torch.exploration.warm_start import WarmStart
-from ksieb_torch.functional.bounds import Bounds
-from ksieb_torch.functional.design import Design
-from ksieb_torch.functional.families.base import Doubt
-from ksieb_torch.functional.laws import Scores
-from ksieb_torch.functional.layout import (
-    ARM,
-    ROW,
-    WEIGHT,
-    X,
-    Y,
-    record_width,
-    row_width,
-)
-from ksieb_torch.functional.outlook import Outlook
-from ksieb_torch.functional.prediction import Curves, Predictor
+from ksieb_torch.exploration.base import Scores
+from ksieb_torch.exploration.warm_start import Turns
+from ksieb_torch.functional.families import ArmEvidence
+from ksieb_torch.functional.layout import row_width
 from ksieb_torch.functional.tensors import from_host, to_host
+from ksieb_torch.history.replay import Records, RowLog, record_width
+from ksieb_torch.history.weights import WeightStatistics
+from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.inference.estimates import AS_IT_IS
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.inference.fit_check import MAX_ROWS
 from ksieb_torch.inference.paper_fit import N_LANDMARKS, PaperFit, link_basis
 from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
+from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.nn.component import zeros
-from ksieb_torch.nn.held import RowLog, as_records
 from ksieb_torch.nn.journal import write
-from ksieb_torch.nn.ledger import Ledger
+from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.operations import Operations
+from ksieb_torch.stack.snapshot import FoldedCurves, Posterior, StackSnapshot
 
 
 class PaperModel(Model):
@@ -75,7 +68,7 @@ class PaperModel(Model):
         )
         self.head = KernelRidgeHead(n_arms, kernel=kernel, landmarks=zeros(N_LANDMARKS))
         self.log = RowLog(record_width(n_features))
-        self.ledger = Ledger(n_arms, weight_power, min_propensity)
+        self.weights = WeightStatistics(n_arms, weight_power, min_propensity)
         self._keep_per_arm("index", zeros(n_features), n_arms)
         self._keep_per_arm("counts", np.zeros((), np.int64), n_arms)
         self._keep_per_arm("due", np.ones((), np.int64), n_arms)
@@ -92,19 +85,20 @@ class PaperModel(Model):
     def pulls(self) -> NDArray[np.int64]:
         return self._counts.copy()
 
-    def turns(self) -> WarmStart | None:
+    def turns(self) -> Turns | None:
         """Line 1: the warm start takes the arms in turn."""
         untried = self._counts == 0
         waits = self.rounds < self.warm_start or untried.any()
-        return WarmStart(self.warm_start, untried) if waits else None
+        return Turns(self.warm_start, untried.tolist()) if waits else None
 
     def scores(self, x: Tensor) -> Scores:
         """Line 4: the best arm has the largest ``f̂(x·β̂)``."""
-        return Scores(self.head.predict(x @ self._index.mT), 0.0)
+        return Scores.certain(self.head.predict(x @ self._index.mT))
 
-    def learn(self, batch: Batch) -> None:
+    def learn(self, batch: Batch, operations: Operations) -> None:
         """Lines 2, 6 and 7: observe the rewards, and update the pulled arms' ``β̂`` and ``f̂``."""
-        due, records = self._come_due(batch.arm), self._observe(batch)
+        due = self._come_due(batch.arm)
+        records = self._observe(batch)
 
         self.featurizer.learn(batch.x)
         self.gram.learn(batch._replace(x=self._scored(batch.x)))
@@ -115,25 +109,35 @@ class PaperModel(Model):
 
         # With `refresh`, an arm that is not due keeps its index, and its link learns the rows.
         between = np.flatnonzero(~np.isin(batch.arm, due))
-        self._extend_links(records[from_host(between, self.device)], batch.arm[between])
+        self._extend_links(records.at(from_host(between, self.device)), batch.arm[between])
 
-    def predictor(self) -> Predictor:
-        (landmarks, weights), index = self.head.expansion(), self._index
-        curves = Curves(pad(index[:, None], (1, 1, 0, 3)), pad(weights, (0, 0, 0, 1)), landmarks)
-        zero, no_lines = 0 * index[0], pad(0 * index, (1, 0))
-        parts = Bounds(zero, zero + torch.inf), Design.linear(zero), no_lines, curves
-        trust = index.new_ones(len(index), 1)
-        return Predictor(self.head.kernel, AS_IT_IS, (-LARGEST, LARGEST), *parts, trust)
-
-    def outlook(self) -> Outlook:
-        (n_arms, d), new = self._index.shape, self._index.new_zeros
+    def snapshot(self, *, explores: bool = False) -> Snapshot:
+        """As a stack that has no line, and whose curves have all the weight."""
+        index = self._index
+        n_arms, d = index.shape
+        new = index.new_zeros
+        landmarks, weights = self.head.expansion()
+        lines = pad(index[:, None], (1, 1, 0, 3))
+        stack = StackSnapshot(
+            kernel=self.head.kernel,
+            scale=AS_IT_IS,
+            limits=(-LARGEST, LARGEST),
+            bounds=Bounds(new(d), new(d) + torch.inf),
+            design=Design.linear(new(d)),
+            coefficients=new(n_arms, d + 1),
+            curves=FoldedCurves(lines, pad(weights, (0, 0, 0, 1)), landmarks),
+            curve_weight=index.new_ones(n_arms, 1),
+        )
+        if not explores:
+            return Snapshot(stack)
         solver = new(n_arms, row_width(d), row_width(d))
-        return Outlook(self.predictor(), solver, Doubt(new(()), new(()), new(2, n_arms)), 0.0, 0.0)
+        evidence = ArmEvidence(new(()), new(()), new(2, n_arms))
+        return Snapshot(stack, None, Posterior(solver, evidence, 0.0, 0.0))
 
     def fit(self) -> PaperFit:
         return PaperFit(
             Totals(
-                self.rounds, self.pulls.tolist(), self.featurizer.moments(), self.ledger.accounts()
+                self.rounds, self.pulls.tolist(), self.featurizer.moments(), self.weights.by_arm()
             ),
             self.log.records(),
             self.gram.moments(),
@@ -155,9 +159,9 @@ class PaperModel(Model):
         write(self._due, [self._next_refresh(counts.item(one)) for one in due], due)
         return due
 
-    def _observe(self, batch: Batch) -> Tensor:
+    def _observe(self, batch: Batch) -> Records:
         rounds = self.rounds + np.arange(len(batch.arm))
-        records = as_records(batch, self.ledger.record(batch), rounds)
+        records = Records.of(batch, self.weights.record(batch), rounds, 0 * batch.x[:, 0])
         self.log.append(records)
         return records
 
@@ -173,15 +177,13 @@ class PaperModel(Model):
     def _refit_link(self, arm: int, beta: Tensor) -> None:
         records = self.log.records()
         index, landmarks = link_basis(records, arm, beta)
-        own = records[records[:, ARM] == arm]
-        rows, weight = own[:, ROW], own[:, WEIGHT]
+        own = records.at(records.arm == arm)
         write(self._index, index, arm)
-        self.head.refit(arm, landmarks, self._link_ridge(), rows[:, X] @ index, rows[:, Y], weight)
+        self.head.refit(arm, landmarks, self._link_ridge(), own.x @ index, own.reward, own.weight)
 
-    def _extend_links(self, records: Tensor, arm: NDArray[np.int64]) -> None:
-        rows = records[:, ROW]
-        u = (rows[:, X] * self._index[from_host(arm, self.device)]).sum(1)
-        self.head.learn(u, arm, rows[:, Y], records[:, WEIGHT])
+    def _extend_links(self, records: Records, arm: NDArray[np.int64]) -> None:
+        u = (records.x * self._index[from_host(arm, self.device)]).sum(1)
+        self.head.learn(u, arm, records.reward, records.weight)
 
     def _next_refresh(self, pulls: int) -> int:
         return pulls + self.refresh if isinstance(self.refresh, int) else int(self.refresh(pulls))
@@ -196,5 +198,5 @@ def _misfit_of_the_default(x: Tensor, reward: Tensor) -> float:
     with x.device:
         judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS, reward="real")
     x, reward = x[-MAX_ROWS:], reward[-MAX_ROWS:]
-    judge.learn(Batch.plain(x, np.zeros(len(x), np.int64), to_host(reward)))
+    judge.learn(Batch.plain(x, np.zeros(len(x), np.int64), to_host(reward)), Operations())
     return judge.fit().report(0).misfit

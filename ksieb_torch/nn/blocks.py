@@ -34,13 +34,16 @@ def blocks_by_arm(rows: Tensor, arm: NDArray[np.int64], n_arms: int) -> Iterator
         if len(arm):
             yield Block(int(arm[0]), rows.mT)
         return
-    rank, counts, padded = rank_within_arm(arm), np.bincount(arm), pad(rows, (0, 0, 0, 1))
+    rank = rank_within_arm(arm)
+    counts = np.bincount(arm)
+    padded = pad(rows, (0, 0, 0, 1))
     waiting = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     while len(waiting):
         height = counts[waiting[0]]
         dense = 2 * counts[waiting].cumsum() >= height * np.arange(1, len(waiting) + 1)
         size = np.count_nonzero(dense)
-        arms, waiting = np.sort(waiting[:size]), waiting[size:]
+        arms = np.sort(waiting[:size])
+        waiting = waiting[size:]
         place = np.full(len(counts), -1)
         place[arms] = np.arange(len(arms))
         source = np.full((size + 1, height), len(arm))  # the last line takes the other arms' rows

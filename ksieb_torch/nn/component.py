@@ -10,14 +10,16 @@ from torch import Tensor, nn
 
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.nn.buffers import Buffers
-from ksieb_torch.nn.journal import State, all_or_nothing, note, place, replace
+from ksieb_torch.nn.journal import Placement, State, all_or_nothing, note, place, replace, write
 
-Arms = int | EllipsisType | Tensor
-"""An index of the arms' axis. One arm, or ``EVERY_ARM``, gives views; distinct arms give copies."""
+Arms = int | slice | EllipsisType | Tensor
+"""An index of the arms' axis. One arm or a slice gives views, and distinct arms give copies."""
 EVERY_ARM = ...
 
 FIXED = ("fixed", "user's")
 Views = TypeVar("Views")
+Decay = int | tuple[int, ...]
+"""The power of the forgetting factor by which state shrinks, or one for each last column."""
 
 _LOADED = object()
 
@@ -30,6 +32,8 @@ def zeros(*shape: int) -> Tensor:
 class _Part(NamedTuple):
     blank: State
     first_axis: Literal["fixed", "arms", "arms or none", "rows", "user's"]
+    decay: Decay = 0
+    online: bool = False
 
     def fresh(self, device: torch.device, n_arms: int) -> State:
         shape = (n_arms,) * self.first_axis.startswith("arms") + tuple(self.blank.shape)
@@ -46,23 +50,44 @@ class Component(nn.Module):
     reading one never waits for a GPU. State kept as ``name`` is the attribute ``_name``.
     """
 
+    _placement: Placement | None = None
+
     def __init__(self) -> None:
         super().__init__()
         self._parts: dict[str, _Part] = {}
         vars(self)["_buffers"] = Buffers(self, self._parts)
 
-    def _keep(self, name: str, blank: State, *, holds_rows: bool = False) -> None:
+    def _keep(self, name: str, blank: State, *, holds_rows: bool = False, decay: Decay = 0) -> None:
         """Register a tensor or a tally. One that ``holds_rows`` may have any number of them."""
-        part = self._parts[name] = _Part(blank, "rows" if holds_rows else "fixed")
+        part = self._parts[name] = _Part(blank, "rows" if holds_rows else "fixed", decay)
         vars(self)[f"_{name}"] = part.fresh(_default_device(), 0)
 
-    def _keep_per_arm(self, name: str, blank: State, n_arms: int, *, sleeps: bool = False) -> None:
+    def _keep_per_arm(
+        self,
+        name: str,
+        blank: State,
+        n_arms: int,
+        *,
+        sleeps: bool = False,
+        decay: Decay = 0,
+        online: bool = False,
+    ) -> None:
         """Register state with a leading axis of arms, each of which starts as ``blank``.
 
         State that ``sleeps`` has no arms, and so takes no memory, until :meth:`allocate`.
+        State that is ``online`` changes with every row of its arm.
         """
-        part = self._parts[name] = _Part(blank, "arms or none" if sleeps else "arms")
+        part = self._parts[name] = _Part(blank, "arms or none" if sleeps else "arms", decay, online)
         vars(self)[f"_{name}"] = part.fresh(_default_device(), 0 if sleeps else n_arms)
+
+    def forget(self, factor: float) -> None:
+        """Scale the weight of every row so far, here and in the components inside."""
+        for _, child in self._inner():
+            child.forget(factor)
+        for name, part in self._parts.items():
+            if part.decay:
+                power: Any = part.decay if isinstance(part.decay, int) else np.array(part.decay)
+                write(self._state(name), self._state(name) * factor**power)
 
     def allocate(self, n_arms: int) -> None:
         """Make blank, for so many arms, all the state that sleeps."""
@@ -79,7 +104,8 @@ class Component(nn.Module):
         for name, part in self._parts.items():
             if not (part.first_axis.startswith("arms") and len(self._state(name))):
                 continue
-            state, blank = self._state(name), part.blank[None]
+            state = self._state(name)
+            blank = part.blank[None]
             if isinstance(state, Tensor) and isinstance(blank, Tensor):
                 with torch.inference_mode(False):
                     longer: State = torch.cat([state, blank.to(state.device)])
@@ -102,27 +128,35 @@ class Component(nn.Module):
         for name, child in self._inner():
             yield from child.whole_state(f"{prefix}{name}.")
 
-    def lend(self, kind: type[Views]) -> Views:
+    def share_placement(self, placement: Placement) -> None:
+        for _, child in self._inner():
+            child.share_placement(placement)
+        vars(self)["_placement"] = placement
+
+    def views(self, kind: type[Views]) -> Views:
         """The state that the named tuple ``kind`` lists, as arrays on its own memory.
 
-        A field is state, an inner component, a property, or a method whose result is made of
-        state. They are for kernels, and hold until ``Placement.mark`` changes.
+        A field is state, an inner component, an attribute, or a method whose result is made of
+        state. They are for kernels, and hold until the placement counts a move.
         """
-        views = []
+        views: list[Any] = []
         for name, inner in kind.__annotations__.items():
             if name in self._parts:
                 state = self._state(name)
                 views.append(state.detach().numpy() if isinstance(state, Tensor) else state)
-            elif isinstance(part := self._modules.get(name), Component):
-                views.append(part.lend(inner))
+            elif isinstance(part := self._modules.get(name) or getattr(self, name), Component):
+                views.append(part.views(inner))
             else:
-                views.append(self.lend(inner) if callable(part := getattr(self, name)) else part)
+                views.append(self.views(inner) if callable(part) else part)
         return kind(*views)
 
-    def _note(self, arms: Arms, *names: str) -> None:
-        """Note in the journal that a kernel is about to change this state of these arms."""
-        for name in names:
-            note(self._state(name), arms)
+    def note_online_state(self, arms: Arms) -> None:
+        """Tell the journal that a kernel is about to teach these arms some rows."""
+        for _, child in self._inner():
+            child.note_online_state(arms)
+        for name, part in self._parts.items():
+            if part.online:
+                note(self._state(name), arms)
 
     def faults_in(
         self, saved: Mapping[str, Any], prefix: str = "", n_arms: int | None = None
@@ -145,7 +179,8 @@ class Component(nn.Module):
     def adopt(self, saved: Mapping[str, Tensor], prefix: str = "", assign: bool = False) -> None:
         """Take a copy of a whole state with no faults; if ``assign``, on that state's device."""
         for name in self._parts:
-            own, tensor = self._state(name), saved[prefix + name]
+            own = self._state(name)
+            tensor = saved[prefix + name]
             if isinstance(own, Tensor):
                 device = tensor.device if assign or own.is_meta else own.device
                 replace(self, f"_{name}", _own(tensor.to(own.dtype), device))
@@ -173,9 +208,10 @@ class Component(nn.Module):
 
     def listed_state(self) -> list[tuple[str, Tensor]]:
         """Copies of the floats whose shapes do not vary, which are all that a prediction needs."""
+        device = self._placement.device() if self._placement else self._device()
         tensors = {name: self.state_tensor(name) for name in self._parts}
         return [
-            (name, _own(tensor, self._device() or tensor.device))
+            (name, _own(tensor, device or tensor.device))
             for name, tensor in tensors.items()
             if tensor.is_floating_point() and self._parts[name].first_axis in (*FIXED, "arms")
         ]
@@ -237,7 +273,7 @@ class Component(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         # Copies, because a process pool moves the tensors that it is given into shared memory.
         copies = {f"_{name}": _copy(self._state(name)) for name in self._parts}
-        return vars(self) | copies | {"_buffers": {}}
+        return vars(self) | copies | {"_buffers": {}, "_placement": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_buffers": Buffers(self, state["_parts"])})

@@ -50,7 +50,7 @@ class ScoreFeaturizer(Component):
         # Held outside the module tree: a score that is itself a module is not our state.
         vars(self)["score"] = score
         self._keep("origin", zeros(n_features))
-        self._keep("sums", zeros(n_features + 1, n_features + 1))
+        self._keep("sums", zeros(n_features + 1, n_features + 1), decay=1)
 
     def update(self, x: Values) -> None:
         """Add rows to the moments.
@@ -81,10 +81,6 @@ class ScoreFeaturizer(Component):
         """Replace all that it has learned by these rows."""
         write(self._sums, 0.0)
         self.learn(x, weight)
-
-    def forget(self, factor: float) -> None:
-        """Scale the weight of every row so far."""
-        write(self._sums, factor * self._sums)
 
     def forward(self, x: Values) -> Tensor:
         """The score of each row, in the shape of ``x``.

@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.batch import Batch, propensity_weights
 from ksieb_torch.data.inputs import (
     Values,
     as_float64,
@@ -21,7 +21,6 @@ from ksieb_torch.functional.tensors import from_host, products
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, all_or_nothing, write
-from ksieb_torch.nn.ledger import propensity_weights
 
 
 class IPWGram(Component):
@@ -88,7 +87,7 @@ class IPWGram(Component):
     def learn(self, batch: Batch) -> None:
         """:meth:`update`, for a batch that has been checked."""
         weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
-        weight = weight * batch.weight
+        weight = weight * batch.sample_weight
         rows = as_row(batch.x, from_host(batch.reward, self.device))
         # Sums are taken about the first row, against cancellation under large offsets.
         if len(rows) and not self._rounds:

@@ -6,10 +6,12 @@ touches, not of the whole state.
 """
 
 import threading
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -28,7 +30,9 @@ class _Journal:
         part = state if at is ... else state[at]
         # Once the parts outweigh the whole, one copy of it serves for every later change.
         if at is ... or part.nbytes >= room:
-            at, part, room = ..., state, -1
+            at = ...
+            part = state
+            room = -1
         copy = part.clone() if isinstance(part, Tensor) else part.copy()
         self._undos.append(partial(state.__setitem__, at, copy))
         self._room[id(state)] = room - part.nbytes
@@ -53,14 +57,25 @@ _current = _Current()
 
 
 class Placement:
-    """``mark`` is new whenever any state has moved, so that no view of it outlives its memory."""
+    """Where the components of one policy keep their state."""
 
-    mark = object()
+    def __init__(self, device: Callable[[], torch.device | None]) -> None:
+        self.moves = 0
+        """How often any of it has moved, so that no view of it outlives its memory."""
+        self.views: Any = None
+        """A back end's, which a move drops."""
+        self._device = weakref.WeakMethod(device)  # A cycle would keep a dropped policy's memory.
+
+    def device(self) -> torch.device | None:
+        device = self._device()
+        return device() if device else None
 
 
 def place(owner: object, name: str, value: object) -> None:
     """``owner.name = value``, with nothing noted."""
-    Placement.mark = object()
+    if placement := vars(owner).get("_placement"):
+        placement.moves += 1
+        placement.views = None
     vars(owner)[name] = value
 
 

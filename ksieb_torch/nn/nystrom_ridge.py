@@ -28,12 +28,13 @@ class NystromRidge(Component):
         self, n_arms: int, landmarks: Tensor, kernel: str, ridge: float, n_extra: int = 0
     ) -> None:
         super().__init__()
-        self.kernel, self._kernel_name = kernel_named(kernel), kernel
+        self.kernel = kernel_named(kernel)
+        self._kernel_name = kernel
         size = len(landmarks) + n_extra
         ridges = zeros(size) + max(ridge, LEAST_RIDGE)
         self._keep_per_arm("landmarks", landmarks, n_arms)
         self._keep_per_arm("nystrom", nystrom_map(self.kernel, landmarks), n_arms)
-        self._keep_per_arm("gram", zeros(size + 1, size + 1), n_arms)
+        self._keep_per_arm("gram", zeros(size + 1, size + 1), n_arms, decay=1, online=True)
         self._keep_per_arm("ridge", pad(ridges, (0, 1)), n_arms)
         self.solver = RidgeSolver(n_arms, torch.diag(pad(ridges.rsqrt(), (0, 1), value=1.0)))
 

@@ -12,7 +12,7 @@ from ksieb_torch.functional.cholesky import (
     factorize_,
     rank_one_update,
 )
-from ksieb_torch.functional.layout import JUST_Y, REGRESSORS, Y
+from ksieb_torch.functional.layout import JUST_Y, Y
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.journal import write
@@ -37,8 +37,8 @@ class RidgeSolver(Component):
 
     def __init__(self, n_arms: int, blank: Tensor, *, sleeps: bool = False) -> None:
         super().__init__()
-        self._keep_per_arm("matrix", blank, n_arms, sleeps=sleeps)
-        self._keep_per_arm("jitter", zeros(1), n_arms, sleeps=sleeps)
+        self._keep_per_arm("matrix", blank, n_arms, sleeps=sleeps, online=True)
+        self._keep_per_arm("jitter", zeros(1), n_arms, sleeps=sleeps, online=True)
 
     def learn(self, arms: Arms, columns: Tensor, system: Systems) -> None:
         """Catch up with ``columns [..., m+1, n]``, which the ridged Gram matrices already hold."""
@@ -68,14 +68,6 @@ class RidgeSolver(Component):
 
     def coefficients(self, arms: Arms = EVERY_ARM) -> Tensor:
         return coefficients(self._matrix[:, JUST_Y][arms])
-
-    def predict(self, columns: Tensor, arms: Arms) -> tuple[Tensor, Tensor]:
-        """The fit, and ``jᵀA⁻¹j``, each ``[..., 1, n]``, at each arm's own columns ``[j, 0]``."""
-        projected = self._matrix[arms] @ columns
-        return -projected[..., JUST_Y, :], projected[..., REGRESSORS, :].square_().sum(-2, True)
-
-    def expect_kernel(self, arms: Arms) -> None:
-        self._note(arms, "matrix", "jitter")
 
     def matrices(self, arms: Arms = EVERY_ARM) -> Tensor:
         return self._matrix[arms].clone()

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ksieb_torch.plots.labels import shortened
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 
 Array = NDArray[np.float64]
 
@@ -49,12 +49,12 @@ class LinkPlot:
         return len(np.unique(self.reward)) <= 2
 
 
-def arm_names(policy: Intervals) -> list[str]:
+def arm_names(policy: Bandit) -> list[str]:
     """A name for each of the policy's models. A ranker has one."""
     return getattr(policy, "arm_names", ["shared"])
 
 
-def link_plots(policy: Intervals, level: float = 0.95) -> list[LinkPlot]:
+def link_plots(policy: Bandit, level: float = 0.95) -> list[LinkPlot]:
     """What :func:`draw_link` needs, for every arm.
 
     Args:

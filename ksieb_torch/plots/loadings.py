@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from ksieb_torch.plots.labels import shortened
 from ksieb_torch.plots.links import arm_names
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 
 MOST_ARMS_MAPPED = 100
 MOST_FEATURES_MAPPED = 40
@@ -13,7 +13,7 @@ INCHES_PER_CELL = 0.2
 LONGEST_LABEL = 24
 
 
-def loadings_map(policy: Intervals) -> Figure:
+def loadings_map(policy: Bandit) -> Figure:
     """The largest loadings of the most pulled arms, on a figure sized to hold them.
 
     Args:

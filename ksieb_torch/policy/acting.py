@@ -1,22 +1,19 @@
-"""From contexts to laws and draws, on tensors or by their compiled twins."""
+"""The ways of choosing that a policy and its actor share, and what they give."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, Protocol
+import copy
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Self
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
-from torch import Tensor, from_numpy
+from torch import Tensor
 
-from ksieb_torch.compiled import acting as kernels
-from ksieb_torch.compiled.box import Box
-from ksieb_torch.data.inputs import Values, as_mask
-from ksieb_torch.exploration import explorer_named
-from ksieb_torch.exploration.warm_start import WarmStart
-from ksieb_torch.functional.laws import Scores, draw
-from ksieb_torch.functional.slates import best_in_order, draw_slate, slate_law
-from ksieb_torch.functional.tensors import from_host, to_host
-from ksieb_torch.policy.reader import WHOLE, Reader, as_array
+from ksieb_torch.backend.acting import Acting
+from ksieb_torch.data.inputs import Values, check_context, check_count
+from ksieb_torch.data.log import Log
+from ksieb_torch.data.reader import Reader
+from ksieb_torch.models.snapshot import Snapshot
+from ksieb_torch.nn.component import Component
+from ksieb_torch.policy.threads import on_one_thread, public
 
 
 class Decision(NamedTuple):
@@ -25,7 +22,7 @@ class Decision(NamedTuple):
     Args:
         arm: ``[B]``, int64.
         propensity: ``[B]``: the probability with which ``arm`` was drawn.
-        probs: ``[B, L]``: the exact law of the draw.
+        probs: ``[B, L]``: the exact distribution of the draw.
 
     >>> from ksieb_torch import KSiege
     >>> KSiege(n_features=1, n_arms=2).act([0.0]).propensity.item()
@@ -53,154 +50,161 @@ class Slate(NamedTuple):
     propensity: Tensor
 
 
-class Draws(Protocol):
-    def take(self, count: int) -> NDArray[np.float64]:
-        """The next uniform numbers."""
+class Replay(NamedTuple):
+    """A log as a policy sees it at one moment, for off-policy evaluation."""
 
-    def put_back(self, count: int) -> None:
-        """The last of them went to a call that was refused."""
-
-
-class Acting:
-    """The reference, on tensors. It holds while the arms in use and the device stay the same."""
-
-    def __init__(
-        self,
-        reader: Reader,
-        draws: Draws,
-        explorer: str,
-        scores: Callable[[Tensor], Scores],
-        *,
-        is_preset: bool = False,
-        turns: WarmStart | None = None,
-    ) -> None:
-        self.reader, self._draws, self._scores_of, self._turns = reader, draws, scores, turns
-        self._explorer = explorer_named(explorer, is_preset)
-
-    def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
-        probs, single = self._law(x, mask, epsilon, rounds)
-        return probs[0] if single else probs
-
-    def act(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Decision:
-        probs, single = self._law(x, mask, epsilon, rounds)
-        arm = draw(probs, self._uniforms(len(probs), 1))
-        decision = Decision(arm, probs.gather(1, arm[:, None])[:, 0], probs)
-        return Decision(*(field[0] for field in decision)) if single else decision
-
-    def slate_probs(self, x: Values, k: int, mask: Values | None, epsilon: float) -> Tensor:
-        """``[B, k, L]``."""
-        scores, allowed, _ = self._scores(x, mask, k)
-        return slate_law(best_in_order(scores, allowed, k), allowed, epsilon)
-
-    def slate(self, x: Values, k: int, mask: Values | None, epsilon: float) -> Slate:
-        scores, allowed, single = self._scores(x, mask, k)
-        best = best_in_order(scores, allowed, k)
-        arm = draw_slate(best, allowed, epsilon, self._uniforms(len(best), k + 1))
-        propensity = slate_law(best, allowed, epsilon).gather(2, arm[..., None])[..., 0]
-        return Slate(arm[0], propensity[0]) if single else Slate(arm, propensity)
-
-    def _law(
-        self, x: Values, mask: Values | None, epsilon: float, rounds: int
-    ) -> tuple[Tensor, bool]:
-        scores, allowed, single = self._scores(x, mask)
-        allowed = self._turns.narrowed(allowed, rounds) if self._turns else allowed
-        return self._explorer(scores, allowed, epsilon, rounds).contiguous(), single
-
-    def _scores(
-        self, x: Values, mask: Values | None, least: int = 1
-    ) -> tuple[Scores, Tensor, bool]:
-        contexts, allowed, single = self.reader.request(x, mask, least)
-        with torch.inference_mode():
-            parts = [self._scores_of(rows) for rows in self.reader.pieces(contexts)]
-        value = self.reader.space.by_choice(torch.cat([part.value for part in parts]), contexts)
-        return parts[0]._replace(value=value), allowed, single
-
-    def _uniforms(self, n_rows: int, each: int) -> Tensor:
-        """A batch draws what its rows would alone."""
-        uniforms = self._draws.take(n_rows * each).reshape(n_rows, each)
-        return from_host(uniforms, self.reader.device)
+    log: Log
+    probs: Tensor
+    """``[B, k, L]``: the policy's chance of each choice at each position."""
+    expected: Tensor
+    """``[B, k, L]``: the reward that it expects there."""
 
 
-class CompiledActing(Acting):
-    """The same on the CPU, in two kernels. What they refuse, the reference explains."""
+class Chooser(Component, ABC):
+    """In the shapes here, a batch has ``B`` rows and each row has ``L`` choices."""
 
-    def __init__(
-        self,
-        reader: Reader,
-        draws: Draws,
-        explorer: str,
-        scores: Callable[[Tensor], Scores],
-        scoring: Box,
-    ) -> None:
-        super().__init__(reader, draws, explorer, scores)
-        self._scoring, self._twin = scoring, kernels.EXPLORERS.index(explorer)
-        self._active, self._row_axes = reader.active.astype(np.float64)[None], reader.space.row_axes
-        self._plain_rows = reader.plain_rows()
+    _lock: AbstractContextManager[Any]
 
-    def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
-        (values, spread, allowed, single), none = self._values(x, mask), np.empty(0)
-        law = self._twin, epsilon, rounds
-        if not kernels.choose(values, spread, allowed, *law, none, np.empty(0, WHOLE), none):
-            self._refuse(x, mask)
-        return from_numpy(values[0] if single else values)
+    @public
+    def act(self, x: Values, mask: Values | None = None) -> Decision:
+        """Draw a choice for each row. Nothing is learned.
 
-    def act(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Decision:
-        values, spread, allowed, single = self._values(x, mask)
-        n_rows = len(values)
-        arm, chance, uniforms = np.empty(n_rows, WHOLE), np.empty(n_rows), self._draws.take(n_rows)
-        if not kernels.choose(
-            values, spread, allowed, self._twin, epsilon, rounds, uniforms, arm, chance
-        ):
-            self._draws.put_back(n_rows)
-            self._refuse(x, mask)
-        if single:
-            arm, chance, values = arm[0, ...], chance[0, ...], values[0]
-        return tuple.__new__(Decision, (from_numpy(arm), from_numpy(chance), from_numpy(values)))
+        Args:
+            x: ``[B, d]`` or one row ``[d]``; for a ranker, ``[B, L, d]`` or ``[L, d]``. It may be
+                a tensor, an array, a data frame, a dict of columns or a sparse matrix. Columns go
+                by name if there are ``feature_names``.
+            mask: ``[B, L]`` or ``[L]``: true for the choices that are allowed.
 
-    def slate(self, x: Values, k: int, mask: Values | None, epsilon: float) -> Slate:
-        values, spread, allowed, single = self._values(x, mask)
-        if k > values.shape[1]:
-            self._refuse(x, mask, k)
-        shape, count = (len(values), k), len(values) * (k + 1)
-        arm, chance, uniforms = np.empty(shape, WHOLE), np.empty(shape), self._draws.take(count)
-        if not kernels.choose_slates(values, spread, allowed, epsilon, uniforms, arm, chance):
-            self._draws.put_back(count)
-            self._refuse(x, mask, k)
-        if single:
-            arm, chance = arm[0], chance[0]
-        return Slate(from_numpy(arm), from_numpy(chance))
+        Raises:
+            ValueError: If ``x`` has the wrong shape, lacks a column or holds anything but finite
+                numbers, or if ``mask`` leaves a row no choice.
 
-    def _fits(self, shape: tuple[int, ...]) -> bool:
-        """Whether an array of this shape is one context, or a batch of them."""
+        >>> from ksieb_torch import KSiege
+        >>> arm, propensity, probs = KSiege(2, 3, seed=0).act([0.5, 1.0], [True, False, True])
+        >>> arm.item(), propensity.item(), probs.tolist()
+        (2, 0.5, [0.5, 0.0, 0.5])
+        """
+        with self._lock:
+            acting, epsilon, rounds = self._moment()
+            return tuple.__new__(Decision, acting.act(x, mask, epsilon, rounds))
+
+    @public
+    def probs(self, x: Values, mask: Values | None = None) -> Tensor:
+        """The distribution ``[B, L]`` from which :meth:`act` would draw, without drawing.
+
+        Args:
+            x: As for :meth:`act`.
+            mask: Likewise.
+
+        Raises:
+            ValueError: As :meth:`act` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(n_features=1, n_arms=2).probs([[0.0]]).tolist()
+        [[0.5, 0.5]]
+        """
+        with self._lock:
+            acting, epsilon, rounds = self._moment()
+            return acting.probs(x, mask, epsilon, rounds)
+
+    @public
+    def slate(self, x: Values, k: int, mask: Values | None = None) -> Slate:
+        """Draw ``k`` distinct choices for each row, in order. Nothing is learned.
+
+        It gives the best ``k`` or, to explore, any ``k`` in any order. It explores by ``epsilon``
+        under every explorer, and just so often that the first position is ε-greedy.
+
+        Args:
+            x: As for :meth:`act`.
+            k: How many choices to show.
+            mask: As for :meth:`act`.
+
+        Returns:
+            ``arm`` and ``propensity``, each ``[B, k]``.
+
+        Raises:
+            ValueError: If a row has fewer than ``k`` allowed choices, or as :meth:`act` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> slate = KSiege(n_features=1, n_arms=4, seed=0).slate([0.0], k=2)
+        >>> slate.arm.tolist(), slate.propensity.tolist()
+        ([1, 0], [0.25, 0.25])
+        """
+        k = k if type(k) is int and k > 0 else check_count("k", k, 1)
+        with self._lock:
+            acting, epsilon, rounds = self._moment()
+            return Slate(*acting.slate(x, k, mask, epsilon, rounds))
+
+    @public
+    def forward(self, x: Values) -> Tensor:
+        """The expected reward ``[B, L]`` of each choice when shown first, differentiable in ``x``.
+
+        Args:
+            x: As for :meth:`act`.
+
+        Raises:
+            ValueError: As :meth:`act` does.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy = KSiege(n_features=1, n_arms=2)
+        >>> policy.update([[0.0]] * 200, [0, 1] * 100, [3.0, 5.0] * 100)
+        >>> policy([0.0]).round(decimals=1).tolist()
+        [3.0, 5.0]
+        """
+        with self._lock:
+            reader = self._reader()
+            snapshot = self._snapshot()
+        contexts, single = reader.contexts(x)
+        check_context(contexts.detach())
+        parts = [snapshot.expected(rows) for rows in reader.pieces(contexts)]
+        expected = reader.by_choice(parts, contexts)
+        return expected[0] if single else expected
+
+    @property
+    def position_factors(self) -> Tensor:
+        """``[k]``: how much each position is seen beside the first; empty before any slate."""
+        with self._lock:
+            snapshot = self._snapshot()
         return (
-            0 <= len(shape) - self._row_axes <= 1
-            and shape[-1] == self.reader.n_features
-            and shape[-self._row_axes] > 0
+            snapshot.position_bias.factor
+            if snapshot.position_bias
+            else snapshot.stack.curve_weight.new_zeros(0)
         )
 
-    def _values(self, x: Values, mask: Values | None) -> tuple[NDArray[Any], float, Any, bool]:
-        """With the rewards' spread, the mask, and whether ``x`` had no batch axis."""
-        contexts, allowed = as_array(x), self._active
-        if contexts is not None and (single := self._plain_rows.get(contexts.shape)) is not None:
-            rows, values = contexts[None] if single else contexts, np.empty(allowed.shape)
-        else:
-            if contexts is None or not self._fits(contexts.shape):
-                tensor, single = self.reader.contexts(x)
-                contexts = np.array(to_host(tensor[0] if single else tensor), order="C")
-            shape, single = contexts.shape, contexts.ndim == self._row_axes
-            n_choices = self.reader.space.n_choices(shape, allowed.size)
-            rows = contexts.reshape(-1, shape[-1])
-            values = np.empty((1 if single else shape[0], n_choices))
-            allowed = allowed if allowed.size == n_choices else np.ones((1, n_choices))
-        if (spread := kernels.score(self._scoring, rows, values)) == kernels.REFUSED:
-            self._refuse(x, mask)
-        if mask is not None:
-            given = as_array(mask)
-            if given is None or given.shape not in (values.shape, values.shape[1:]):
-                given = to_host(as_mask(mask, (len(values), allowed.size), self.reader.device))
-            allowed = np.multiply(allowed, given, order="C")
-        return values, spread, allowed, single
+    @public
+    def replay(
+        self, x: Values, arm: Values, reward: Values, propensity: Values, mask: Values | None
+    ) -> Replay:
+        """What :func:`evaluate` needs. It is not part of the public interface."""
+        with self._lock:
+            acting, epsilon, rounds = self._moment()
+            log = acting.reader.log(x, arm, reward, propensity)
+            k = log.arm.shape[1]
+            if log.is_slates:
+                probs = acting.slate_probs(log.x, k, mask, epsilon, rounds)
+            else:
+                probs = acting.probs(log.x, mask, epsilon, rounds)[:, None]
+            return Replay(log, probs, self._snapshot().at_positions(self.forward(log.x), k))
 
-    def _refuse(self, x: Values, mask: Values | None, least: int = 1) -> NoReturn:
-        self.reader.request(x, mask, least)
-        raise ValueError("x or mask was changed while it was being read")
+    @on_one_thread
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    @on_one_thread
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """As Python's own, which would copy tensors on threads that a forked worker has lost."""
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    @abstractmethod
+    def _moment(self) -> tuple[Acting, float, int]:
+        """How to act now, with ε and the number of rows learned."""
+
+    @abstractmethod
+    def _reader(self) -> Reader: ...
+
+    @abstractmethod
+    def _snapshot(self) -> Snapshot: ...

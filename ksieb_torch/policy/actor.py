@@ -10,26 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.compiled import acting as kernels
-from ksieb_torch.compiled import state as compiled
-from ksieb_torch.compiled.box import Box
-from ksieb_torch.exploration.warm_start import WarmStart
-from ksieb_torch.functional.bounds import Bounds
-from ksieb_torch.functional.design import Design
-from ksieb_torch.functional.exposure import Exposure
+from ksieb_torch.backend import backend_for
+from ksieb_torch.backend.acting import Acting, Setup
+from ksieb_torch.data.reader import Reader
+from ksieb_torch.data.spaces import Arms, Candidates
+from ksieb_torch.exploration import explorer_named
+from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.functional.families import FAMILIES, RewardScale
-from ksieb_torch.functional.families.base import Doubt
 from ksieb_torch.functional.kernels import kernel_named
-from ksieb_torch.functional.laws import Scores
-from ksieb_torch.functional.outlook import Outlook
-from ksieb_torch.functional.prediction import Curves, Predictor
-from ksieb_torch.policy.acting import Acting, CompiledActing
-from ksieb_torch.policy.choosing import Choosing
-from ksieb_torch.policy.frozen import Frozen
+from ksieb_torch.models.snapshot import Snapshot
+from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.generator import OwnDraws
 from ksieb_torch.policy.limits import check_device
-from ksieb_torch.policy.reader import Reader
-from ksieb_torch.policy.spaces import Arms, Candidates
+from ksieb_torch.policy.stored import Tensors, actor_snapshot, actor_tensors, check_actor_shapes
+from ksieb_torch.policy.threads import on_one_thread
 from ksieb_torch.storage import versions
 from ksieb_torch.storage.atomic import FilePath
 from ksieb_torch.storage.tensor_file import read_tensors, write_tensors
@@ -47,7 +41,7 @@ class Traits(NamedTuple):
     named: bool
     arm_names: list[str]
     active: list[int]
-    turns: tuple[int, list[bool]] | None
+    turns: Turns | None
     family: str = "real"
     scale: tuple[float, float, float, float] = (0.0, 1.0, 0.0, 1.0)
     limits: tuple[float, float] = (0.0, 1.0)
@@ -55,8 +49,30 @@ class Traits(NamedTuple):
     spread: float = 0.0
     format_version: int = versions.ACTOR
 
+    @classmethod
+    def read(cls, tensor: Tensor) -> "Traits":
+        fields = json.loads(tensor.numpy(force=True).tobytes())
+        versions.checked_version(fields.get("format_version"), versions.ACTOR, "the actor")
+        return cls(**fields)
 
-class Actor(Choosing, Frozen):
+    def reader(self, device: torch.device) -> Reader:
+        is_ranker = self.kind == "ranker"
+        return Reader(
+            space=Candidates() if is_ranker else Arms(),
+            n_features=len(self.feature_names),
+            feature_names=self.feature_names if self.named else None,
+            arm_names=None if is_ranker else self.arm_names,
+            active=np.array(self.active, np.int64),
+            device=device,
+        )
+
+    def snapshot(self, tensors: Tensors) -> Snapshot:
+        kernel = kernel_named(self.kernel)
+        scale = RewardScale(FAMILIES[self.family], *self.scale)
+        return actor_snapshot(tensors, kernel, scale, self.limits, self.optimism, self.spread)
+
+
+class Actor(Chooser):
     """Chooses as a policy did at one moment, and learns nothing. Get one from ``policy.actor()``.
 
     It has the policy's :meth:`act`, :meth:`probs` and :meth:`slate`, and calling it gives expected
@@ -76,27 +92,7 @@ class Actor(Choosing, Frozen):
         self._draws = OwnDraws(seed)
         self._hold(tensors, tensors["trust"].device)
 
-    @classmethod
-    def of(
-        cls, traits: Traits, outlook: Outlook, exposure: Exposure | None, seed: int | None
-    ) -> Self:
-        """For ``policy.actor``. It is not part of the public interface."""
-        predictor = outlook.predictor
-        (centre, reach), scale = predictor.bounds, predictor.scale
-        family = next(name for name, family in FAMILIES.items() if family is scale.family)
-        traits = traits._replace(family=family, scale=scale[1:], limits=predictor.limits)
-        traits = traits._replace(optimism=outlook.optimism, spread=outlook.spread)
-        text = np.frombuffer(json.dumps(traits._asdict()).encode(), np.uint8).copy()
-        # The bounds' centre is made of users' own values, so only their ends are kept.
-        tensors = {"traits": torch.from_numpy(text), "low": centre - reach, "high": centre + reach}
-        tensors |= {"coefficients": predictor.coefficients, "trust": predictor.trust}
-        tensors["solver"] = outlook.solver
-        exposure = exposure or Exposure(centre[:0], centre[:0])
-        for part in (predictor.design, predictor.curves, outlook.doubt, exposure):
-            stem = type(part).__name__.lower()
-            tensors |= {f"{stem}_{name}": tensor for name, tensor in part._asdict().items()}
-        return cls(tensors, seed)
-
+    @on_one_thread
     def save(self, path: FilePath) -> None:
         """Write a safetensors file, atomically: a reader finds the old actor or the new one.
 
@@ -114,6 +110,7 @@ class Actor(Choosing, Frozen):
         write_tensors(self._tensors(), path, "actor", versions.ACTOR)
 
     @classmethod
+    @on_one_thread
     def load(
         cls, path: FilePath, seed: int | None = None, *, device: str | torch.device = "cpu"
     ) -> Self:
@@ -135,7 +132,8 @@ class Actor(Choosing, Frozen):
         ...     Actor.load(f"{folder}/actor").epsilon
         0.1
         """
-        draws, tensors = OwnDraws(seed), read_tensors(path, "actor", versions.ACTOR)
+        draws = OwnDraws(seed)
+        tensors = read_tensors(path, "actor", versions.ACTOR)
         try:
             actor = cls(tensors, draws.seed)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
@@ -145,98 +143,100 @@ class Actor(Choosing, Frozen):
     @property
     def n_features(self) -> int:
         """The width of ``x``."""
-        return len(self._traits.feature_names)
+        return len(self._description.feature_names)
 
     @property
     def feature_names(self) -> list[str]:
         """The policy's."""
-        return list(self._traits.feature_names)
+        return list(self._description.feature_names)
 
     @property
     def arm_names(self) -> list[str]:
         """The policy's. A ranker's actor has one, for its shared model."""
-        return list(self._traits.arm_names)
+        return list(self._description.arm_names)
 
     @property
     def epsilon(self) -> float:
         """The policy's chance of exploring, when the actor was made."""
-        return self._traits.epsilon
+        return self._description.epsilon
 
     @property
     def rounds(self) -> int:
         """How many rows the policy had learned, which tells one actor from the next."""
-        return self._traits.rounds
+        return self._description.rounds
 
     @property
     def device(self) -> torch.device:
         """Where it computes, and where results are put."""
-        return self.get_buffer("trust").device
+        return self.state_tensor("traits").device
 
     def _moment(self) -> tuple[Acting, float, int]:
         return self._now
 
     def _reader(self) -> Reader:
-        traits, is_ranker = self._traits, self._traits.kind == "ranker"
-        names = (
-            traits.feature_names if traits.named else None,
-            None if is_ranker else traits.arm_names,
-        )
-        space, active = Candidates() if is_ranker else Arms(), np.array(traits.active, np.int64)
-        return Reader(space, self.n_features, *names, active, self.device)
+        return self._description.reader(self.device)
 
-    def _predictor(self) -> Predictor:
-        traits, tensors = self._traits, self._tensors()
-        low, high = tensors["low"], tensors["high"]
-        bounds = Bounds(((low + high) / 2).nan_to_num(0.0), (high - low) / 2)
-        scale = RewardScale(FAMILIES[traits.family], *traits.scale)
-        fits = self._part(Design), tensors["coefficients"], self._part(Curves), tensors["trust"]
-        return Predictor(kernel_named(traits.kernel), scale, traits.limits, bounds, *fits)
+    def _snapshot(self) -> Snapshot:
+        return self._description.snapshot(self._tensors())
 
-    def _exposure(self) -> Exposure | None:
-        factor, lift = self._part(Exposure)
-        return Exposure(factor.clone(), lift.clone()) if len(factor) else None
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: self.state_tensor(name) for name in self._names}
 
-    def _tensors(self) -> dict[str, Any]:
-        return dict(self._buffers)
+    @on_one_thread
+    def _hold(self, given: Tensors, device: torch.device) -> None:
+        """Take copies of the tensors, or refuse them and stay as it is."""
+        traits = Traits.read(given["traits"])
+        with torch.inference_mode(False):
+            tensors = {name: one.detach().to(device, copy=True) for name, one in given.items()}
+            check_actor_shapes(tensors, len(traits.feature_names), len(traits.active))
+            explorer = explorer_named(traits.explorer, traits.kind == "paper", traits.turns)
+            setup = Setup(traits.reader(device), self._draws, explorer)
+            acting = backend_for(device).serve_snapshot(traits.snapshot(tensors), setup)
+        now = acting, float(traits.epsilon), int(traits.rounds)
+        for name, tensor in tensors.items():
+            self.swap_state(name, tensor)
+        self._names = list(tensors)
+        self._description = traits
+        self._now = now
 
-    def _part(self, kind: Any) -> Any:
-        return kind(*(self._buffers[f"{kind.__name__.lower()}_{name}"] for name in kind._fields))
-
-    def _held(self) -> None:
-        tensors = self._tensors()
-        fields = json.loads(tensors["traits"].numpy(force=True).tobytes())
-        versions.checked_version(fields.get("format_version"), versions.ACTOR, "the actor")
-        self._traits = traits = Traits(**fields)
-        fits = self._predictor(), tensors["solver"], self._part(Doubt)
-        outlook = Outlook(*fits, traits.optimism, traits.spread)
-        outlook.check_shapes(self.n_features, len(traits.active))
-
-        def scores(x: Tensor) -> Scores:
-            return Scores(outlook.value(x), outlook.spread)
-
-        how, is_preset = (
-            (self._reader(), self._draws, traits.explorer, scores),
-            traits.kind == "paper",
-        )
-        served = compiled.serves(self.device, FAMILIES[traits.family], outlook.predictor.kernel)
-        if served and not is_preset and traits.explorer in kernels.EXPLORERS:
-            acting: Acting = CompiledActing(*how, Box(compiled.Scoring.of(outlook)))
-        else:
-            turns = WarmStart(traits.turns[0], np.array(traits.turns[1])) if traits.turns else None
-            acting = Acting(*how, is_preset=is_preset, turns=turns)
-        self._now = acting, float(traits.epsilon), int(traits.rounds)
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """The saved one may have a surface where this one has none."""
+        _, missing, unexpected, _ = rest
+        saved = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        missing += (absent := [prefix + name for name in self._names if name not in saved])
+        unexpected += [prefix + name for name in saved if name not in self._names]
+        if not absent:
+            self._hold({name: saved[name] for name in self._names}, self.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         check_device(fn, before := self.device)
         if super()._apply(fn, recurse).device not in (before, torch.device("meta")):
-            self._held()
+            self._hold(self._tensors(), self.device)
         return self
 
+    @on_one_thread
     def __getstate__(self) -> dict[str, Any]:
         tensors = {name: tensor.clone() for name, tensor in self._tensors().items()}
         return {"tensors": tensors, "draws": self._draws}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Frozen.__init__(self)
+        Chooser.__init__(self)
         self._draws = copy.copy(state["draws"])
         self._hold(state["tensors"], state["tensors"]["trust"].device)
+
+
+def actor_of(traits: Traits, snapshot: Snapshot, seed: int | None) -> Actor:
+    """``traits`` needs only what the snapshot cannot tell."""
+    assert snapshot.posterior
+    scale = snapshot.stack.scale
+    traits = traits._replace(
+        family=next(name for name, family in FAMILIES.items() if family is scale.family),
+        scale=scale[1:],
+        limits=snapshot.stack.limits,
+        optimism=snapshot.posterior.optimism,
+        spread=snapshot.posterior.spread,
+    )
+    text = np.frombuffer(json.dumps(traits._asdict()).encode(), np.uint8).copy()
+    return Actor({"traits": torch.from_numpy(text)} | actor_tensors(snapshot), seed)

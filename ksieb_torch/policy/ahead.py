@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ksieb_torch.compiled.jit import cache_folder
+from ksieb_torch.backend import backend_for
 from ksieb_torch.policy.ranker import KSiegeRanker
 
 
@@ -19,4 +19,6 @@ def compile_ahead() -> Path:
         arm, propensity, _ = ranker.act(rows)
         ranker.update(rows, arm, generator.random(len(rows)) < 0.5, propensity)
     ranker.slate(x, 2)
-    return cache_folder()
+    if (folder := backend_for(ranker.device).cache_folder()) is None:
+        raise ValueError("nothing can be compiled, because Numba cannot be used here")
+    return folder

@@ -57,7 +57,7 @@ def gather_rows(
     table = pad(own.packed(), (0, 0, 0, max(sizes) - n_rows))
     if len(table):
         table = torch.cat([part[:n] for part, n in zip(_all_gather(table), sizes, strict=True)])
-    return Batch.unpacked(table), all_counters.max(0).tolist()
+    return own.unpacked(table), all_counters.max(0).tolist()
 
 
 def sum_over_ranks(values: list[float], device: torch.device) -> list[float]:

@@ -11,19 +11,21 @@ from ksieb_torch.data.hashes import hashes
 from ksieb_torch.data.inputs import Values, as_float64, check_context, check_level
 from ksieb_torch.data.log import Log, as_log
 from ksieb_torch.functional.tensors import from_host, to_host
+from ksieb_torch.history.fingerprints import FingerprintSample, fingerprint
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
-from ksieb_torch.nn.fingerprints import Prints, fingerprint
-from ksieb_torch.policy.base import Bandit
-from ksieb_torch.policy.choosing import Choosing
+from ksieb_torch.policy.acting import Chooser
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.policy.threads import public
 
 LEAST_SAMPLED = 5
 LEAST_ALIGNED = 32
 UNSURE = "to tell whether the policy learned from it. If it did, its value here is too high."
 
 
+@public
 def evaluate(
-    policy: Choosing | Values,
+    policy: Chooser | Values,
     x: Values,
     arm: Values,
     reward: Values,
@@ -59,7 +61,7 @@ def evaluate(
     level, reuse = check_level(level), None
     if propensity is None:
         raise ValueError("propensity is needed: without it, a log cannot speak for another policy")
-    if isinstance(policy, Choosing):
+    if isinstance(policy, Chooser):
         log, probs, expected = policy.replay(x, arm, reward, propensity, mask)
     else:
         if mask is not None:
@@ -69,7 +71,7 @@ def evaluate(
     if not len(log.arm):
         raise ValueError("x has no rows, so there is nothing to evaluate on")
     if isinstance(policy, Bandit):
-        reuse = _reuse(*policy.prints(log))
+        reuse = _reuse(*policy.fingerprints(log))
 
     pulled, rewards, logged = (from_host(column, probs.device) for column in log[1:4])
     weight = probs.gather(2, pulled[..., None])[..., 0] / logged
@@ -116,10 +118,10 @@ def _cross_fitted(log: Log, n_arms: int) -> Tensor:
     return expected
 
 
-def _reuse(rows: Batch, prints: Prints, rounds: int) -> str | None:
+def _reuse(rows: Batch, fingerprints: FingerprintSample, rounds: int) -> str | None:
     """Compare the log's rows with every ``stride``-th row that the policy has learned."""
-    stride = prints.stride
-    learned, logged = (hashes(to_host(table)) for table in (prints.rows, fingerprint(rows)))
+    stride = fingerprints.stride
+    learned, logged = (hashes(to_host(table)) for table in (fingerprints.rows, fingerprint(rows)))
     found = np.isin(learned, logged)
     if not found.any():
         if min(rounds, LEAST_SAMPLED * stride) <= len(logged):

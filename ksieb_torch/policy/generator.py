@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ksieb_torch.data.inputs import check_count
 from ksieb_torch.nn.component import Component
-from ksieb_torch.nn.journal import replace, write
+from ksieb_torch.nn.journal import write
 from ksieb_torch.policy.distributed import GROUPS, rank_and_world
 
 AHEAD = 8192
@@ -35,7 +35,7 @@ class RandomStream(Component):
         self._keep("position", np.zeros((), np.int64))
 
     def cursor(self) -> "Cursor":
-        """It holds until ``Placement.mark`` changes."""
+        """It holds until the state moves."""
         return Cursor(self._seed.item(), self._position)
 
     @property
@@ -45,26 +45,28 @@ class RandomStream(Component):
     def skip_to(self, position: int) -> None:
         write(self._position, max(position, self.drawn))
 
-    def reseed(self, seed: int) -> None:
-        replace(self, "_seed", np.array(_checked(seed), np.int64))
-        write(self._position, 0)
-
 
 class Cursor:
     """Draws from a :class:`RandomStream`, whose ``position`` it moves."""
 
     def __init__(self, seed: int, position: NDArray[np.int64]) -> None:
         self._seed, self._position = seed, position
-        self._group, self._start, self._numbers = object(), 0, np.empty(0)
+        self._group = object()
+        self._start = 0
+        self._numbers = np.empty(0)
 
     def take(self, count: int) -> NDArray[np.float64]:
-        position, numbers = self._position.item(), self._numbers
+        position = self._position.item()
+        numbers = self._numbers
         at = position - self._start
         if not 0 <= at <= len(numbers) - count or GROUPS.WORLD is not self._group:
             bits = np.random.PCG64((self._seed, rank_and_world()[0])).advance(position)
-            at, numbers = 0, np.random.Generator(bits).random(max(count, AHEAD))
+            at = 0
+            numbers = np.random.Generator(bits).random(max(count, AHEAD))
             if count <= AHEAD:
-                self._group, self._start, self._numbers = GROUPS.WORLD, position, numbers
+                self._group = GROUPS.WORLD
+                self._start = position
+                self._numbers = numbers
         self._position[()] = position + count
         return numbers[at : at + count]
 
@@ -77,7 +79,8 @@ class OwnDraws:
 
     def __init__(self, seed: int | None) -> None:
         self.seed = None if seed is None else _checked(seed)
-        self._local, self._threads = threading.local(), itertools.count()
+        self._local = threading.local()
+        self._threads = itertools.count()
 
     def take(self, count: int) -> NDArray[np.float64]:
         owner, generator = getattr(self._local, "own", (None, None))
@@ -99,7 +102,8 @@ class OwnDraws:
     def __setstate__(self, state: dict[str, Any]) -> None:
         OwnDraws.__init__(self, state["seed"])
         if state["own"]:
-            self._local.own, self._threads = state["own"], itertools.count(1)
+            self._local.own = state["own"]
+            self._threads = itertools.count(1)
 
 
 def _checked(seed: int | None) -> int:

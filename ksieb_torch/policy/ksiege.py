@@ -6,18 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ksieb_torch.data.inputs import Score, check_count, check_position
+from ksieb_torch.data.inputs import Score, check_count
+from ksieb_torch.data.spaces import Arms
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
 from ksieb_torch.nn.journal import all_or_nothing, replace
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.limits import check_fits
 from ksieb_torch.policy.options import default_options, paper_options, shared_options
-from ksieb_torch.policy.saving import Saving
 from ksieb_torch.policy.settings import Settings, checked_names
-from ksieb_torch.policy.spaces import Arms
+from ksieb_torch.policy.threads import on_one_thread
 
 
-class KSiege(Intervals, Saving):
+class KSiege(Bandit):
     """A contextual bandit in which arm ``i`` pays ``f_i(x·β_i)`` plus noise.
 
     Args:
@@ -32,7 +32,7 @@ class KSiege(Intervals, Saving):
         kernel: The link's kernel: ``"rbf"``, ``"matern32"`` or ``"matern52"``.
         weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
         min_propensity: See ``weight_power``.
-        optimism: The size of the bonus for doubt. At 0 the greedy choice is the best prediction.
+        optimism: The bonus for uncertainty. At 0 the greedy choice is the best prediction.
         half_life: The number of rounds after which a row counts half. By default, never.
         held_rows: How many rows each arm holds for refits: 4,096, or ``8 * n_features`` if more.
         score: ``-∇ log p(x)``, if you know it. It adds a starting point to each refit.
@@ -148,6 +148,7 @@ class KSiege(Intervals, Saving):
         """Those that were given, or ``arm0``, ``arm1`` and so on."""
         return list(self._settings.arm_names)
 
+    @on_one_thread
     def add_arm(self, name: str | None = None) -> int:
         """Add an arm, and return its number. The others keep their state and their numbers.
 
@@ -188,17 +189,10 @@ class KSiege(Intervals, Saving):
         [0.5, 0.0, 0.5]
         """
         with self._lock:
-            number = self._choice_number("arm", arm, self.n_arms)
+            number = self._reader().choice_number("arm", arm, self.n_arms)
             if self._active.sum() == self._active[number]:
                 raise ValueError(f"arm {arm!r} is the last one in use, and cannot be retired")
             replace(self, "_active", self._active * (np.arange(self.n_arms) != number))
-
-    def _choice_number(self, argument: str, choice: int | str, n_choices: int) -> int:
-        if not isinstance(choice, str):
-            return check_position(argument, choice, n_choices)
-        if choice not in self._settings.arm_names:
-            raise ValueError(f"{argument} must be an arm's name or number; got {choice!r}")
-        return self._settings.arm_names.index(choice)
 
     @classmethod
     def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:

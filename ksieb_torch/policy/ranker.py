@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from ksieb_torch.data.inputs import check_count
+from ksieb_torch.data.spaces import Candidates
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.limits import check_fits
 from ksieb_torch.policy.options import default_options, shared_options
-from ksieb_torch.policy.saving import Saving
 from ksieb_torch.policy.settings import Settings, checked_names
-from ksieb_torch.policy.spaces import Candidates
 
 
-class KSiegeRanker(Intervals, Saving):
+class KSiegeRanker(Bandit):
     """Picks one of ``K`` candidates, each of which pays ``f(x·β)`` of its own features.
 
     ``x`` is ``[B, K, d]``, or ``[K, d]`` for one request. ``K`` may change from call to call, and
@@ -30,7 +29,7 @@ class KSiegeRanker(Intervals, Saving):
         kernel: The link's kernel.
         weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
         min_propensity: See ``weight_power``.
-        optimism: The size of the bonus for doubt.
+        optimism: The size of the bonus for uncertainty.
         half_life: The number of rows after which a row counts half. By default, never.
         held_rows: How many rows it holds for refits.
         feature_names: With these, a data frame's columns are matched by name.

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ksieb_torch.storage import from_version_1, versions
+from ksieb_torch.storage import from_version_1, from_version_2, versions
 
 MIGRATIONS: dict[int, Callable[[dict[str, Any], dict[str, Tensor]], None]] = {
-    1: from_version_1.policy
+    1: from_version_1.policy,
+    2: from_version_2.policy,
 }
 
 

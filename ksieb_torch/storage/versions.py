@@ -1,6 +1,6 @@
 """The version of each stored format. Every earlier one is still read."""
 
-POLICY = 2
+POLICY = 3
 """The policy file and the ``state_dict``."""
 ACTOR = 1
 RUN_FOLDER = 1

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ksieb_torch.data.inputs import as_float64
-from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History

@@ -1,7 +1,7 @@
 """The names by which a policy takes a data frame's columns."""
 
 from ksieb_torch.data.frames import Names
-from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.bandit import Bandit
 
 
 def column_names(policy: Bandit) -> Names:

@@ -7,7 +7,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.inference.results import IndexRegion
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.stream.tags import arm_tags, numbered, write_scalars
 
 LOADING_CHARTS = 160
@@ -17,18 +17,18 @@ NEW_LEADERS = 2
 HISTOGRAM_BINS = 30
 
 
-def charts_every_loading(policy: Intervals) -> bool:
+def charts_every_loading(policy: Bandit) -> bool:
     return policy.n_features <= _charts_per_arm(policy)
 
 
-def _charts_per_arm(policy: Intervals) -> int:
+def _charts_per_arm(policy: Bandit) -> int:
     return max(LOADING_CHARTS // len(policy.pulls), LEAST_PER_ARM)
 
 
 class Details:
     """Logs a policy's inference, and keeps the running tallies of coverage."""
 
-    def __init__(self, policy: Intervals, writer: SummaryWriter, directions: Tensor | None) -> None:
+    def __init__(self, policy: Bandit, writer: SummaryWriter, directions: Tensor | None) -> None:
         self._policy, self._writer, self._directions = policy, writer, directions
         self.covered: dict[str, list[int]] = {"index": [0, 0], "reward": [0, 0]}
         self.charted: dict[int, list[int]] = defaultdict(list)

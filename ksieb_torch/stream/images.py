@@ -9,17 +9,17 @@ from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.plots.links import draw_link, link_plots
 from ksieb_torch.plots.loadings import loadings_map
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.stream.details import charts_every_loading
 from ksieb_torch.stream.overview import overview_figure
 from ksieb_torch.stream.tags import PICTURE, arm_tags
 
 
-def write_overview(policy: Intervals, writer: SummaryWriter) -> None:
+def write_overview(policy: Bandit, writer: SummaryWriter) -> None:
     _write(writer, PICTURE, overview_figure(policy), policy.rounds)
 
 
-def write_images(policy: Intervals, writer: SummaryWriter) -> None:
+def write_images(policy: Bandit, writer: SummaryWriter) -> None:
     # One figure serves every arm, with fixed margins: making ticks and layouts is most of the cost.
     figure = Figure(figsize=(4, 3), dpi=88)
     axes = figure.add_axes((0.19, 0.16, 0.78, 0.74))

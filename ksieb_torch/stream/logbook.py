@@ -7,7 +7,7 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.data.inputs import check_count
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.events import logged_totals, rewind, wait_to_follow
 from ksieb_torch.stream.monitor import Monitor, checked_directions
@@ -34,7 +34,7 @@ class Logbook:
 
     def open(
         self,
-        policy: Intervals,
+        policy: Bandit,
         environment: Environment,
         batch_size: int,
         state: Mapping[str, Any] | None = None,

@@ -11,8 +11,8 @@ import torch
 from tqdm import tqdm
 
 from ksieb_torch.data.inputs import check_count
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.distributed import sum_over_ranks
-from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History, joined
 from ksieb_torch.stream.recent import RecentRows
@@ -57,7 +57,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def play(
-    policy: Intervals,
+    policy: Bandit,
     environment: Environment,
     rounds: int | None = None,
     batch_size: int = 1,
@@ -167,7 +167,7 @@ def play(
 
 
 def _extent(
-    policy: Intervals, environment: Environment, rounds: int | None, offset: int
+    policy: Bandit, environment: Environment, rounds: int | None, offset: int
 ) -> tuple[int, int]:
     length = length_of(environment)
     check_match(policy, environment)

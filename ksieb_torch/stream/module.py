@@ -8,8 +8,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from ksieb_torch.data.inputs import Values, check_count
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.distributed import sum_over_ranks
-from ksieb_torch.policy.intervals import Intervals
 from ksieb_torch.stream.early_stopping import Stretches, log_means
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History
@@ -52,7 +52,7 @@ class BanditModule(LightningModule):
 
     def __init__(
         self,
-        policy: Intervals,
+        policy: Bandit,
         environment: Environment,
         until: int | None = None,
         batch_size: int = 1,

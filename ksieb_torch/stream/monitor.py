@@ -9,7 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
 from ksieb_torch.data.inputs import Values, as_float64, check_context
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.storage.versions import MONITOR, checked_version
 from ksieb_torch.stream.columns import column_names
@@ -55,7 +55,7 @@ class Monitor:
 
     def __init__(
         self,
-        policy: Intervals,
+        policy: Bandit,
         writer: SummaryWriter,
         log_every: int = 100,
         *,
@@ -211,7 +211,7 @@ class Monitor:
         write_scalars(self._writer, scalars, policy.rounds)
 
 
-def checked_directions(policy: Intervals, directions: Values | None) -> Tensor | None:
+def checked_directions(policy: Bandit, directions: Values | None) -> Tensor | None:
     if directions is None:
         return None
     rows = as_float64("directions", directions, policy.device)
@@ -222,7 +222,7 @@ def checked_directions(policy: Intervals, directions: Values | None) -> Tensor |
     return rows.detach()
 
 
-def _write_hparams(writer: SummaryWriter, policy: Intervals, own: Mapping[str, Any]) -> None:
+def _write_hparams(writer: SummaryWriter, policy: Bandit, own: Mapping[str, Any]) -> None:
     values: dict[str, Any] = {"n_features": policy.n_features}
     if not isinstance(policy, KSiegeRanker):
         values["n_arms"] = len(policy.pulls)

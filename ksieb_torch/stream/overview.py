@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 
 from ksieb_torch.plots.labels import shortened
 from ksieb_torch.plots.links import CURVE_COLOUR, DATA_COLOUR, arm_names
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 
 MOST_SHARES, MOST_DRIVERS = 10, 6
@@ -47,7 +47,7 @@ def largest_shares(names: Sequence[str], pulls: Sequence[int]) -> list[tuple[str
     return [(name, count / total) for name, count in ranked]
 
 
-def clearest_drivers(policy: Intervals) -> list[Driver]:
+def clearest_drivers(policy: Bandit) -> list[Driver]:
     """The loadings whose bounds lie furthest from zero: every arm's first, before any second.
 
     If none excludes zero, they are the largest of the arms that show a direction.
@@ -72,7 +72,7 @@ def clearest_drivers(policy: Intervals) -> list[Driver]:
     ]
 
 
-def overview_figure(policy: Intervals) -> Figure:
+def overview_figure(policy: Bandit) -> Figure:
     """It is laid out as lines of text, without axes, whose ticks are most of a figure's cost."""
     figure = Figure(figsize=INCHES, dpi=DOTS_PER_INCH)
     page = figure.add_axes((0, 0, 1, 1), xlim=(0, 1), ylim=(LINES - 0.4, -0.6))

@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import IterableDataset, get_worker_info
 
 from ksieb_torch.data.inputs import check_count
-from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.distributed import rank_and_world
 
 Model = TypeVar("Model", bound=nn.Module)

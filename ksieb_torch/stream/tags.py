@@ -4,7 +4,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
 from ksieb_torch.plots.links import arm_names
-from ksieb_torch.policy.intervals import Intervals
+from ksieb_torch.policy.bandit import Bandit
 
 # TensorBoard sorts the groups of tags by name, and opens the first two.
 PICTURE = "1. Overview/2. shares and drivers"
@@ -50,7 +50,7 @@ def numbered(names: list[str]) -> list[str]:
     return [f"{number}: {name}" for number, name in enumerate(names)]
 
 
-def arm_tags(policy: Intervals) -> list[str]:
+def arm_tags(policy: Bandit) -> list[str]:
     return numbered(arm_names(policy))
 
 

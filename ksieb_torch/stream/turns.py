@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 
 from ksieb_torch.data.inputs import as_column, as_float64, as_mask
-from ksieb_torch.policy.base import Bandit
+from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.ahead import StepAhead, can_read_ahead
 from ksieb_torch.stream.columns import column_names

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from ksieb_torch.compiled.jit import cache_folder
+from ksieb_torch.compiled.cache import folder_with_code
 from tests.conftest import ROOT, skip_unless_ci
 
 
@@ -38,7 +38,10 @@ def test_an_installed_copy_simulates_and_reports(source, tmp_path):
     target = tmp_path / "site"
     offline = "--no-deps", "--no-index", "--no-build-isolation", "--no-compile"
     call(sys.executable, "-m", "pip", "install", *offline, "--target", target, source())
-    env = os.environ | {"PYTHONPATH": str(target), "NUMBA_CACHE_DIR": str(cache_folder().parent)}
+    env = os.environ | {
+        "PYTHONPATH": str(target),
+        "NUMBA_CACHE_DIR": str(folder_with_code().parent),
+    }
 
     where = call(sys.executable, "-c", "import ksieb_torch; print(ksieb_torch.__file__)", env=env)
     assert Path(where.strip()).is_relative_to(target)

@@ -7,8 +7,8 @@ import sys
 from llvmlite.binding import Linkage
 
 from ksieb_torch.cli.app import compile_ahead
-from ksieb_torch.compiled import fitting, routine
-from ksieb_torch.compiled.jit import cache_folder
+from ksieb_torch.compiled import fast_path, fitting
+from ksieb_torch.compiled.cache import folder_with_code
 
 COUNT = """
 from numba.core.event import install_recorder
@@ -34,12 +34,12 @@ def compilations(code, folder=None, workers=1):
     environment = os.environ | ({"NUMBA_CACHE_DIR": str(folder)} if folder else {})
     command = [sys.executable, "-c", code]
     runs = [subprocess.Popen(command, env=environment, stdout=-1) for _ in range(workers)]
-    return [int(run.communicate()[0]) for run in runs]
+    return [sum(map(int, run.communicate()[0].split())) for run in runs]
 
 
 def test_after_compiling_ahead_a_second_process_compiles_nothing(capsys):
     compile_ahead()
-    assert str(cache_folder()) in capsys.readouterr().out
+    assert str(folder_with_code()) in capsys.readouterr().out
     assert compilations(EVERYTHING) == [0]
 
 
@@ -53,6 +53,22 @@ def test_one_of_several_workers_compiles_and_a_folder_that_takes_no_writes_is_st
     assert compilations(SMALLEST, tmp_path) == [0]
 
 
+def test_code_that_a_read_only_folder_lacks_is_kept_in_another(tmp_path):
+    def in_folders(*names):
+        """The last takes writes."""
+        folders = [str(tmp_path / name / "code") for name in names]
+        return (
+            "import pathlib, ksieb_torch.compiled.cache as cache\n"
+            f"cache.folders = lambda: [pathlib.Path(one) for one in {folders}]\n"
+            "cache.writable_folder = lambda: cache.folders()[-1]\n"
+        )
+
+    probe = COUNT.format("from ksieb_torch.compiled.probe import *; check_kernels_work()")
+    assert compilations(in_folders("image") + probe)[0] > 0
+    assert compilations(in_folders("image", "home") + SMALLEST)[0] > 0
+    assert compilations(in_folders("image", "home") + SMALLEST + probe) == [0]
+
+
 def test_with_nowhere_to_keep_the_code_it_is_compiled_in_memory(tmp_path):
     (tmp_path / "file").touch()
     assert compilations(SMALLEST, tmp_path / "file" / "cache")[0] > 0
@@ -62,7 +78,7 @@ def test_kernels_share_no_code_so_the_process_that_compiles_rounds_as_the_others
     """Ranks must agree to the bit, and on a new machine only one of them compiles."""
     compile_ahead()
     shared = []
-    for kernel in fitting.fit, routine.learn:
+    for kernel in fitting.fit, fast_path.learn:
         module = kernel.overloads[kernel.signatures[0]].library._get_module_for_linking()
         names = {one.name for one in module.functions if one.linkage != Linkage.internal}
         shared.append({name for name in names if "ksieb_torch" in name})

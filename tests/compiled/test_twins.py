@@ -11,24 +11,33 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from ksieb_torch import KSiege, KSiegeRanker
-from ksieb_torch.compiled import acting, refits
+from ksieb_torch.backend.kernels.acting import EXPLORERS as TWINNED
+from ksieb_torch.backend.kernels.acting import KernelActing
+from ksieb_torch.backend.kernels.operations import KernelOperations
+from ksieb_torch.compiled import acting
 from ksieb_torch.exploration import EXPLORERS
-from ksieb_torch.functional import hierarchy
-from ksieb_torch.functional.design import Design
+from ksieb_torch.exploration.base import Scores, draw
 from ksieb_torch.functional.kernels import KERNELS
-from ksieb_torch.functional.laws import Scores, draw
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import moments_from_sums
-from ksieb_torch.functional.slates import best_in_order, draw_slate, slate_law
+from ksieb_torch.stack import hierarchy
+from ksieb_torch.stack.design import Design
 from tests.kit import KINDS, clicks, normal, problem, trained
 
+refits = KernelOperations(None)
 seeds = st.integers(0, 10**6)
 
 
 @contextmanager
 def on_tensors():
-    with patch("ksieb_torch.compiled.state.serves", return_value=False):
+    with patch("ksieb_torch.backend.kernel_backend", return_value=None):
         yield
+
+
+def test_the_two_sides_of_these_tests_take_different_paths():
+    assert type(KSiege(2, 2)._moment()[0]) is KernelActing
+    with on_tensors():
+        assert type(KSiege(2, 2)._moment()[0]) is not KernelActing
 
 
 def test_the_bounds_checks_are_on():
@@ -39,17 +48,17 @@ def test_the_bounds_checks_are_on():
 def tied_scores_and_mask(seed, n_rows, n_choices, least=1):
     mask = normal(n_rows, n_choices, seed=seed + 1) > -0.5
     mask[:, :least] = True
-    return Scores(normal(n_rows, n_choices, seed=seed).round(), 1.5), mask.double()
+    return Scores.certain(normal(n_rows, n_choices, seed=seed).round(), 1.5), mask.double()
 
 
-@pytest.mark.parametrize("explorer", acting.EXPLORERS)
+@pytest.mark.parametrize("explorer", EXPLORERS)
 @given(seeds, st.integers(0, 9), st.integers(1, 12), st.floats(0, 1), st.integers(0, 10**9))
 def test_laws_and_draws(explorer, seed, n_rows, n_choices, epsilon, rounds):
     scores, mask = tied_scores_and_mask(seed, n_rows, n_choices)
-    uniforms, law = np.random.default_rng(seed).random(n_rows), scores.value.numpy().copy()
-    arm, chance, twin = np.empty(n_rows, int), np.empty(n_rows), acting.EXPLORERS.index(explorer)
+    uniforms, law = np.random.default_rng(seed).random(n_rows), scores.ucb.numpy().copy()
+    arm, chance, twin = np.empty(n_rows, int), np.empty(n_rows), TWINNED.index(EXPLORERS[explorer])
     assert acting.choose(law, 1.5, mask.numpy(), twin, epsilon, rounds, uniforms, arm, chance)
-    expected = EXPLORERS[explorer](scores, mask, epsilon, rounds)
+    expected = EXPLORERS[explorer].probs(scores, mask, epsilon, rounds)
     assert_close(law, expected.numpy())
     assert arm.tolist() == draw(expected, torch.tensor(uniforms)[:, None]).tolist()
     assert_close(chance, law[np.arange(n_rows), arm])
@@ -60,12 +69,12 @@ def test_slates(seed, n_rows, k, spare, epsilon):
     scores, mask = tied_scores_and_mask(seed, n_rows, k + spare, least=k)
     uniforms = np.random.default_rng(seed).random((n_rows, k + 1))
     arm, chance = np.empty((n_rows, k), int), np.empty((n_rows, k))
-    given = scores.value.numpy(), 1.5, mask.numpy(), epsilon, uniforms.ravel()
+    given = scores.ucb.numpy(), 1.5, mask.numpy(), epsilon, uniforms.ravel()
     assert acting.choose_slates(*given, arm, chance)
-    best = best_in_order(scores, mask, k)
-    expected = draw_slate(best, mask, epsilon, torch.tensor(uniforms))
+    slates = EXPLORERS["epsilon_greedy"].slates(scores, mask, k, epsilon, 0)
+    expected = slates.draw(torch.tensor(uniforms))
     assert arm.tolist() == expected.tolist()
-    law = slate_law(best, mask, epsilon)
+    law = slates.probs()
     assert_close(chance, law.gather(2, expected[..., None])[..., 0].numpy())
 
 
@@ -87,10 +96,10 @@ def test_a_designs_sums_and_values(seed, n_features, n_rows, has_surface):
     )
     columns = as_row(3 + normal(2, n_rows, n_features, seed=seed + 1)).mT
     response, root = normal(2, 2, 1, n_rows, seed=seed + 2)
-    sums = refits.design_products(design, columns, response, root)
-    assert_close(sums, design.products(columns, response, root), rtol=1e-6, atol=1e-6)
+    sums = refits.gram(design, columns, response, root)
+    assert_close(sums, design.gram(columns, response, root), rtol=1e-6, atol=1e-6)
     weights = normal(2, design.surface.stop, seed=seed + 3)
-    values = refits.design_values(design, weights, columns)
+    values = refits.values(design, weights, columns)
     assert_close(values, design.values(weights, columns), rtol=1e-6, atol=1e-6)
 
 
@@ -123,7 +132,7 @@ def played(seed, n_features, ranks, binary, k, options):
     ranks=st.booleans(),
     options=st.fixed_dictionaries(
         {
-            "explorer": st.sampled_from(acting.EXPLORERS),
+            "explorer": st.sampled_from(list(EXPLORERS)),
             "kernel": st.sampled_from(list(KERNELS)),
             "half_life": st.sampled_from([None, 600]),
             "held_rows": st.sampled_from([None, 100]),
@@ -144,7 +153,7 @@ def test_single_rows_under_a_surface():
         with path():
             policy = KSiege(2, 2, seed=0, explorer="squarecb")
             policy.update(x[:600], torch.arange(600) % 2, paid[range(600), torch.arange(600) % 2])
-            assert policy._model.surface.awake
+            assert policy._model.stack.has_surface
             for row, rewards in zip(x[600:], paid[600:], strict=True):
                 arm, propensity, _ = policy.act(row)
                 policy.update(row, arm, rewards[arm], propensity)

@@ -7,14 +7,14 @@ from scipy.spatial.distance import pdist
 from sklearn.gaussian_process.kernels import RBF, Matern
 from torch.testing import assert_close
 
-from ksieb_torch.exploration.epsilon_greedy import epsilon_greedy
+from ksieb_torch.exploration.base import Scores, draw
+from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.functional.cholesky import factorize_, rank_one_update
 from ksieb_torch.functional.kernels import KERNELS, rbf
-from ksieb_torch.functional.laws import Scores, draw
 from ksieb_torch.functional.nystrom import median_pairwise_distance
-from ksieb_torch.functional.single_index import FREE, fit_link, smooth_and_sharp
 from ksieb_torch.functional.sphere import angle_degrees, frame, unit
 from ksieb_torch.functional.stein import curvature_direction
+from ksieb_torch.stack.search import FREE, fit_link, smooth_and_sharp
 from tests.kit import normal
 
 
@@ -78,9 +78,9 @@ def test_the_links_ridge_has_the_best_dense_marginal_likelihood():
 def test_the_slope_map_differentiates_a_link():
     u = torch.linspace(-2, 2, 200, dtype=torch.float64)
     for basis in smooth_and_sharp(rbf):
-        features = basis.features(basis.stretch * u[None])
+        features = basis.features(basis.inverse_length_scale * u[None])
         link = torch.linalg.lstsq(features.T, u.sin()[:, None], rcond=1e-4, driver="gelsd").solution
-        slope = basis.stretch * (basis.slope_map @ link).T @ features
+        slope = basis.inverse_length_scale * (basis.slope_map @ link).T @ features
         assert_close(slope[0], u.cos(), rtol=0, atol=0.05)
 
 
@@ -108,10 +108,9 @@ def test_a_frame_is_orthogonal_and_starts_with_its_direction(size, seed):
     ],
 )
 def test_the_epsilon_greedy_law(scores, mask, expected):
-    scores, mask = (v and torch.tensor([v]).double() for v in (scores, mask))
-    assert epsilon_greedy(Scores(scores, torch.zeros(())), mask, 0.2, 0)[
-        0
-    ].tolist() == pytest.approx(expected)
+    scores, mask = (torch.tensor([v or [1, 1, 1]]).double() for v in (scores, mask))
+    probs = EpsilonGreedy().probs(Scores.certain(scores), mask, 0.2, 0)
+    assert probs[0].tolist() == pytest.approx(expected)
 
 
 def test_the_extreme_uniforms_never_draw_an_impossible_arm():

@@ -7,15 +7,24 @@ from scipy.special import expit
 from sklearn.gaussian_process.kernels import Matern
 from torch.testing import assert_close
 
-from ksieb_torch.functional.bounds import Bounds
-from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.families import FAMILIES
-from ksieb_torch.functional.hierarchy import BlockFit, Prior, Standard, as_gram, posterior, tuned
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import Moments
-from ksieb_torch.inference.posterior import BlockErrors
-from ksieb_torch.models.refit_blocks import Group, Problem
-from ksieb_torch.nn.guard import Guard
+from ksieb_torch.history.winsoriser import Bounds
+from ksieb_torch.inference.posterior import PosteriorErrors
+from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.hierarchy import (
+    HierarchicalFit,
+    Prior,
+    Standardisation,
+    as_gram,
+    posterior,
+    tuned,
+)
+from ksieb_torch.stack.operations import Operations
+from ksieb_torch.stack.refit.groups import Group
+from ksieb_torch.stack.refit.regression import RegressionProblem
+from ksieb_torch.stack.stacking import Stacking
 from tests.kit import normal
 
 BLOCKS = torch.tensor([0, 1, 1])
@@ -55,8 +64,10 @@ def test_the_posterior_is_that_of_one_gaussian_process_over_all_arms():
 
     found, zeros = posterior(grams, PRIOR, BLOCKS), torch.zeros(4).double()
     assert_close(new @ found.coefficients[2], cross @ torch.linalg.solve(system, y))
-    fit = BlockFit(Design.linear(zeros[:2]), Standard(zeros, zeros + 1), PRIOR, found.mu, grams)
-    estimates = BlockErrors(fit, FAMILIES["real"]).at(2, probe.T)
+    fit = HierarchicalFit(
+        Design.linear(zeros[:2]), Standardisation(zeros, zeros + 1), PRIOR, found.mu, grams
+    )
+    estimates = PosteriorErrors(fit, FAMILIES["real"]).at(2, probe.T)
     assert_close(estimates.covariance, covariance)
 
     other = PRIOR._replace(own=3 * PRIOR.own, shared=PRIOR.shared / 2)
@@ -77,12 +88,12 @@ def test_mackays_steps_end_where_evidence_and_guess_together_are_best():
 def test_the_prior_as_rows_gives_the_same_fit_in_any_units():
     rows, grams = rows_and_grams()
     found = posterior(grams, PRIOR, BLOCKS)
-    standard = Standard(*torch.tensor([[0, 5, -2, 30], [1, 0.1, 40, 7]]).double())
-    raw = (rows * standard.scale + standard.shift)[ARM == 1]
-    assert_close(standard.gram(raw.T @ raw), grams[1])
-    system = raw.T @ raw + as_gram(PRIOR, found.mu, BLOCKS, standard)
+    standardisation = Standardisation(*torch.tensor([[0, 5, -2, 30], [1, 0.1, 40, 7]]).double())
+    raw = (rows * standardisation.scale + standardisation.shift)[ARM == 1]
+    assert_close(standardisation.gram(raw.T @ raw), grams[1])
+    system = raw.T @ raw + as_gram(PRIOR, found.mu, BLOCKS, standardisation)
     solution = torch.linalg.solve(system[:-1, :-1], system[:-1, -1])
-    assert_close(solution, standard.coefficients(found.coefficients[1]))
+    assert_close(solution, standardisation.coefficients(found.coefficients[1]))
 
 
 def test_the_surfaces_features_give_the_matern_kernel_at_its_landmarks():
@@ -119,29 +130,31 @@ def test_bounds_leave_flags_and_sparse_columns_alone():
     bounds = Bounds.of(x)
     assert bounds.clip(x)[1:].equal(x[1:])
     assert bounds.clip(x)[0, 0] == pytest.approx(8 * 1.645, rel=0.1)
-    assert bounds.tameness(x)[0] < 1e-7
-    assert bounds.tameness(x)[1:].eq(1).all()
+    assert bounds.robustness(x)[0] < 1e-7
+    assert bounds.robustness(x)[1:].eq(1).all()
 
 
-def test_the_guard_regresses_errors_on_corrections_and_forgets():
-    guard, correction = Guard(1), normal(1, 50)
-    guard.refresh(0, torch.tensor(0.5).double())
-    guard.observe(0, 0.6 * correction, correction)
-    guard.score(0, correction.square())
+def test_stacking_regresses_errors_on_corrections_and_forgets():
+    stacking, correction = Stacking(1), normal(1, 50)
+    stacking.discount(0, torch.tensor(0.5).double())
+    stacking.learn(0, 0.6 * correction, correction)
+    stacking.add_deviance(0, correction.square())
     size = correction.square().sum()
-    assert_close(guard.trust()[0, 0], 0.6 * size / (size + 1))
-    guard.forget(0.1)
-    assert_close(guard.trust()[0, 0], 0.06 * size / (0.1 * size + 1))
-    assert_close(guard.deviance()[0], 0.1 * size)
-    guard.refresh(0, torch.tensor(1.0).double())
-    assert_close(guard.trust()[0, 0], 0.042 * size / (0.07 * size + 4))
+    assert_close(stacking.curve_weight()[0, 0], 0.6 * size / (size + 1))
+    stacking.forget(0.1)
+    assert_close(stacking.curve_weight()[0, 0], 0.06 * size / (0.1 * size + 1))
+    assert_close(stacking.deviance()[0], 0.1 * size)
+    stacking.discount(0, torch.tensor(1.0).double())
+    assert_close(stacking.curve_weight()[0, 0], 0.042 * size / (0.07 * size + 4))
 
 
 def test_a_surface_gains_nothing_on_a_plane_whose_prior_is_out_of_date():
     x, ones = normal(2, 600, 8), torch.ones(2, 1, 600).double()
     y = (x @ normal(2, 8, 1, seed=1))[..., 0] / 3 + 0.3 * normal(2, 600, seed=2)
     population = Moments(0 * x[0, 0], 1 + 0 * x[0, 0], torch.eye(8).double())
-    problem = Problem(FAMILIES["real"], population, x.new_tensor([0.0, 1.0]), 2)
+    problem = RegressionProblem(
+        Operations(), FAMILIES["real"], population, x.new_tensor([0.0, 1.0]), 2
+    )
     group = Group(torch.arange(2), as_row(x, y).mT, ones, 0 * ones)
     no_slopes = Prior.guessed((1.0, 1e-3, 1.0), population)
     assert problem.surface_gain(Design.with_surface(population, x[0]), [group], no_slopes) < 0

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from ksieb_torch.functional.kernels import KERNELS
+from ksieb_torch.history.replay import Records, ReplayBuffer
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.nn.blocks import blocks_by_arm
-from ksieb_torch.nn.held import HeldRows
 from tests.kit import assert_same_state, normal
 
 BATCH_SIZES = pytest.mark.parametrize("batch_size", [1, 2, 7, 200])
@@ -114,13 +114,13 @@ def test_blocks_hold_each_row_once_with_little_padding(arms):
 
 @given(st.lists(st.lists(st.integers(0, 2), min_size=1, max_size=150), max_size=6))
 def test_held_rows_are_each_arms_latest(batches):
-    held, seen, count = HeldRows(3, width=1, capacity=40), {0: [], 1: [], 2: []}, 0
+    held, seen, count = ReplayBuffer(3, width=1, capacity=40), {0: [], 1: [], 2: []}, 0
     for arms in batches:
         arm, rows = np.array(arms), count + torch.arange(len(arms), dtype=torch.float64)[:, None]
         count += len(arms)
-        held.append(rows, arm)
+        held.append(Records(rows), arm)
         for a, row in zip(arms, rows[:, 0].tolist(), strict=True):
             seen[a].append(row)
-    assert {a: held.of(np.array([a]))[0][:, 0].tolist() for a in seen} == {
+    assert {a: held.of(np.array([a])).table[:, 0].tolist() for a in seen} == {
         a: seen[a][-40:] for a in seen
     }

@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
-from ksieb_torch.functional.bounds import Bounds
+from ksieb_torch.history.winsoriser import Bounds, Winsoriser
 from ksieb_torch.nn import ScoreFeaturizer
-from ksieb_torch.nn.envelope import Envelope
 from tests.kit import normal
 
 
@@ -19,13 +18,13 @@ def test_widened_bounds_are_the_narrowest_about_the_new_centre_that_hold_both():
 
 
 def test_rare_wild_values_do_not_add_up_from_one_look_to_the_next():
-    envelope, x = Envelope(2), normal(100, 2)
-    envelope.set(Bounds.of(x))
+    winsoriser, x = Winsoriser(2), normal(100, 2)
+    winsoriser.set(Bounds.of(x))
     for wild_rows in (10, 10, 10, 15, 0):
         rows = x.clone()
         rows[:wild_rows, 1] = 99999
-        envelope.watch(rows)
-        assert envelope.outgrown(100) == (wild_rows > 12)
+        winsoriser.count_wild(rows)
+        assert winsoriser.too_many_were_wild(100) == (wild_rows > 12)
 
 
 def test_weighted_rows_give_numpys_weighted_moments():

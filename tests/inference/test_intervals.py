@@ -41,7 +41,7 @@ def test_sets_from_adaptive_runs_cover_at_their_level():
 
 def test_the_sandwich_equals_its_dense_formula():
     policy, x = trained("default", 600), normal(5, 3, seed=9)
-    curve, origin = policy._fit().curves[0], policy._fit().predictor.scale.offset
+    curve, origin = policy._fit().curves[0], policy._fit().stack.scale.origin
 
     def features(x):
         return curve.anchor.regressors(as_row(x).T).T

@@ -9,16 +9,16 @@ from scipy import stats
 from torch.testing import assert_close
 
 from ksieb_torch import KSiege
-from ksieb_torch.functional.design import Design
 from ksieb_torch.functional.families import FAMILIES, RewardScale
-from ksieb_torch.functional.hierarchy import BlockFit, Prior, Standard
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import Moments
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.estimates import Estimates, difference
-from ksieb_torch.inference.posterior import BlockErrors
+from ksieb_torch.inference.posterior import PosteriorErrors
 from ksieb_torch.inference.quantiles import student
 from ksieb_torch.inference.support import Support
+from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.hierarchy import HierarchicalFit, Prior, Standardisation
 from tests.kit import log_uniformly, normal
 
 
@@ -56,8 +56,8 @@ def test_an_arm_with_more_noise_than_the_others_gets_its_own_least_squares_error
     x, points, ones = normal(2, 400, 2), normal(6, 2, seed=1), torch.ones(4).double()
     y = x[..., 0] + torch.tensor([[0.5], [3.0]]) * normal(2, 400, seed=2)
     rows, vague = as_row(x, y), Prior(1e4 * ones[:3], ones[:3], ones[0])
-    parts = Design.linear(0 * ones[:2]), Standard(0 * ones, ones), vague, 0 * ones[:3]
-    errors = BlockErrors(BlockFit(*parts, rows.mT @ rows), FAMILIES["real"])
+    parts = Design.linear(0 * ones[:2]), Standardisation(0 * ones, ones), vague, 0 * ones[:3]
+    errors = PosteriorErrors(HierarchicalFit(*parts, rows.mT @ rows), FAMILIES["real"])
     at = as_row(points)[:, :-1]
     for arm, design in enumerate(rows[..., :-1]):
         noise = np.linalg.lstsq(design.numpy(), y[arm].numpy())[1].item() / (400 - 3)

@@ -40,7 +40,7 @@ def test_a_file_holds_no_row_even_with_a_surface(binary, tmp_path):
     x, policy = 5 + normal(1200, 2), KSiege(2, 2, explorer="squarecb")
     paid = (4 * (x - 5).prod(1, keepdim=True)).sigmoid().expand(-1, 2)
     log_uniformly(policy, x, clicks(paid) if binary else paid)
-    assert policy._model.surface.awake
+    assert policy._model.stack.has_surface
     policy.actor().save(tmp_path / "actor")
     assert_close(Actor.load(tmp_path / "actor").probs(x), policy.probs(x))
     stored = torch.cat([one.flatten().double() for one in load_file(tmp_path / "actor").values()])

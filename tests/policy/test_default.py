@@ -32,21 +32,21 @@ def test_units_change_no_decision(kind, batch_size, clicks, options):
 def test_incremental_state_equals_the_dense_formulas(batch_size):
     policy, (x, rewards) = build("default", epsilon=0.2), problem("default", 333)
     arm, propensity = play(policy, x, rewards, batch_size)
-    fit, prior = policy._fit(), policy.state_dict()["_model.linear.prior"]
+    fit, prior = policy._fit(), policy.state_dict()["_model.stack.line.prior"]
     for a, curve in enumerate(fit.curves):
-        own, y = x[arm == a], rewards[arm == a, a] - fit.predictor.scale.offset
-        rows = as_row(own - fit.linear.design.centre, y)
-        assert_close(fit.linear.gram[a], rows.T @ rows)
+        own, y = x[arm == a], rewards[arm == a, a] - fit.stack.scale.origin
+        rows = as_row(own - fit.line.design.centre, y)
+        assert_close(fit.line.gram[a], rows.T @ rows)
         system = rows.T @ rows + prior
         line = torch.linalg.solve(system[:-1, :-1], system[:-1, -1])
-        assert_close(fit.predictor.coefficients[a], line)
+        assert_close(fit.stack.coefficients[a], line)
 
         features = curve.anchor.regressors(as_row(own).T)
         weighted = features * propensity[arm == a].clamp(min=0.1) ** -0.5
         system = weighted @ features.T + torch.diag(curve.ridge)
         dense = torch.linalg.solve(system, weighted @ y) @ features
-        blend = torch.lerp(rows[:, :-1] @ line, dense, fit.predictor.trust[a])
-        assert_close(policy(own)[:, a] - fit.predictor.scale.offset, blend)
+        blend = torch.lerp(rows[:, :-1] @ line, dense, fit.stack.curve_weight[a])
+        assert_close(policy(own)[:, a] - fit.stack.scale.origin, blend)
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52"])
@@ -217,7 +217,7 @@ def test_a_failed_factorisation_loses_nothing(routine, monkeypatch):
     log_uniformly(reference, x[:90], rewards[:90], 30)
     for each in (policy, reference):
         log_uniformly(each, x[90:], rewards[90:], 90)
-    assert_close(policy._fit().linear.gram, reference._fit().linear.gram)
+    assert_close(policy._fit().line.gram, reference._fit().line.gram)
     assert_close(policy(x), reference(x), rtol=0, atol=0.03)
 
 
@@ -291,12 +291,13 @@ def test_forgetting_reaches_every_sum():
     before = policy.state_dict()
     policy.update(x[1200:], torch.zeros(100), rewards[1200:, 0], torch.ones(100))
     after, kept = policy.state_dict(), 0.5 ** (1 / 8)
-    powers = {"linear.gram": 1, "head.gram": 1, "head.meat": 2, "guard.sums": 1, "schedule.mass": 1}
-    powers |= {"rewards.sums": 1, "ledger.sums": torch.tensor([1.0, 2, 0, 1, 1]).double()}
+    once = "stack.line.gram", "stack.curves.gram", "stack.stacking.sums", "history.rewards.sums"
+    powers = dict.fromkeys([*once, "history.mass"], 1) | {"stack.curves.meat": 2}
+    powers["history.weights.sums"] = torch.tensor([1.0, 2, 0, 1, 1]).double()
     for name, power in powers.items():
         assert before[f"_model.{name}"][1:].any()
         assert_close(after[f"_model.{name}"][1:], before[f"_model.{name}"][1:] * kept**power)
-    counts = [state["_model.featurizer.sums"][0, 0] for state in (before, after)]
+    counts = [state["_model.history.features.featurizer.sums"][0, 0] for state in (before, after)]
     assert_close(counts[1], (counts[0] + 100) * kept)
 
 
@@ -318,6 +319,6 @@ def test_a_new_arms_bonus_is_small_where_the_arms_have_proved_alike():
         policy = KSiege(2, 20)
         policy.update(x, arm, rates.bernoulli(generator=torch.Generator().manual_seed(0)))
         policy.add_arm()
-        hoped = policy._model.scores(0 * x[:1])[0]
+        hoped = policy._model.scores(0 * x[:1]).ucb
         bonuses.append(hoped[0, -1].logit() - policy(0 * x[0])[-1].logit())
     assert 0 < bonuses[0] < bonuses[1] - 0.5

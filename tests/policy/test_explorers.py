@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from ksieb_torch.exploration import EXPLORERS
 from ksieb_torch.exploration.base import Scores
-from ksieb_torch.exploration.squarecb import GREED, squarecb
+from ksieb_torch.exploration.squarecb import GREED
 from tests.kit import KINDS, build, normal, play, problem, trained
 
 
@@ -18,7 +18,7 @@ def test_a_law_sums_to_one_honours_its_mask_and_never_favours_a_worse_arm(
 ):
     value, mask = normal(8, n_arms, seed=seed).round(), normal(8, n_arms, seed=seed + 1) > 0
     mask[:, 0] = True
-    probs = EXPLORERS[name](Scores(value, 1.0), mask.double(), 0.3, rounds)
+    probs = EXPLORERS[name].probs(Scores.certain(value, 1.0), mask.double(), 0.3, rounds)
     assert_close(probs.sum(1), torch.ones(8).double())
     assert (probs > 0).equal(mask)
     no_worse = (value[:, :, None] >= value[:, None]) & mask[:, :, None]
@@ -26,8 +26,8 @@ def test_a_law_sums_to_one_honours_its_mask_and_never_favours_a_worse_arm(
 
 
 def test_squarecb_weighs_by_inverse_gaps():
-    scores = Scores(torch.tensor([[5.0, 4.0, 1.0, 9.0]]).double(), spread=2.0)
-    probs = squarecb(scores, torch.tensor([[1.0, 1, 1, 0]]).double(), 0.1, 11)[0]
+    scores = Scores.certain(torch.tensor([[5.0, 4.0, 1.0, 9.0]]).double(), spread=2.0)
+    probs = EXPLORERS["squarecb"].probs(scores, torch.tensor([[1.0, 1, 1, 0]]).double(), 0.1, 11)[0]
     rate = GREED * 6 / 2
     others = [1 / (3 + rate), 1 / (3 + 4 * rate)]
     assert probs.tolist() == pytest.approx([1 - sum(others), *others, 0])

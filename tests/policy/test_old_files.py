@@ -1,5 +1,7 @@
 """What was stored in each format version opens whole, and goes on learning."""
 
+import gzip
+import pickle
 from pathlib import Path
 
 import pytest
@@ -55,7 +57,7 @@ def test_a_long_stream_of_version_1_keeps_what_its_sums_knew(name):
         assert (band.estimate - means[:500]).square().mean().sqrt() < 0.015
         assert (band.upper - band.lower).mean() < 0.06
         assert ((band.lower <= means[:500]) & (means[:500] <= band.upper)).double().mean() > 0.8
-    assert policy._model.rewards.family.two_valued == clicks
+    assert policy._model.history.rewards.family.known_noise == clicks
 
 
 def test_a_lightning_checkpoint_of_version_1_resumes():
@@ -74,6 +76,21 @@ def test_a_scorers_state_of_version_1_loads_into_any_scorer():
     scorer = build("default").scorer()
     scorer.load_state_dict(load_file(SAVED / "v1-scorer.safetensors"))
     assert_close(scorer(saved["x"]), saved["expected"])
+
+
+def test_objects_that_were_pickled_beside_version_2_open():
+    saved = load_file(SAVED / "v2-default-next.safetensors")
+    x = saved["x"]
+    with gzip.open(SAVED / "v2-objects.pickle.gz") as file:
+        old = pickle.load(file)
+    for name in ("policy", "actor", "scorer"):
+        assert_close(old[name](x), saved["expected"])
+    assert_close(old["policy"].act(x), old["decision"])
+    assert old["slate"].arm.shape == (20, 2)
+    parts = {"head": old["head"](x[:, :2]), "featurizer": old["featurizer"](x)}
+    assert_close(parts | {"gram": old["gram"].stein()}, old["expected"])
+    old["featurizer"].update(x)
+    assert old["featurizer"].count == 40
 
 
 def test_a_damaged_state_of_version_1_is_refused():

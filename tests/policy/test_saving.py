@@ -83,7 +83,9 @@ def test_a_users_function_must_be_passed_again(tmp_path):
         (lambda: torch.nn.Linear(1, 1).state_dict(), "not a ksieb_torch policy"),
         (lambda: dict(list(build("default").state_dict().items())[:-1]), "incomplete"),
         (
-            lambda: build("default").state_dict() | {"_model.linear.gram": torch.zeros(3, 5, 5)},
+            lambda: (
+                build("default").state_dict() | {"_model.stack.line.gram": torch.zeros(3, 5, 5)}
+            ),
             "cast",
         ),
     ],

@@ -55,7 +55,7 @@ def test_the_surface_sleeps_and_holds_nothing_where_one_direction_is_enough(bina
     means = (x[:, :2] - 2).sigmoid() if binary else (2 * x[:, :2]).sin()
     log_uniformly(policy, x, clicks(means) if binary else means + 0.1 * normal(4000, 1, seed=1))
     assert not any(arm.surface for arm in policy.diagnostics())
-    assert policy.state_dict()["_model.surface.gram"].numel() == 0
+    assert policy.state_dict()["_model.stack.surface.gram"].numel() == 0
     assert all(abs(arm.explained - arm.explained_by_index) < 0.01 for arm in policy.diagnostics())
 
 
@@ -85,7 +85,7 @@ def test_a_policy_with_a_surface_is_saved_copied_exported_and_grown(tmp_path):
     assert_close(exported(x), policy(x))
     assert_close(functional_call(KSiege(3, 2), dict(policy.named_buffers()), x), policy(x))
     stored = torch.cat([part.flatten() for part in policy.scorer().buffers()]).numpy()
-    assert not np.isin(x.numpy(), np.setdiff1d(stored, policy._fit().predictor.bounds.centre)).any()
+    assert not np.isin(x.numpy(), np.setdiff1d(stored, policy._fit().stack.bounds.centre)).any()
 
     policy.add_arm()
     policy.save(tmp_path / "policy")

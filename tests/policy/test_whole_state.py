@@ -142,10 +142,10 @@ def test_a_copy_waits_for_another_threads_update(duplicate):
             threading.Event().wait(0.2)
 
     policy = build("default", half_life=160)
-    policy._model.ledger.forget = slow_forget
+    policy._model.history.weights.forget = slow_forget
     with ThreadPoolExecutor(1) as pool:
         pool.submit(log_uniformly, policy, *problem("default", 60))
-        halfway.wait()
+        assert halfway.wait(300)
         twin = duplicate(policy)
     assert policy.rounds == 60
     assert_same_state(twin.state_dict(), policy.state_dict())
@@ -226,6 +226,15 @@ def test_other_changes_are_all_or_nothing_too(change):
         interrupted_at(line, lambda: change(policy, other))  # noqa: B023
         expected = start if policy.arm_names == start.arm_names else whole
         assert_same_state(policy.state_dict(), expected.state_dict())
+
+
+def test_moving_one_policy_leaves_anothers_views_in_place():
+    policy, other = trained("default", 24), trained("default", 24)
+    acting = policy._moment()[0]
+    other.add_arm()
+    assert policy._moment()[0] is acting
+    policy.add_arm()
+    assert policy._moment()[0] is not acting
 
 
 def test_an_interrupted_draw_leaves_the_stream_where_it_says():

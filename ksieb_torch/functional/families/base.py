@@ -2,14 +2,16 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 
-class Doubt(NamedTuple):
+class ArmEvidence(NamedTuple):
     """What tells how well each arm is known as a whole."""
 
     noise: Tensor
-    apart: Tensor
+    between_arms: Tensor
     """The variance by which the prior lets an arm's fitted value differ from the others'."""
     totals: Tensor
     """``[2, L]``: each arm's ``Σ 1`` and ``Σ y``."""
@@ -22,10 +24,14 @@ class Family(Protocol):
     *working response* and its *precision*, which stand for the likelihood near a fitted value.
     """
 
-    two_valued: bool
-    """Whether ``y`` is 0 or 1. Its noise then follows from its mean, and is not estimated."""
+    n_values: float
+    """How many different rewards it allows."""
+    known_noise: bool
+    """Whether the noise follows from the mean, and so is not estimated."""
+    is_least_squares: bool
+    """Whether the working response is the same at any fitted value, so that one step is exact."""
     guess: tuple[float, float, float]
-    """How much arms may differ by their levels, slopes and surfaces, as fitted variances."""
+    """How much arms may differ by their intercepts, slopes and surfaces, as fitted variances."""
 
     def mean(self, fitted: Tensor) -> Tensor: ...
 
@@ -46,25 +52,61 @@ class Family(Protocol):
 
     def deviance(self, fitted: Tensor, y: Tensor) -> Tensor: ...
 
-    def hope(self, fitted: Tensor, variance: Tensor, doubt: Doubt, optimism: float) -> Tensor:
-        """``fitted [L, B]`` plus a bonus for doubt."""
+    def ucb(self, fitted: Tensor, variance: Tensor, arms: ArmEvidence, optimism: float) -> Tensor:
+        """The upper confidence bound on ``fitted [L, B]``."""
+
+    def limits(self, least: float, most: float) -> tuple[float, float]:
+        """The fitted values that can be believed, if ``y`` has been seen in this range."""
+
+    def units(self, mean: float, spread: float) -> tuple[float, float]:
+        """The centre and the size of a fitted value, if ``y`` has this mean and spread."""
+
+    def supports_a_curve(self, totals: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """For each arm, from its ``Σ 1`` and ``Σ y``."""
+
+
+class Working(NamedTuple):
+    """Rows as weighted least squares learns them."""
+
+    response: Tensor
+    precision: Tensor
+
+
+def working_response(
+    family: Family,
+    y: Tensor,
+    fitted: Tensor,
+    offset: Tensor | float = 0.0,
+    position_factor: Tensor | None = None,
+    variance: Tensor | None = None,
+) -> Working:
+    """``η + (y - mean(η))/mean′(η) - offset``, with the precision ``mean′(η)``.
+
+    ``η`` is ``fitted + offset`` or, given its ``variance``, its posterior mode after the row.
+    """
+    total = fitted + offset
+    seen = None if position_factor is None else family.information(total, position_factor)
+    if variance is not None:
+        total = family.mode(total, variance if seen is None else variance * seen, y)
+    precision, response = family.linearise(total, y)
+    return Working(response - offset, precision if seen is None else precision * seen)
 
 
 class RewardScale(NamedTuple):
-    """Between users' rewards and a family's ``y``: ``reward = offset + span·y``."""
+    """Between users' rewards and a family's ``y``: ``reward = origin + span·y``."""
 
     family: Family
-    offset: float
+    origin: float
     span: float
     low: float
     high: float
     """With ``low``, the range in which a mean reward must lie. It may be infinite."""
 
     def y(self, reward: Tensor) -> Tensor:
-        return (reward - self.offset) / self.span
+        return (reward - self.origin) / self.span
 
     def reward(self, fitted: Tensor) -> Tensor:
-        return (self.offset + self.span * self.family.mean(fitted)).clamp(self.low, self.high)
+        return (self.origin + self.span * self.family.mean(fitted)).clamp(self.low, self.high)
 
     def slope(self, fitted: Tensor) -> Tensor:
         return self.span * self.family.slope(fitted)

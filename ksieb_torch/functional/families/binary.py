@@ -2,28 +2,34 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ksieb_torch.functional.families.base import Doubt
+from ksieb_torch.functional.families.base import ArmEvidence
 
 LEAST_PRECISION = 1e-9
 MODE_STEPS = 4
 MOST_LOGIT = 12.0
 """A curve is not believed beyond this."""
-LEVEL_DOUBT = 2.5
-"""The bonus on an arm's level, in its standard errors, for each unit of optimism."""
+INTERCEPT_BONUS = 2.5
+"""The bonus on an arm's intercept, in its standard errors, for each unit of optimism."""
 NOVELTY = 2.0
 """The further bonus of an arm that is untried. Among hundreds, one miss must not end its trial."""
 LEAST_INFORMATION = 0.5
 """Half a win, as in Jeffreys' prior. It bounds the bonus, however far apart the arms may be."""
+FEWEST_OF_EACH_VALUE = 5
+"""A curve waits until the arm has paid each value this often."""
 
 
 class Binary:
     """Fitted on the logit scale. The link on that scale is still learned."""
 
-    two_valued = True
+    n_values = 2.0
+    known_noise = True
+    is_least_squares = False
     guess = (1.0, 4.0, 4.0)
 
     def mean(self, fitted: Tensor) -> Tensor:
@@ -58,10 +64,21 @@ class Binary:
     def deviance(self, fitted: Tensor, y: Tensor) -> Tensor:
         return 2 * (softplus(fitted) - y * fitted)
 
-    def hope(self, fitted: Tensor, variance: Tensor, doubt: Doubt, optimism: float) -> Tensor:
-        """Doubt about the slopes draws the logit to zero, as averaging the chance over it would."""
-        rows, wins = doubt.totals[..., None]
+    def ucb(self, fitted: Tensor, variance: Tensor, arms: ArmEvidence, optimism: float) -> Tensor:
+        """The slopes' variance draws the logit to zero, as averaging the chance over it would."""
+        rows, wins = arms.totals[..., None]
         information = (wins * (1 - wins / rows.clamp(min=1))).clamp(min=0)
-        information += LEAST_INFORMATION + 1 / doubt.apart
+        information += LEAST_INFORMATION + 1 / arms.between_arms
         averaged = fitted * (1 + optimism * math.pi / 4 * variance).rsqrt()
-        return averaged + optimism * (LEVEL_DOUBT * information.rsqrt() + NOVELTY / (1 + rows))
+        return averaged + optimism * (INTERCEPT_BONUS * information.rsqrt() + NOVELTY / (1 + rows))
+
+    def limits(self, least: float, most: float) -> tuple[float, float]:
+        return -MOST_LOGIT, MOST_LOGIT
+
+    def units(self, mean: float, spread: float) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def supports_a_curve(self, totals: NDArray[np.float64]) -> NDArray[np.bool_]:
+        rows, wins = totals
+        # Rounding must not decide.
+        return np.minimum(wins, rows - wins) + 1e-6 >= FEWEST_OF_EACH_VALUE

@@ -22,6 +22,8 @@ if __name__ == "__main__":
         )
 
     stem = Path(__file__).with_name(f"actor-v{versions.ACTOR}")
+    if stem.with_suffix(".safetensors").exists():
+        raise SystemExit
     actor, x = trained("default", explorer="squarecb").actor(), problem("default", 20, seed=1)[0]
     actor.save(f"{stem}.safetensors")
     after = {"x": x, "expected": actor(x).contiguous(), "probs": actor.probs(x)}

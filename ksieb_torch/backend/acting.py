@@ -1,0 +1,89 @@
+"""From contexts to action distributions and draws, on tensors."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ksieb_torch.data.inputs import Values
+from ksieb_torch.data.reader import Reader
+from ksieb_torch.exploration.base import Explorer, Scores, draw
+from ksieb_torch.functional.tensors import from_host
+
+
+class Draws(Protocol):
+    def take(self, count: int) -> NDArray[np.float64]:
+        """The next uniform numbers."""
+
+    def put_back(self, count: int) -> None:
+        """The last of them went to a call that was refused."""
+
+
+class Setup(NamedTuple):
+    """All that acting needs but the scores."""
+
+    reader: Reader
+    draws: Draws
+    explorer: Explorer
+
+
+class Acting:
+    """It holds while the arms in use and the device stay the same."""
+
+    def __init__(self, setup: Setup, scores: Callable[[Tensor], Scores]) -> None:
+        self.reader, self._draws, self._explorer = setup
+        self._scores_of = scores
+
+    def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
+        probs, single = self._probs(x, mask, epsilon, rounds)
+        return probs[0] if single else probs
+
+    def act(
+        self, x: Values, mask: Values | None, epsilon: float, rounds: int
+    ) -> tuple[Tensor, ...]:
+        """The arms, their propensities, and the action distribution."""
+        probs, single = self._probs(x, mask, epsilon, rounds)
+        arm = draw(probs, self._uniforms(len(probs), 1))
+        decision = arm, probs.gather(1, arm[:, None])[:, 0], probs
+        return tuple(field[0] for field in decision) if single else decision
+
+    def slate_probs(
+        self, x: Values, k: int, mask: Values | None, epsilon: float, rounds: int
+    ) -> Tensor:
+        """``[B, k, L]``."""
+        scores, allowed, _ = self._scores(x, mask, k)
+        return self._explorer.slates(scores, allowed, k, epsilon, rounds).probs()
+
+    def slate(
+        self, x: Values, k: int, mask: Values | None, epsilon: float, rounds: int
+    ) -> tuple[Tensor, Tensor]:
+        """The arms, and their propensities."""
+        scores, allowed, single = self._scores(x, mask, k)
+        slates = self._explorer.slates(scores, allowed, k, epsilon, rounds)
+        arm = slates.draw(self._uniforms(len(allowed), k + 1))
+        propensity = slates.probs().gather(2, arm[..., None])[..., 0]
+        return (arm[0], propensity[0]) if single else (arm, propensity)
+
+    def _probs(
+        self, x: Values, mask: Values | None, epsilon: float, rounds: int
+    ) -> tuple[Tensor, bool]:
+        scores, allowed, single = self._scores(x, mask)
+        return self._explorer.probs(scores, allowed, epsilon, rounds).contiguous(), single
+
+    def _scores(
+        self, x: Values, mask: Values | None, least: int = 1
+    ) -> tuple[Scores, Tensor, bool]:
+        contexts, allowed, single = self.reader.request(x, mask, least)
+        with torch.inference_mode():
+            parts = [self._scores_of(rows) for rows in self.reader.pieces(contexts)]
+        *fields, spreads = zip(*parts, strict=True)
+        mean, variance, ucb = (self.reader.by_choice(field, contexts) for field in fields)
+        return Scores(mean, variance, ucb, spreads[0]), allowed, single
+
+    def _uniforms(self, n_rows: int, each: int) -> Tensor:
+        """A batch draws what its rows would alone."""
+        uniforms = self._draws.take(n_rows * each).reshape(n_rows, each)
+        return from_host(uniforms, self.reader.device)

@@ -1,0 +1,119 @@
+"""Updates that need no refit, each learned by one kernel."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ksieb_torch.backend.kernels.arrays import WHOLE, array, as_array, single_row_shapes
+from ksieb_torch.backend.tensors import inverse_floor
+from ksieb_torch.compiled import fast_path
+from ksieb_torch.compiled.acting import pick
+from ksieb_torch.compiled.packing import Packed
+from ksieb_torch.compiled.views import Rows
+from ksieb_torch.data.batch import Batch, learning_order
+from ksieb_torch.data.inputs import Values
+from ksieb_torch.data.reader import Reader
+
+NUMBERS = frozenset((float, int, bool))
+HAVE_LISTS = frozenset((Tensor, np.ndarray, *np.sctypeDict.values()))
+
+
+def blank_rows(x: NDArray[np.float64]) -> Rows:
+    """With what each field holds where the user says nothing."""
+    arm, position, order = np.zeros((3, len(x)), WHOLE)
+    reward, propensity, sample_weight = np.ones((3, len(x)))
+    return Rows(x, arm, reward, propensity, sample_weight, position, order, *np.zeros((5, len(x))))
+
+
+def rows_of(batch: Batch) -> Rows:
+    given = {name: np.ascontiguousarray(getattr(batch, name)) for name in Rows._fields[1:6]}
+    return blank_rows(array(batch.x))._replace(**given)
+
+
+class KernelFastPath:
+    def __init__(self, reader: Reader, policy: Packed, needs_checks: bool) -> None:
+        self._learn_packed = partial(fast_path.learn, policy)
+        self._needs_checks = needs_checks
+        self._n_features = reader.n_features
+        self._space = reader.space
+        self._n_active = int(reader.active.sum())
+        self._n_others = inverse_floor(1.0, self._n_active)
+        self._single_rows = single_row_shapes(reader)
+        self._order = learning_order(1)
+        self._one = blank_rows(np.zeros((1, reader.n_features)))
+        self._packed_one = Packed(self._one)
+        self._x = self._one.x[0]
+
+    def learn(self, batch: Batch, inverse_floor: float) -> bool:
+        return self._learn(rows_of(batch), inverse_floor)
+
+    def learn_unchecked(
+        self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
+    ) -> bool:
+        """The commonest calls, with no detour through tensors."""
+        if self._needs_checks:
+            return False
+        x = as_array(x) if type(x) is Tensor else x
+        if type(x) is np.ndarray and x.shape in self._single_rows and x.dtype.kind == "f":
+            floor = self._n_others / epsilon if epsilon else np.inf
+            return self._learn_one(x, arm, reward, propensity, floor)
+        contexts = as_array(x)
+        row_axes = self._space.row_axes
+        if contexts is None or not 0 <= len(shape := contexts.shape) - row_axes <= 1:
+            return False
+        if shape[-1] != self._n_features:
+            return False
+        floor = inverse_floor(epsilon, self._space.n_choices(shape, self._n_active))
+        if len(shape) == row_axes or shape[0] == 1:
+            return self._learn_one(contexts, arm, reward, propensity, floor)
+
+        given = {"arm": as_array(arm, WHOLE), "reward": as_array(reward)}
+        if propensity is not None:
+            given["propensity"] = as_array(propensity)
+        if any(column is None or column.shape != shape[:1] for column in given.values()):
+            return False
+        if row_axes > 1:
+            candidates = contexts.reshape(-1, shape[-1])
+            contexts = np.empty((shape[0], shape[-1]))
+            if not pick(candidates, shape[-2], given.pop("arm"), contexts):
+                return False
+        return self._learn(blank_rows(contexts)._replace(**given), floor)
+
+    def _learn(self, rows: Rows, floor: float) -> bool:
+        if len(self._order) != len(rows.x):
+            self._order = learning_order(len(rows.x))
+        return self._learn_packed(Packed(rows._replace(order=self._order)), floor)
+
+    def _learn_one(
+        self, x: NDArray[np.float64], arm: Values, reward: Values, propensity: Values, floor: float
+    ) -> bool:
+        row = self._one
+        try:
+            # Written out, since each call would be a fortieth of a round.
+            arm = arm.tolist() if type(arm) in HAVE_LISTS else arm
+            reward = reward.tolist() if type(reward) in HAVE_LISTS else reward
+            chance = propensity.tolist() if type(propensity) in HAVE_LISTS else propensity
+            if type(arm) is list:
+                (arm,), (reward,), (chance,) = map(_listed, (arm, reward, chance))
+            chance = 1.0 if propensity is None else chance
+            if not (type(arm) is int and type(reward) in NUMBERS and type(chance) in NUMBERS):
+                return False
+            row.arm[0] = arm
+            row.reward[0] = reward
+            row.propensity[0] = chance
+        except (OverflowError, RuntimeError, ValueError):
+            return False
+        if self._single_rows:
+            self._x[...] = x
+        elif pick(x.reshape(-1, x.shape[-1]), x.shape[-2], row.arm, row.x):
+            row.arm[0] = 0
+        else:
+            return False
+        return self._learn_packed(self._packed_one, floor)
+
+
+def _listed(values: Any) -> list[Any]:
+    return values if type(values) is list else [values]

@@ -1,0 +1,45 @@
+"""Every number from outside this package that is built into a kernel.
+
+The cache of machine code is named after their values.
+"""
+
+from ksieb_torch.data.batch import HEAVIEST, LEAST_PROPENSITY
+from ksieb_torch.data.inputs import LARGEST
+from ksieb_torch.exploration.base import TIE
+from ksieb_torch.exploration.squarecb import GREED
+from ksieb_torch.functional.cholesky import JITTER_GROWTH, LEAST_JITTER
+from ksieb_torch.functional.families.binary import INTERCEPT_BONUS as BINARY_BONUS
+from ksieb_torch.functional.families.binary import (
+    LEAST_INFORMATION,
+    LEAST_PRECISION,
+    MODE_STEPS,
+    MOST_LOGIT,
+    NOVELTY,
+)
+from ksieb_torch.functional.families.real import INTERCEPT_BONUS as REAL_BONUS
+from ksieb_torch.functional.moments import NEGLIGIBLE
+from ksieb_torch.history.replay import (
+    ARM,
+    OFFSET,
+    PAGE,
+    POSITION,
+    REWARD,
+    ROUND,
+    SAMPLE_WEIGHT,
+    WEIGHT,
+)
+from ksieb_torch.positions.bias import LEAST_SLOPE
+from ksieb_torch.stack.search import (
+    FREE,
+    INDEX,
+    INTERCEPT,
+    LEAST_GAIN,
+    LINK,
+    LOOSEST,
+    LOOSEST_ON_LOGITS,
+    MAX_HALVINGS,
+    MAX_STEPS,
+    N_LANDMARKS,
+    SAME_START_DEGREES,
+    STIFFEST,
+)

@@ -1,0 +1,194 @@
+"""A whole update in one call, if it stays within the model's allowance.
+
+Ctrl-C cannot cut a kernel short, so this is all or nothing with no journal.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from ksieb_torch.compiled import families, history
+from ksieb_torch.compiled.acting import all_finite
+from ksieb_torch.compiled.constants import (
+    HEAVIEST,
+    INDEX,
+    INTERCEPT,
+    LINK,
+    N_LANDMARKS,
+    NEGLIGIBLE,
+    PAGE,
+)
+from ksieb_torch.compiled.fitting import curve_weight, fit_rows
+from ksieb_torch.compiled.jit import entry, inner, leaf
+from ksieb_torch.compiled.lanes import Counts, Floats
+from ksieb_torch.compiled.views import (
+    LEAST,
+    MOST,
+    SPREAD,
+    Curves,
+    Features,
+    Fingerprints,
+    Replay,
+    Rewards,
+    Rows,
+)
+
+Allowance = Any
+"""As ``models.allowance`` has it."""
+
+
+class Policy(NamedTuple):
+    model: Any
+    scoring: Any
+    scored_pulls: Counts
+    """As ``scoring`` knows them."""
+    fingerprints: Fingerprints
+    inverse_floors: Floats
+    allowance: Allowance
+
+
+@leaf
+def _is_valid(rows: Rows) -> bool:
+    for row in range(len(rows.arm)):
+        if not (0 < rows.propensity[row] <= 1 and 0 < rows.sample_weight[row] <= HEAVIEST):
+            return False
+    return all_finite(rows.x.reshape(rows.x.size)) and all_finite(rows.reward)
+
+
+@leaf
+def _rewards_are_allowed(allowance: Allowance, rewards: Rewards, reward: Floats) -> bool:
+    low, high = least, most = rewards.range[0], rewards.range[1]
+    for value in reward:
+        if not allowance.new_rewards and value != low and value != high:
+            return False
+        least, most = min(least, value), max(most, value)
+    return most - least <= allowance.range_growth * (high - low)
+
+
+@inner
+def _counts_are_allowed(allowance: Allowance, replay: Replay, rows: Rows) -> bool:
+    """And the replay buffer has the pages for them."""
+    if not 0 < len(rows.arm) <= allowance.rows_at_once:
+        return False
+    pulls = replay.seen.copy()
+    pages = replay.pages_taken[()]
+    for row, arm in enumerate(rows.arm):
+        if not (0 <= arm < len(pulls) and rows.position[row] < allowance.positions):
+            return False
+        pages += pulls[arm] < replay.capacity and pulls[arm] % PAGE == 0
+        pulls[arm] += 1
+        if pulls[arm] >= allowance.pulls[arm]:
+            return False
+    return replay.total[()] + len(rows.arm) < allowance.rounds and pages * PAGE <= len(replay.pool)
+
+
+@leaf
+def _drift_is_allowed(allowance: Allowance, sums: Floats, beyond: Floats, n_rows: int) -> bool:
+    for j in range(len(beyond)):
+        mean = sums[0, 1 + j] / sums[0, 0]
+        second = sums[1 + j, 1 + j] / sums[0, 0]
+        variance = second - mean * mean
+        scale = math.sqrt(variance) if variance > NEGLIGIBLE * second else 0.0
+        if beyond[j] > allowance.wild_share * n_rows or scale > allowance.feature_scale[j]:
+            return False
+    return True
+
+
+@inner
+def _learn_features(allowance: Allowance, features: Features, x: Floats, rounds: int) -> bool:
+    """Unless a check finds more drift than is allowed. Returns whether it learned them."""
+    since = rounds - features.last_check[()]
+    checks = since >= allowance.rounds_between_checks
+    sums = features.featurizer.sums.copy() if checks else features.featurizer.sums
+    beyond = features.winsoriser.beyond.copy() if checks else features.winsoriser.beyond
+    history.add_moments(features, x, sums, beyond)
+    if checks:
+        if not _drift_is_allowed(allowance, sums, beyond, since):
+            return False
+        features.last_check[()] = rounds
+        for i in range(len(sums)):
+            for j in range(len(sums)):
+                features.featurizer.sums[i, j] = sums[i, j]
+        for j in range(len(beyond)):
+            features.winsoriser.beyond[j] = 0.0
+    return True
+
+
+@leaf
+def _fold_curve(curves: Curves, arm: int, lines: Floats, kernel_coefficients: Floats) -> None:
+    """Twin of ``Curves.folded``, for one arm."""
+    minus = curves.solver.matrix[arm, -1]
+    slope = curves.slope[arm, 0]
+    anchor = curves.anchor[arm]
+    for j in range(len(anchor)):
+        lines[0, j] = anchor[1, j]
+        lines[1, j] = -minus[INTERCEPT] * anchor[0, j] - minus[INDEX] * anchor[1, j]
+        lines[2, j] = slope[INTERCEPT] * anchor[0, j] + slope[INDEX] * anchor[1, j]
+        lines[3, j] = 0.0
+    for k in range(len(anchor) - 3):
+        for j in range(len(anchor)):
+            lines[3, j] -= minus[LINK + k] * anchor[2 + k, j]
+    for j in range(N_LANDMARKS):
+        link = steepness = 0.0
+        for k in range(j, N_LANDMARKS):
+            link -= minus[k] * curves.nystrom[arm, k, j]
+            steepness += slope[k] * curves.nystrom[arm, k, j]
+        kernel_coefficients[0, j] = link
+        kernel_coefficients[1, j] = steepness
+
+
+@leaf
+def _refresh_scoring(policy: Policy) -> None:
+    """For the arms that have been pulled since the last time."""
+    scoring = policy.scoring
+    options = scoring.options
+    stack = policy.model.stack
+    rewards = policy.model.history.rewards
+    pulls = policy.model.history.replay.seen
+    rows = total = squares = 0.0
+    for arm in range(len(pulls)):
+        count, centred = rewards.sums[arm, 0], rewards.sums[arm, 1]
+        rows += count
+        total += centred
+        squares += rewards.sums[arm, 2]
+        if policy.scored_pulls[arm] != pulls[arm]:
+            policy.scored_pulls[arm] = pulls[arm]
+            scoring.totals[0, arm] = count
+            shift = rewards.origin[()] - options.origin
+            scoring.totals[1, arm] = (centred + count * shift) / options.span
+            scoring.curve_weight[arm] = curve_weight(stack.stacking, arm)
+            if scoring.curve_weight[arm] > 0:
+                _fold_curve(stack.curves, arm, scoring.lines[arm], scoring.kernel_coefficients[arm])
+    excess = squares - total * (total / rows) if rows else 0.0
+    scoring.rewards[SPREAD] = math.sqrt(excess / rows) if excess > NEGLIGIBLE * squares else 0.0
+    scoring.rewards[LEAST], scoring.rewards[MOST] = families.limits(options.is_binary, rewards)
+
+
+@entry
+def refresh_scoring(policy: Policy) -> None:
+    _refresh_scoring(policy)
+
+
+@entry
+def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
+    """Learn the rows and return true; or change nothing, and return false, as on bad input."""
+    model = policy.model
+    allowance = policy.allowance
+    rounds = model.history.replay.total[()]
+    if not (
+        _is_valid(rows)
+        and _counts_are_allowed(allowance, model.history.replay, rows)
+        and _rewards_are_allowed(allowance, model.history.rewards, rows.reward)
+        and _learn_features(allowance, model.history.features, rows.x, rounds + len(rows.arm))
+    ):
+        return False
+
+    policy.inverse_floors[()] += len(rows.arm) * inverse_floor
+    history.take_fingerprints(policy.fingerprints, rows, rounds)
+    history.record(model.history, rows)
+    for arm in rows.arm:
+        model.stack.schedule.wait[arm] -= 1
+    fit_rows(model, rows)
+    if len(model.positions.factor):
+        history.learn_positions(model, rows)
+    _refresh_scoring(policy)
+    return True

@@ -1,0 +1,187 @@
+"""The rows that are held for refits."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ksieb_torch.data.batch import Batch
+from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.nn.blocks import rank_within_arm
+from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.journal import add, replace, write
+
+REWARD, WEIGHT, ROUND, ARM, SAMPLE_WEIGHT, POSITION, OFFSET = range(-7, 0)
+PAGE = 32
+"""Records are stored in pages of this many."""
+
+
+def record_width(n_features: int) -> int:
+    return n_features - REWARD
+
+
+class Records(NamedTuple):
+    """What is kept of some rounds: ``x``, and then the columns that are named above."""
+
+    table: Tensor
+
+    @classmethod
+    def of(
+        cls, batch: Batch, weight: NDArray[np.float64], rounds: NDArray[np.int64], offset: Tensor
+    ) -> "Records":
+        host = batch.reward, weight, rounds, batch.arm, batch.sample_weight, batch.position
+        columns = from_host(np.stack(host, 1), batch.x.device)
+        return cls(torch.cat([batch.x, columns, offset[:, None]], 1))
+
+    def at(self, rows: Tensor) -> "Records":
+        return Records(self.table[rows])
+
+    @property
+    def x(self) -> Tensor:
+        return self.table[:, :REWARD]
+
+    @property
+    def reward(self) -> Tensor:
+        return self.table[:, REWARD]
+
+    @property
+    def weight(self) -> Tensor:
+        """For the propensity, times the sample weight."""
+        return self.table[:, WEIGHT]
+
+    @property
+    def round(self) -> Tensor:
+        return self.table[:, ROUND]
+
+    @property
+    def arm(self) -> Tensor:
+        return self.table[:, ARM]
+
+    @property
+    def sample_weight(self) -> Tensor:
+        return self.table[:, SAMPLE_WEIGHT]
+
+    @property
+    def position(self) -> Tensor:
+        return self.table[:, POSITION].long()
+
+    @property
+    def offset(self) -> Tensor:
+        """What the rest of the model added to the row's fitted value, when it was learned."""
+        return self.table[:, OFFSET]
+
+
+class ReplayBuffer(Component):
+    """Each arm's latest ``capacity`` records.
+
+    Arms take pages from one shared pool as they fill, so an arm with few rows costs little.
+    """
+
+    _pool: Tensor
+    _pages: NDArray[np.int64]
+    _pages_taken: NDArray[np.int64]
+    _seen: NDArray[np.int64]
+    _total: NDArray[np.int64]
+
+    def __init__(self, n_arms: int, width: int, capacity: int) -> None:
+        super().__init__()
+        self.capacity = capacity
+        self._keep("pool", zeros(0, width), holds_rows=True)
+        self._keep("pages_taken", np.zeros((), np.int64))
+        self._keep("total", np.zeros((), np.int64))
+        self._keep_per_arm("pages", np.zeros(-(-capacity // PAGE), np.int64), n_arms)
+        self._keep_per_arm("seen", np.zeros((), np.int64), n_arms)
+
+    def append(self, records: Records, arm: NDArray[np.int64]) -> None:
+        position = self._seen[arm] + rank_within_arm(arm)
+        add(self._seen, np.bincount(arm, minlength=len(self._seen)))
+        add(self._total, len(arm))
+        opens = (position % PAGE == 0) & (position < self.capacity)
+        if opens.any():
+            write(self._pages, self._take_pages(opens.sum()), (arm[opens], position[opens] // PAGE))
+        survives = position >= self._seen[arm] - self.capacity
+        if not survives.all():
+            records = records.at(from_host(np.flatnonzero(survives), self._pool.device))
+            arm, position = arm[survives], position[survives]
+        write(self._pool, records.table, self._slots(arm, position))
+
+    def of(self, arms: NDArray[np.int64]) -> Records:
+        """A copy of these arms' records, each arm's oldest first."""
+        return self.at(self.slots_of(arms)[0])
+
+    def slots_of(self, arms: NDArray[np.int64]) -> tuple[Tensor, NDArray[np.int64]]:
+        """Where those records are until the next is appended, and whose each is."""
+        counts = np.minimum(self._seen[arms], self.capacity)
+        arm = np.repeat(arms, counts)
+        position = np.arange(len(arm)) + np.repeat(self._seen[arms] - counts.cumsum(), counts)
+        return self._slots(arm, position), arm
+
+    def at(self, slots: Tensor) -> Records:
+        return Records(self._pool.index_select(0, slots))
+
+    @property
+    def total(self) -> int:
+        return self._total.item()
+
+    def counter(self) -> Callable[[], int]:
+        """It gives the total, until the state moves."""
+        return self._total.item
+
+    @property
+    def holds_all(self) -> bool:
+        return bool(self._seen.max() <= self.capacity)
+
+    def counts(self) -> NDArray[np.int64]:
+        """How many records each arm has been given."""
+        return self._seen.copy()
+
+    def extra_repr(self) -> str:
+        return f"capacity={self.capacity}"
+
+    def _slots(self, arm: NDArray[np.int64], position: NDArray[np.int64]) -> Tensor:
+        page, offset = np.divmod(position % self.capacity, PAGE)
+        return from_host(self._pages[arm, page] * PAGE + offset, self._pool.device)
+
+    def _take_pages(self, count: int) -> NDArray[np.int64]:
+        first = int(self._pages_taken)
+        needed = int(self._pages_taken + count)
+        size = len(self._pool) // PAGE
+        if needed > size:
+            while size < needed:
+                size += size // 2 + 1
+            replace(self, "_pool", _lengthened(self._pool, min(size, self._pages.size) * PAGE))
+        write(self._pages_taken, needed)
+        return np.arange(first, needed)
+
+
+class RowLog(Component):
+    """Every record, in order, for an estimator that refits on its whole history."""
+
+    _pool: Tensor
+    _length: NDArray[np.int64]
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self._keep("pool", zeros(0, width), holds_rows=True)
+        self._keep("length", np.zeros((), np.int64))
+
+    def append(self, records: Records) -> None:
+        start = int(self._length)
+        end = start + len(records.table)
+        if end > len(self._pool):
+            replace(self, "_pool", _lengthened(self._pool, end + end // 2))
+        write(self._pool, records.table, slice(start, end))
+        write(self._length, end)
+
+    def records(self) -> Records:
+        return Records(self._pool[: int(self._length)].clone())
+
+
+def _lengthened(pool: Tensor, length: int) -> Tensor:
+    with torch.inference_mode(False):
+        longer = pool.new_zeros(length, pool.shape[1])
+    longer[: len(pool)] = pool
+    return longer

@@ -1,0 +1,1 @@
+"""Position bias: how much each position of a slate is seen."""

@@ -1,0 +1,1 @@
+"""Fitting the stack again to the rows in the replay buffer."""

@@ -1,0 +1,115 @@
+"""Which parts of the stack are refitted, on what, and in which order."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from torch import Tensor
+
+from ksieb_torch.history.history import History
+from ksieb_torch.history.winsoriser import MOST_ROWS
+from ksieb_torch.positions.bias import PositionBias
+from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.held import CompletedReplay, HeldRows, Replay
+from ksieb_torch.stack.operations import Operations
+from ksieb_torch.stack.refit.curves import CurveRefit
+from ksieb_torch.stack.refit.groups import Groups
+from ksieb_torch.stack.refit.regression import RegressionProblem
+from ksieb_torch.stack.refit.source import Source
+from ksieb_torch.stack.refit.surface import SurfaceTrial
+from ksieb_torch.stack.sample import COMPLETE
+from ksieb_torch.stack.schedule import FEATURES_PER_ROW, GROWTH
+from ksieb_torch.stack.snapshot import StackSnapshot
+from ksieb_torch.stack.stack import Stack
+
+
+class Refits:
+    """Each public method is an occasion for a refit."""
+
+    def __init__(
+        self, stack: Stack, history: History, bias: PositionBias | None, operations: Operations
+    ) -> None:
+        self._stack = stack
+        self._history = history
+        self._replay = Replay(history)
+        self._source = Source(history, self._replay, bias, self._fitted_now, operations)
+
+    def when_due(self, due: list[int], range_doubled: bool) -> None:
+        """``due`` are the arms whose curves are."""
+        refit_round = self._stack.schedule.refit_round
+        if range_doubled or self._history.rounds >= refit_round:
+            # Bounds are drawn from so many rows, and are no better for being drawn again.
+            is_early = refit_round <= 2 * MOST_ROWS
+            measured = (range_doubled or is_early) and self._measure_features()
+            # Least squares has its sums already, unless the positions' factors have moved.
+            is_exact = self._history.rewards.family.is_least_squares
+            reread = measured or not is_exact or self._source.position_bias is not None
+            self._together(self._source, due, reread=reread)
+        elif due:
+            CurveRefit(self._stack, self._source).run(due)
+
+    def after_drift(self) -> None:
+        """Refit what was fitted when some feature varied far less than it does now."""
+        scale = self._history.features.moments().scale
+        if (scale > self._stack.line.scale_limits()).any():
+            self._together(self._source, [])
+        if outgrown := self._stack.curves.outgrown(scale):
+            CurveRefit(self._stack, self._source).run(outgrown)
+
+    def in_new_family(self, before: StackSnapshot, held: list[HeldRows]) -> None:
+        """Fit everything afresh to ``held``, starting from the predictions ``before``."""
+        scale = self._history.rewards.scale()
+
+        def start(arms: Tensor, columns: Tensor) -> Tensor:
+            expected = before.scale.reward(before.of_arms(arms).predict(columns).fitted)
+            return scale.family.fitted(scale.y(expected))
+
+        source = self._source._replace(rows=CompletedReplay(held), start=start)
+        self._together(source, [], afresh=True)
+        awake = [arm for arm in range(len(held)) if self._stack.curves.awake(arm)]
+        curves = CurveRefit(self._stack, source)
+        curves.run(awake)
+        curves.weigh_against_start(awake)
+
+    def _measure_features(self) -> bool:
+        """It can do so only while all rows are held. Returns whether it did."""
+        shares = self._replay.shares()
+        if not (shares > COMPLETE).all():
+            return False
+        held = self._replay.of_arms(np.arange(len(shares)))
+        self._history.features.measure_again(held.records.x, held.kept, self._history.rounds)
+        return True
+
+    def _together(
+        self, source: Source, due: Iterable[int], *, reread: bool = True, afresh: bool = False
+    ) -> None:
+        """The line, then the curves that are ``due``, and then the surface."""
+        stack = self._stack
+        history = self._history
+        shares = source.rows.shares()
+        complete = shares > COMPLETE
+        population = history.features.moments()
+        family = history.rewards.family
+        problem = RegressionProblem(
+            source.operations, family, population, source.units(), len(shares), afresh
+        )
+        groups = Groups(source)
+
+        design = Design.linear(population.mean) if reread and complete.all() else None
+        line, _ = problem.refitted(stack.line.fit(), design, groups.of(complete & reread))
+        stack.line.restart(line)
+        CurveRefit(stack, source).run(due)
+
+        rounds = history.rounds
+        costly = min(rounds, len(shares) * len(population.mean) ** 2 / FEATURES_PER_ROW)
+        gap = min(max(GROWTH * rounds, costly), history.forgetting.half_life)
+        trial = SurfaceTrial(stack, history, problem, groups, shares)
+        if trial.is_due():
+            trial.run(gap)
+        if not (reread or stack.has_surface or history.forgetting.is_on):
+            # All that such a refit changes is the prior, which has settled by now.
+            to_trial = stack.schedule.trial_round - rounds
+            gap = min(rounds, to_trial) if to_trial > 0 else rounds
+        stack.schedule.refit_after(rounds, gap)
+
+    def _fitted_now(self, arms: Tensor, columns: Tensor) -> Tensor:
+        return self._stack.snapshot(self._history, arms).predict(columns).fitted

@@ -1,0 +1,133 @@
+"""When the surface wakes and sleeps."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ksieb_torch.functional.layout import ONE, X
+from ksieb_torch.history.history import History
+from ksieb_torch.history.replay import record_width
+from ksieb_torch.stack.design import MOST_ROWS, SURFACE_LANDMARKS, Design
+from ksieb_torch.stack.hierarchy import HierarchicalFit
+from ksieb_torch.stack.refit.groups import Group, Groups
+from ksieb_torch.stack.refit.regression import RegressionProblem
+from ksieb_torch.stack.sample import COMPLETE
+from ksieb_torch.stack.schedule import FEATURES_PER_ROW, GROWTH
+from ksieb_torch.stack.stack import Stack
+
+SURFACE_ROWS = 32
+"""A surface is tried once the arms have this many more rows than features, on average."""
+SURFACE_EVIDENCE = 2.0
+SURFACE_RETRIES = (0.5, 1.0, 2.0, 7.0)
+"""By how much the rounds grow until the next trial. After one that showed no sign it is more, and
+more again once the rounds are many, and once no trial can have more rows than that one had."""
+SURFACE_NUMBERS = 2**22
+"""A surface's sums may have this many numbers, or as many as the held rows do."""
+FIRST_LOOK_ROWS = 8192
+"""A sleeping surface is fitted only if about so many rows show a sign of it."""
+
+
+class SurfaceTrial:
+    """Whether a surface explains, better than a plane, what the curves leave over."""
+
+    def __init__(
+        self,
+        stack: Stack,
+        history: History,
+        problem: RegressionProblem,
+        groups: Groups,
+        shares: NDArray[np.float64],
+    ) -> None:
+        self._stack = stack
+        self._history = history
+        self._problem = problem
+        self._groups = groups
+        self._shares = shares
+        self._complete = shares > COMPLETE
+        self._n_features = len(problem.population.mean)
+        self._n_rows = float(history.mass @ shares)
+
+    def is_due(self) -> bool:
+        if self._stack.has_surface or self._history.rounds < self._stack.schedule.trial_round:
+            return self._stack.has_surface
+        d = self._n_features
+        n_arms = len(self._shares)
+        each = min(max(d, d**2 / FEATURES_PER_ROW), self._history.replay.capacity / 2)
+        has_rows = self._n_rows >= n_arms * (SURFACE_ROWS + max(d, each))
+        room = max(SURFACE_NUMBERS, self._n_rows * record_width(d))
+        return has_rows and n_arms * (d + SURFACE_LANDMARKS) ** 2 <= room
+
+    def run(self, gap: float) -> None:
+        """``gap`` is the number of rounds between refits."""
+        stack = self._stack
+        was_awake = stack.has_surface
+        surface = None
+        gain = -math.inf
+        with suppress(torch.linalg.LinAlgError):
+            surface, gain = self._fit()
+        self._schedule_next(gain, gap)
+
+        # A surface that wakes late never sees the evicted rows, so its slopes start worse.
+        unseen = 0.0 if was_awake else (1 - self._shares).sum()
+        if surface and gain > SURFACE_EVIDENCE + unseen * (self._n_features + 1) / 2:
+            if was_awake and not self._complete.all():
+                complete = self._groups.of(self._complete)
+                surface = self._problem.refitted(stack.surface.fit(), None, complete)[0]
+            stack.surface.restart(surface)
+        elif was_awake:
+            stack.surface.sleep()
+        if stack.has_surface != was_awake:
+            stack.stacking.clear()
+
+    def _fit(self) -> tuple[HierarchicalFit | None, float]:
+        """A surface on new landmarks, and the log of its evidence over a plane."""
+        problem = self._problem
+        is_awake = self._stack.has_surface
+        line = self._stack.line.fit().prior
+        enough = max(
+            FIRST_LOOK_ROWS, 2 * len(self._shares) * (self._n_features + SURFACE_LANDMARKS)
+        )
+        step = 1 if is_awake else max(int(self._n_rows // enough), 1)
+        rows = self._with_curves(step)
+        design = Design.with_surface(problem.population, _some_rows(rows))
+        if not (is_awake or problem.surface_gain(design, rows, line) > 0):
+            return None, -math.inf
+        rows = rows if step == 1 else self._with_curves(1)
+        surface, moved = problem.refitted(self._stack.surface.fit(), design, rows)
+        return surface, problem.surface_gain(design, moved, line, surface.prior)
+
+    def _schedule_next(self, gain: float, gap: float) -> None:
+        rounds = self._history.rounds
+        patience = 1 + (rounds > self._history.replay.capacity) + (not self._complete.any())
+        retry = SURFACE_RETRIES[0 if gain >= 0 or self._history.forgetting.is_on else patience]
+        self._stack.schedule.try_surface_after(rounds, retry * min(rounds, gap / GROWTH))
+
+    def _with_curves(self, step: int) -> list[Group]:
+        groups = self._groups.of(self._complete, step) + self._groups.of(~self._complete, step)
+        return [group._replace(curved=self._curved(group)) for group in groups]
+
+    def _curved(self, group: Group) -> Tensor:
+        """What each arm's curve adds to its line, at its own rows."""
+        stack = self._stack
+        coefficients = stack.line.coefficients(group.arms)
+        line = self._problem.operations.values(stack.line.design(), coefficients, group.columns)
+        curve = stack.curves.folded(group.arms).at(stack.curves.kernel, group.columns)[:, None]
+        least, most = self._history.rewards.limits()
+        curve = curve.clamp(least - group.offset, most - group.offset)  # type: ignore[arg-type]
+        # A curve can separate 0/1 rewards by luck, so there it counts only by its weight.
+        if self._problem.family.known_noise:
+            share = stack.stacking.curve_weight(group.arms)
+        else:
+            share = stack.curves.usable()[group.arms, None]
+        return share[..., None] * (curve - line)
+
+
+def _some_rows(groups: list[Group]) -> Tensor:
+    """Rows ``[n, d]`` from all the arms in proportion, and enough of them to find landmarks in."""
+    step = max(sum(group.weight.numel() for group in groups) // (2 * MOST_ROWS), 1)
+    rows = torch.cat([group.columns[..., ::step].mT.flatten(0, 1) for group in groups])
+    return rows[rows[:, ONE] > 0][:, X]

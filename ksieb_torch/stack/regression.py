@@ -1,0 +1,167 @@
+"""All arms' regressions on one design, under a prior that was learned from all of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ksieb_torch.functional.layout import Y, row_width
+from ksieb_torch.functional.moments import OUTGROWN, PINNED
+from ksieb_torch.functional.tensors import products
+from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
+from ksieb_torch.nn.journal import add, write
+from ksieb_torch.nn.solver import RidgeSolver
+from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.hierarchy import (
+    SLOPE_BLOCK,
+    HierarchicalFit,
+    Prior,
+    Standardisation,
+    as_gram,
+    blocks_of,
+)
+
+
+class HierarchicalRegression(Component):
+    """With no landmarks it is linear. With some it is a surface, which has no sums while asleep."""
+
+    _centre: Tensor
+    _inverse_length_scale: Tensor
+    _landmarks: Tensor
+    _nystrom: Tensor
+    _shift: Tensor
+    _scale: Tensor
+    _own: Tensor
+    _shared: Tensor
+    _noise: Tensor
+    _mu: Tensor
+    _prior: Tensor
+    _gram: Tensor
+    _coefficients: Tensor
+    _awake: NDArray[np.float64]
+
+    def __init__(self, n_features: int, n_arms: int, n_landmarks: int = 0) -> None:
+        super().__init__()
+        size = row_width(n_features) + n_landmarks
+        sleeps = n_landmarks > 0
+        # Until it is fitted, no feature counts: its units are not known.
+        scale = pad(zeros(size - 2) + PINNED, (1, 1), value=1.0)
+        for name, blank in {
+            "centre": zeros(n_features),
+            "inverse_length_scale": zeros(n_features),
+            "landmarks": zeros(n_landmarks, n_features),
+            "nystrom": zeros(n_landmarks, n_landmarks),
+            "shift": zeros(size),
+            "scale": zeros(size),
+            "own": zeros(3),
+            "shared": zeros(3),
+            "noise": zeros(),
+            "mu": zeros(size - 1),
+            "prior": scale.square().diag(),
+        }.items():
+            self._keep(name, blank)
+        self._keep("awake", np.array(float(not sleeps)))
+        self._keep_per_arm("coefficients", zeros(size - 1), n_arms, online=True)
+        self._keep_per_arm("gram", zeros(size, size), n_arms, sleeps=sleeps, decay=1, online=True)
+        self.solver = RidgeSolver(n_arms, scale.reciprocal().diag(), sleeps=sleeps)
+
+    @property
+    def awake(self) -> bool:
+        return bool(self._awake)
+
+    def features(self, columns: Tensor) -> Tensor:
+        return Design(*self._design_parts()).features(columns)
+
+    def learn(self, arms: Arms, weighted: Tensor) -> None:
+        """Learn columns ``sqrt(weight)·[features, response]``."""
+        add(self._gram, products(weighted), arms)
+        self.solver.learn(arms, weighted, self._system)
+        write(self._coefficients, self.solver.coefficients(arms), arms)
+
+    def restart(self, fit: HierarchicalFit) -> None:
+        """Take a new fit, and wake."""
+        if not self.awake:
+            self.allocate(len(self._coefficients))
+            write(self._awake, 1.0)
+        parts = (
+            *self._design_parts(),
+            self._shift,
+            self._scale,
+            self._own,
+            self._shared,
+            self._noise,
+        )
+        for state, value in zip(
+            parts, (*fit.design, *fit.standardisation, *fit.prior), strict=True
+        ):
+            write(state, value)
+        write(self._mu, fit.mu)
+        write(self._prior, as_gram(fit.prior, fit.mu, blocks_of(fit.design), fit.standardisation))
+        write(self._gram, fit.gram)
+        self._solve_again()
+
+    def sleep(self) -> None:
+        self.allocate(0)
+        write(self._awake, 0.0)
+
+    def forget(self, factor: float) -> None:
+        """The prior stays."""
+        if self.awake:
+            super().forget(factor)
+            self._solve_again()
+
+    def append_arm(self) -> None:
+        """The new arm starts from the prior."""
+        super().append_arm()
+        if self.awake:
+            arm = len(self._gram) - 1
+            self.solver.restart(arm, self._system)
+            write(self._coefficients, self.solver.coefficients(arm), arm)
+
+    def fit(self) -> HierarchicalFit:
+        """A copy of all that it has learned."""
+        standardisation = Standardisation(self._shift.clone(), self._scale.clone())
+        prior = Prior(self._own.clone(), self._shared.clone(), self._noise.clone())
+        return HierarchicalFit(
+            self.design(), standardisation, prior, self._mu.clone(), self._gram.clone()
+        )
+
+    def design(self) -> Design:
+        return Design(*(part.clone() for part in self._design_parts()))
+
+    def coefficients(self, arms: Arms = EVERY_ARM) -> Tensor:
+        return self._coefficients[arms].clone()
+
+    def directions(self, arms: Arms = EVERY_ARM) -> Tensor:
+        """The slopes, which are exactly zero for a constant column."""
+        slopes = Design(*self._design_parts()).slopes
+        return self._coefficients[arms][..., slopes] * (self._scale[slopes] > 0)
+
+    def noise(self) -> Tensor:
+        """The variance of a response of precision 1."""
+        return self._noise * self._scale[Y].square()
+
+    def between_arm_variance(self) -> Tensor:
+        """The prior's variance between arms, of the fitted value at a typical row."""
+        intercept, slope, surface = self._own
+        varying = (self._scale[Design(*self._design_parts()).slopes] > 0).sum()
+        variance = intercept + slope * varying + surface * (len(self._landmarks) > 0)
+        return variance * self._scale[Y].square()
+
+    def slope_variance(self) -> Tensor:
+        """What the prior expects of a slope, per standard deviation of its feature."""
+        return (self._own + self._shared)[SLOPE_BLOCK] * self._scale[Y].square()
+
+    def scale_limits(self) -> Tensor:
+        """``[d]``: the deviations past which a feature has outgrown this fit."""
+        return OUTGROWN * self._scale[Design(*self._design_parts()).slopes]
+
+    def _design_parts(self) -> tuple[Tensor, ...]:
+        return self._centre, self._inverse_length_scale, self._landmarks, self._nystrom
+
+    def _system(self, arms: Arms) -> Tensor:
+        return self._gram[arms] + self._prior
+
+    def _solve_again(self) -> None:
+        self.solver.refactor_all(self._system)
+        write(self._coefficients, self.solver.coefficients())

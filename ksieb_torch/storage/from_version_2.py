@@ -1,0 +1,38 @@
+"""From format version 2 to version 3, which groups the state by the parts of the model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+DEFAULT_KEYS = {
+    "envelope.": "history.features.winsoriser.",
+    "featurizer.": "history.features.featurizer.",
+    "last_look": "history.features.last_check",
+    "rewards.": "history.rewards.",
+    "ledger.": "history.weights.",
+    "held.": "history.replay.",
+    "aging.": "history.forgetting.",
+    "schedule.mass": "history.mass",
+    "schedule.": "stack.schedule.",
+    "next_": "stack.schedule.next_",
+    "linear.stretch": "stack.line.inverse_length_scale",
+    "linear.": "stack.line.",
+    "surface.stretch": "stack.surface.inverse_length_scale",
+    "surface.": "stack.surface.",
+    "head.": "stack.curves.",
+    "guard.doubt": "stack.stacking.ridge",
+    "guard.": "stack.stacking.",
+}
+"""How a key in the model began, and how it begins now. The first that fits counts."""
+PRESET_KEYS = {"ledger.": "weights."}
+
+
+def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
+    is_preset = settings["kind"] == "paper"
+    # A record began with a constant 1. Now it ends with its offset, of which there was none.
+    pool = "_model.log.pool" if is_preset else "_model.held.pool"
+    state[pool] = torch.cat([state[pool][:, 1:], 0 * state[pool][:, :1]], 1)
+    for old, new in (PRESET_KEYS if is_preset else DEFAULT_KEYS).items():
+        for key in [key for key in state if key.startswith(f"_model.{old}")]:
+            state[key.replace(old, new, 1)] = state.pop(key)
