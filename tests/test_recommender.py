@@ -7,12 +7,13 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from ksieb_torch import Actor
+from ksieb_torch import Actor, KSiegeRanker
 from tests.kit import build, normal, play, problem
 
 PAGE = Path(__file__).parents[1] / "docs" / "recommender.md"
@@ -63,3 +64,27 @@ def test_workers_that_reload_during_saves_get_whole_actors_and_explore(tmp_path)
     explored, promised = (propensity < likeliest).double().mean(), 1 - likeliest.mean()
     assert promised == pytest.approx(0.3)
     assert abs(explored - promised) < 5 * (0.21 / len(served)) ** 0.5
+
+
+def test_the_tutorials_check_holds_back_an_actor_trained_on_inverted_clicks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tutorial = ModuleType("tutorial")
+    for block in re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, vars(tutorial))
+
+    def log_of(ranker, pages):
+        x = tutorial.features(*tutorial.requests(pages))
+        slate = ranker.slate(x, 3)
+        return x, slate, tutorial.clicks(x, slate)
+
+    def taught(pages, pays):
+        ranker = KSiegeRanker(16, epsilon=0.1, seed=0)
+        x, slate, clicked = log_of(ranker, pages)
+        ranker.update(x, slate.arm, pays(clicked), slate.propensity)
+        return ranker.actor(seed=0)
+
+    live = taught(1000, torch.clone)
+    live.save(tutorial.ACTOR)
+    monkeypatch.setattr(Actor, "load", lambda _: live)
+    for pays, passes in ((torch.logical_not, False), (torch.clone, True)):
+        assert tutorial.is_no_worse(taught(3000, pays), *log_of(live, 400)) is passes

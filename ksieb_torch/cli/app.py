@@ -148,6 +148,10 @@ def evaluate(
     unit: flags.Unit = None,
     keep: flags.Keep = None,
     level: Annotated[float, Option(metavar="P", help="The intervals' level.")] = 0.95,
+    margin: Annotated[
+        float | None,
+        Option(metavar="LOSS", help="Say whether the log shows a smaller loss in mean reward."),
+    ] = None,
     device: flags.Device = "cpu",
     as_json: flags.Json = False,
 ) -> None:
@@ -155,7 +159,7 @@ def evaluate(
     from ksieb_torch.cli import logs
 
     file = logs.LogFile(log, arm, reward, propensity, unit, keep or [], reading)
-    logs.score(policy, file, level, device, as_json)
+    logs.score(policy, file, level, margin, device, as_json)
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """A log as the flags describe it, and ``ksieb evaluate``, which scores a policy on one."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -7,17 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ksieb_torch.cli import terminal
 from ksieb_torch.cli.flags import Reading
 from ksieb_torch.cli.learner import Learner, check_device, with_a_column
-from ksieb_torch.experiment.policies import uniform_scores, within_units
+from ksieb_torch.data.inputs import check_number
+from ksieb_torch.experiment.policies import uniform_scores
 from ksieb_torch.experiment.reading import experiment_of, rows_of, unit_of
 from ksieb_torch.experiment.rows import Rows
 from ksieb_torch.inference import Evaluation
+from ksieb_torch.inference.off_policy import off_policy_values
+from ksieb_torch.inference.overlap import heaviest_weights
 from ksieb_torch.policy.evaluation import evaluate
 from ksieb_torch.report.summary import finite
-from ksieb_torch.report.words import plural
+from ksieb_torch.report.words import bounds, plural, signed
 from ksieb_torch.tables import Encoding, ReadOptions, TableError
 from ksieb_torch.tables.load import Decisions, contexts_of, read_decisions
 from ksieb_torch.tables.reader import errors_about
@@ -55,10 +60,14 @@ class LogFile(NamedTuple):
             raise
 
 
-def score(policy: str, file: LogFile, level: float, device: str, as_json: bool) -> None:
+def score(
+    policy: str, file: LogFile, level: float, margin: float | None, device: str, as_json: bool
+) -> None:
     check_device(device)
     if not 0 < level < 1:
         raise ValueError(f"--level must lie between 0 and 1, such as 0.95; got {level}")
+    if margin is not None:
+        check_number("--margin", margin, 0)
     learner = None if policy == UNIFORM else Learner.load(Path(policy), device)
     with errors_about(file.path):
         rows, unit, notes = _read(file, learner)
@@ -67,13 +76,14 @@ def score(policy: str, file: LogFile, level: float, device: str, as_json: bool) 
         arms = plural(len(rows.arm_names), "arm")
         notes.append(f"The uniform policy draws among the {arms} in the log.")
     extras = {"logged_mean_reward": float(rows.reward.mean()), "level": level, "unit": unit}
-    result = finite(asdict(found) | extras | {"notes": notes})
+    check = {"margin": margin, "is_no_worse": None if margin is None else found.is_no_worse(margin)}
+    result = finite(asdict(found) | check | extras | {"notes": notes})
 
     terminal.say(notes, aside=as_json)
     if as_json:
         terminal.print_json(result)
     else:
-        terminal.say(terminal.evaluation_lines(result))
+        terminal.say([*terminal.evaluation_lines(result), *_verdict_lines(found, level, margin)])
     terminal.say((f"Warning: {warning}" for warning in found.warnings), aside=as_json)
 
 
@@ -102,11 +112,47 @@ def _evaluated(learner: Learner | None, rows: Rows, level: float, device: str) -
     found = evaluate(target, x, rows.arm, rows.reward, rows.propensity, level=level)
     if rows.units.count == len(x):
         return found
+    by_unit = _by_unit(learner, x, rows, level)
+    if found.has_learned_the_log:
+        by_unit = by_unit.after_learning_the_log()
+    return replace(by_unit, warnings=found.warnings)
+
+
+def _by_unit(learner: Learner | None, x: Tensor, rows: Rows, level: float) -> Evaluation:
+    """Only whole units are independent, in the intervals and in the folds of a reward model."""
+    assert rows.propensity is not None
+    n_arms = len(rows.arm_names)
+    arm = torch.from_numpy(rows.arm)[:, None]
+    reward = torch.from_numpy(rows.reward)[:, None]
+    propensity = torch.from_numpy(rows.propensity)[:, None]
+    probs = learner.policy.probs(x).cpu() if learner else reward.new_ones(len(x), n_arms) / n_arms
+    weight = probs.gather(1, arm) / propensity
     if learner:
-        pulled = np.arange(len(x)), rows.arm
-        probs, expected = (f(x).numpy(force=True) for f in (learner.policy.probs, learner.policy))
-        weight = probs[pulled] / rows.propensity
-        scores = (probs * expected).sum(1) + weight * (rows.reward - expected[pulled])
+        expected = learner.policy(x).cpu()
+        predicted = expected.gather(1, arm)
+        modelled = (probs * expected).sum(1, keepdim=True)
     else:
-        weight, scores = 1 / n_arms / rows.propensity, uniform_scores(rows)
-    return within_units(found, weight, rows.reward, scores, rows.units, level)
+        # The same doubly robust terms, written about the mean reward.
+        predicted = reward.mean().expand_as(reward)
+        modelled = torch.from_numpy(uniform_scores(rows))[:, None] - weight * (reward - predicted)
+    heaviest = heaviest_weights(probs[:, None], arm, propensity)
+    return off_policy_values(weight, reward, predicted, modelled, level, heaviest, rows.units)
+
+
+def _verdict_lines(found: Evaluation, level: float, margin: float | None) -> Iterator[str]:
+    gain = finite(asdict(found.gain))
+    yield f"Gain over the log: {signed(gain['estimate'])} ({level:.0%} interval: {bounds(gain)})."
+    if found.verdict != "cannot tell":
+        yield f"Verdict: the policy is {found.verdict} than the one that wrote the log."
+    elif found.has_learned_the_log:
+        yield "Verdict: cannot tell, because the policy has learned from these rows."
+    elif found.rows_to_decide:
+        yield (
+            f"Verdict: cannot tell. If the gain is as estimated, about {found.rows_to_decide:,} "
+            "rows like these would decide."
+        )
+    else:
+        yield "Verdict: cannot tell, and more rows like these may not decide it."
+    if margin is not None:
+        shows = "shows" if found.is_no_worse(margin) else "does not show"
+        yield f"The log {shows} that the policy loses less than {margin:g} a row."

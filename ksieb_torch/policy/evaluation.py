@@ -1,6 +1,7 @@
 """Scoring a policy on a log that another policy wrote."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,9 +14,11 @@ from ksieb_torch.data.log import Log, as_log
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.history.fingerprints import FingerprintSample, fingerprint
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
+from ksieb_torch.inference.overlap import heaviest_weights
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ksiege import KSiege
+from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.policy.threads import public
 
 LEAST_SAMPLED = 5
@@ -36,14 +39,17 @@ def evaluate(
 ) -> Evaluation:
     """The mean reward that ``policy`` would have earned on logged rows, by three estimators.
 
-    If a policy has learned from these rows, the first warning says so. An actor cannot tell.
+    The result also has its ``gain`` over the log, a ``verdict`` and ``is_no_worse(margin)``. The
+    intervals allow for choices that the log seldom tried, taking their rewards to lie within the
+    range of the logged ones. If a policy has learned from these rows, the first warning says so.
+    An actor cannot tell.
 
     Args:
         policy: A :class:`KSiege`, :class:`KSiegeRanker` or :class:`Actor`, which is left unchanged
             and is its own reward model for the doubly robust value. It may instead be any policy's
             probabilities: ``[B, L]`` or ``[L]``, and for slates ``[B, k, L]`` or ``[k, L]``. Then a
             reward model is fitted to each half of the log for the other half.
-        x: The logged contexts, as for ``act``.
+        x: The logged contexts, as for ``act``: ``[B, d]``, or a ranker's ``[B, L, d]``.
         arm: ``[B]``, or ``[B, k]`` for slates: numbers, or the policy's arm names. A slate's value
             is the sum over its positions, each of which must pay by its own choice alone.
         reward: In the shape of ``arm``.
@@ -58,7 +64,7 @@ def evaluate(
     >>> evaluate([0.0, 1.0], x, arm, reward=3.0 * arm, propensity=0.5).ips.estimate
     3.0
     """
-    level, reuse = check_level(level), None
+    level = check_level(level)
     if propensity is None:
         raise ValueError("propensity is needed: without it, a log cannot speak for another policy")
     if isinstance(policy, Chooser):
@@ -70,13 +76,16 @@ def evaluate(
         expected = _cross_fitted(log, probs.shape[-1])
     if not len(log.arm):
         raise ValueError("x has no rows, so there is nothing to evaluate on")
-    if isinstance(policy, Bandit):
-        reuse = _reuse(*policy.fingerprints(log))
+    reuse = _reuse(*policy.fingerprints(log)) if isinstance(policy, Bandit) else None
 
     pulled, rewards, logged = (from_host(column, probs.device) for column in log[1:4])
     weight = probs.gather(2, pulled[..., None])[..., 0] / logged
     predicted = expected.gather(2, pulled[..., None])[..., 0]
-    result = off_policy_values(weight, rewards, predicted, (probs * expected).sum(2), level)
+    modelled = (probs * expected).sum(2)
+    heaviest = heaviest_weights(probs, pulled, logged)
+    result = off_policy_values(weight, rewards, predicted, modelled, level, heaviest)
+    if reuse and not reuse.endswith(UNSURE):
+        result = result.after_learning_the_log()
     return replace(result, warnings=(reuse, *result.warnings)) if reuse else result
 
 
@@ -84,8 +93,8 @@ def _checked_probs(
     policy: Values, x: Values, arm: Values, reward: Values, propensity: Values
 ) -> tuple[Tensor, Log]:
     rows = as_float64("x", x, x.device if isinstance(x, Tensor) else torch.device("cpu"))
-    if rows.ndim != 2 or not rows.shape[1]:
-        raise ValueError(f"x must have shape [B, d]; got {list(rows.shape)}")
+    if rows.ndim not in (2, 3) or not rows.shape[-1]:
+        raise ValueError(f"x must have shape [B, d] or [B, L, d]; got {list(rows.shape)}")
     probs = as_float64("policy", policy, rows.device).detach()
     shape = (len(rows), *as_float64("arm", arm, rows.device).shape[1:2])
     if probs.ndim == 0 or probs.shape[:-1] not in (shape, shape[1:]) or probs.shape[-1] < 2:
@@ -93,6 +102,11 @@ def _checked_probs(
         raise ValueError(
             f"policy must be a policy, or probabilities of shape [{whole}] or [{one}]; "
             f"got shape {list(probs.shape)}"
+        )
+    if rows.ndim == 3 and rows.shape[1] != probs.shape[-1]:
+        raise ValueError(
+            f"policy must give a probability for each of the {rows.shape[1]} candidates in x; "
+            f"got {probs.shape[-1]}"
         )
     probs = probs.expand(*shape, -1)
     check_context(probs, name="policy")
@@ -109,9 +123,10 @@ def _checked_probs(
 def _cross_fitted(log: Log, n_arms: int) -> Tensor:
     """Expected rewards ``[B, k, L]`` for the even rows from the odd ones, and the reverse."""
     expected = log.x.new_zeros(*log.arm.shape, n_arms)
+    make = KSiegeRanker if log.x.ndim == 3 else partial(KSiege, n_arms=n_arms)
     for half in (0, 1):
         with log.x.device:
-            model = KSiege(log.x.shape[1], n_arms, seed=0, distributed=False)
+            model = make(log.x.shape[-1], seed=0, distributed=False)
         model.update(*(column[1 - half :: 2] for column in log[:4]))
         own = (column[half::2] for column in log[:4])
         expected[half::2] = model.replay(*own, None).expected  # type: ignore[call-arg]
