@@ -41,7 +41,7 @@ def rows(kind, count, device):
 
 
 def numbers_in(evaluation):
-    return [vars(getattr(evaluation, name)) for name in ("ips", "snips", "doubly_robust")]
+    return [vars(getattr(evaluation, name)) for name in ("ips", "snips", "doubly_robust", "gain")]
 
 
 @use(*KINDS)
@@ -53,7 +53,7 @@ def questions(device, kind):
     return answers, policy.index_interval(anytime=True).lower, policy.held_rows(0), policy.pulls
 
 
-@use(*KINDS)
+@use("default", "ranker")
 def slates_and_their_values(device, kind):
     policy = trained(kind, 120).to(device)
     x, rewards = rows(kind, 8, device)
@@ -74,7 +74,7 @@ def learning_with_options(device, kind, options):
     return play(policy, x, rewards, batch_size=45), policy(x)
 
 
-@use("default")
+@use("default", "ranker")
 def plain_probabilities(device, kind):
     x, rewards = rows(kind, 12, device)
     arm = (torch.arange(12) % 3).to(device)

@@ -12,13 +12,14 @@ from functools import wraps
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import ksieb_torch
 from ksieb_torch import Actor, KSiege, KSiegeRanker, stream
 from tests.second_device import device
-from tests.second_device.device import DEVICE
+from tests.second_device.device import CPU, DEVICE
 from tests.test_project import PAGES, examples
 
 PACKAGE = Path(ksieb_torch.__file__).parent
@@ -33,6 +34,7 @@ MAKERS = [
     (Actor, "load"),
 ]
 MOST_TURNS = 2
+MOST_ROWS = 32
 
 
 def is_outside_the_package():
@@ -53,12 +55,29 @@ def moving_its_result(make):
     return made
 
 
+def with_long_batches_on_the_cpu(update):
+    """Their refits would take most of the time. ``test_calls.py`` has refits on the device."""
+
+    @wraps(update)
+    def updated(policy, *arguments, **options):
+        arm = arguments[1] if len(arguments) > 1 else options["arm"]
+        if policy.device != DEVICE or np.prod(np.shape(arm)) <= MOST_ROWS:
+            return update(policy, *arguments, **options)
+        update(policy.to(CPU), *arguments, **options)
+        policy.to(DEVICE)
+        return None
+
+    return updated
+
+
 @pytest.fixture(autouse=True)
 def _policies_on_the_device(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(device, "is_excused", is_outside_the_package)
     # Distributed checkpoints would ask an available device for streams, and this one has none.
     monkeypatch.setattr(torch.gpu, "is_available", lambda: False)
+    for kind in (KSiege, KSiegeRanker):
+        monkeypatch.setattr(kind, "update", with_long_batches_on_the_cpu(kind.update))
     for kind, name in MAKERS:
         make = inspect.getattr_static(kind, name)
         if isinstance(make, classmethod):
