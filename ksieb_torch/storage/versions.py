@@ -4,7 +4,7 @@ POLICY = 3
 """The policy file and the ``state_dict``."""
 ACTOR = 1
 RUN_FOLDER = 1
-TABLE_ENCODING = 1
+TABLE_ENCODING = 2
 MONITOR = 1
 REPRODUCTION_CACHE = 1
 """Part of a cached run's name, so a run of another version is made again."""

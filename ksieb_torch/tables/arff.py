@@ -35,4 +35,4 @@ def read_arff(data: bytes, progress: bool) -> Grid:
     columns = parse_fields(
         data, marker.end(), len(names), progress, delimiter=sep, quote_char=quote, escape_char="\\"
     )
-    return Grid("ARFF", names, columns, categorical=frozenset(nominal))
+    return Grid("ARFF", names, columns, categorical=frozenset(nominal), no_text=("", "?"))

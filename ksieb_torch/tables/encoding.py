@@ -12,7 +12,12 @@ from ksieb_torch.tables import limits
 from ksieb_torch.tables.levels import Levels
 from ksieb_torch.tables.messages import TableError, listed, tracked
 from ksieb_torch.tables.outliers import clip_bounds
+from ksieb_torch.tables.spellings import with_one_case
 from ksieb_torch.tables.table import Column, Table, made_distinct
+
+BLANK = "(missing)"
+FEWEST_BLANKS = 10
+"""Nothing could be learned of fewer, so they get the median alone."""
 
 Tally = defaultdict[str, Counter[str]]
 """For each thing that was done to values, how many of them in each column."""
@@ -20,13 +25,14 @@ Tally = defaultdict[str, Counter[str]]
 
 @dataclass(frozen=True)
 class NumberColumn:
-    """One feature in the column's own units."""
+    """One feature in the column's own units, and an indicator of a blank if it `marks_blanks`."""
 
     name: str
     decimal: str
     fill: float
     lower: float | None
     upper: float | None
+    marks_blanks: bool = False
 
     def __post_init__(self) -> None:
         given = [self.fill, *(bound for bound in (self.lower, self.upper) if bound is not None)]
@@ -34,15 +40,16 @@ class NumberColumn:
             raise ValueError(f"column {self.name} has an impossible value")
 
     @classmethod
-    def fit(cls, column: Column) -> "NumberColumn":
+    def fit(cls, column: Column, marks_blanks: bool = False) -> "NumberColumn":
         values, _ = column.numbers()
         ordered = np.sort(values[np.isfinite(values)])
         median = float(ordered[(len(ordered) - 1) // 2] / 2 + ordered[len(ordered) // 2] / 2)
-        return cls(column.name, column.decimal or ".", median, *clip_bounds(ordered))
+        marks_blanks &= len(values) - len(ordered) >= FEWEST_BLANKS
+        return cls(column.name, column.decimal or ".", median, *clip_bounds(ordered), marks_blanks)
 
     @property
     def feature_names(self) -> list[str]:
-        return [self.name]
+        return [self.name, *[f"{self.name}={BLANK}"] * self.marks_blanks]
 
     def encode(self, table: Table, column: Column, out: np.ndarray, tally: Tally) -> np.ndarray:
         """Fill `out`, and return the values as they were read."""
@@ -54,7 +61,11 @@ class NumberColumn:
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
         out[:, 0] = clipped = filled.clip(lower, upper)
-        tally["Filled missing numbers with the median"][self.name] = int((~known).sum())
+        fate = "Filled missing numbers with the median"
+        if self.marks_blanks:
+            out[:, 1] = ~known
+            fate = f"Took missing numbers for a value of their own, {BLANK}"
+        tally[fate][self.name] = int((~known).sum())
         tally["Clipped huge outliers"][self.name] = int((clipped != filled).sum())
         return values
 
@@ -66,6 +77,8 @@ class TextColumn:
     name: str
     levels: tuple[str | None, ...]
     pooled: bool
+    any_case: bool = False
+    """Whether a level that differs from one of these only in letter case or width is that one."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", tuple(self.levels))
@@ -73,16 +86,16 @@ class TextColumn:
             raise ValueError(f"column {self.name} has impossible levels")
 
     @classmethod
-    def fit(cls, column: Column, max_levels: int) -> "TextColumn":
+    def fit(cls, column: Column, max_levels: int, any_case: bool = False) -> "TextColumn":
         levels = Levels.of(column)
         counts = np.bincount(levels.codes)
         order = sorted(range(len(counts)), key=lambda i: (-counts[i], levels.names[i] or ""))
         kept = tuple(levels.names[i] for i in order[:max_levels])
-        return cls(column.name, kept, len(order) > max_levels)
+        return cls(column.name, kept, len(order) > max_levels, any_case)
 
     @property
     def level_names(self) -> tuple[str, ...]:
-        return tuple(level or "(missing)" for level in self.levels) + ("(other)",) * self.pooled
+        return tuple(level or BLANK for level in self.levels) + ("(other)",) * self.pooled
 
     @property
     def feature_names(self) -> list[str]:
@@ -91,7 +104,9 @@ class TextColumn:
     def encode(self, table: Table, column: Column, out: np.ndarray, tally: Tally) -> np.ndarray:
         """Fill `out`, which holds zeros, and return the values as they were read."""
         levels = Levels.of(column)
-        codes = levels.positions_in(self.levels)
+        known = list(filter(None, self.levels))
+        respelled = with_one_case(column, known, []) if self.any_case else column
+        codes = (levels if respelled is column else Levels.of(respelled)).positions_in(self.levels)
         other = codes < 0
         codes[other] = len(self.levels) if self.pooled else 0
         marked = np.flatnonzero(codes)
@@ -132,6 +147,13 @@ class Encoding:
     def feature_names(self) -> list[str]:
         """The ``d`` features' names, all distinct. A level's is ``column=level``."""
         return made_distinct([name for rule in self.columns for name in rule.feature_names])
+
+    @property
+    def levels(self) -> dict[str, tuple[str | None, ...]]:
+        """The levels of each column in use. A number has none."""
+        return {
+            rule.name: rule.levels if isinstance(rule, TextColumn) else () for rule in self.columns
+        }
 
     @classmethod
     def of_numbers(cls, medians: dict[str, float]) -> "Encoding":
@@ -182,6 +204,7 @@ class Encoding:
                 checked_version(saved["version"], TABLE_ENCODING, what)
             except ValueError as refusal:
                 raise TableError(str(refusal)) from None
+            # Version 1 lacks `marks_blanks` and `any_case`, whose defaults are what it did.
             kinds = {"number": NumberColumn, "text": TextColumn}
             columns = tuple(kinds[rule.pop("kind")](**rule) for rule in saved["columns"])
             lists = (tuple(saved[key]) for key in ("file_columns", "targets", "missing"))

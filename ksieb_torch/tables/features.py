@@ -8,19 +8,27 @@ from ksieb_torch.tables.encoding import Encoding, NumberColumn, TextColumn
 from ksieb_torch.tables.kinds import Kind, kind_of
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted, tracked
 from ksieb_torch.tables.options import ReadOptions
+from ksieb_torch.tables.spellings import with_one_case
 from ksieb_torch.tables.table import Table, name_key, suggestion
 
 
 def fit_encoding(
-    whole: Table, context: Table, targets: Sequence[str], options: ReadOptions, progress: bool
+    whole: Table,
+    context: Table,
+    targets: Sequence[str],
+    options: ReadOptions,
+    progress: bool,
+    marks_blanks: bool = False,
 ) -> tuple[Encoding, list[str]]:
     """Choose among the `context` columns. Flags may count positions, so they refer to `whole`."""
     picked, dropped, as_text = (
         columns_named(whole, getattr(options, flag), f"--{flag}")
         for flag in ("columns", "drop", "text")
     )
+    any_case = not options.exact_levels
     rules: list[NumberColumn | TextColumn] = []
     left_out = defaultdict(list)
+    respellings: list[str] = []
     for column in tracked(context.columns, "Studying", "column", progress):
         name = column.name
         if name in dropped or (picked and name not in picked):
@@ -29,16 +37,19 @@ def fit_encoding(
         if name in as_text:
             column = replace(column, categorical=True)
         kind = kind_of(context, column, options.max_levels, name in picked)
+        if kind is Kind.TEXT and any_case:
+            column = with_one_case(column, None, respellings)
         if kind is Kind.NUMBER:
-            rules.append(NumberColumn.fit(column))
+            rules.append(NumberColumn.fit(column, marks_blanks))
         elif kind is not Kind.TEXT:
             left_out[kind.value].append(name)
-        elif (rule := TextColumn.fit(column, options.max_levels)).feature_names:
+        elif (rule := TextColumn.fit(column, options.max_levels, any_case)).feature_names:
             rules.append(rule)
         else:
             left_out[Kind.CONSTANT.value].append(name)
 
     notes = [f"Left out ({reason}): {listed(names)}." for reason, names in left_out.items()]
+    notes += respellings
     if text := [rule for rule in rules if isinstance(rule, TextColumn)]:
         indicators = counted(sum(len(rule.feature_names) for rule in text), "indicator")
         notes.append(

@@ -4,13 +4,16 @@ import json
 import re
 from typing import Any
 
-from ksieb_torch.tables import limits
+from ksieb_torch.tables import decision_service, limits
 from ksieb_torch.tables.declared import Declared, declared_text
-from ksieb_torch.tables.messages import TableError, listed, quoted, tracked
+from ksieb_torch.tables.messages import TableError, counted, listed, quoted, tracked
+from ksieb_torch.tables.offers import offer
 from ksieb_torch.tables.records import Columns, Value, first_lines, line_error, numbered_lines
 from ksieb_torch.tables.table import Grid
 
 _OPENING = re.compile(r'\s*(\[\s*)?(\{\s*("|\}|$)|(?<=\[)$)')
+# No field can have this name, as it is half of a surrogate pair.
+_OFFERS = "\ud800"
 _SURROGATE = re.compile(r"\\u[dD]")
 
 
@@ -25,11 +28,21 @@ def is_json(data: bytes, skip: int) -> bool:
 def read_json_lines(data: bytes, skip: int, progress: bool) -> Grid:
     gathered, lists = Columns(len(data)), dict[str, None]()
     lines = numbered_lines(data, skip)
+    has_events, skipped = None, 0
     for line in tracked(lines, "Reading", "line", progress, data.count(b"\n")):
         if line[1].strip():
             record: dict[str, Value] = {}
             try:
-                _flatten(_object(line[1]), "", record, lists)
+                fields = _object(line[1])
+                if has_events is None:
+                    has_events = _has_events(fields, data)
+                if has_events:
+                    if (event := decision_service.event_of(fields)) is None:
+                        skipped += 1
+                        continue
+                    fields = event.fields
+                    record[_OFFERS] = offer(event.offered)
+                _flatten(fields, "", record, lists)
                 gathered.add(record)
             except TableError as error:
                 raise line_error(line, error) from error
@@ -37,6 +50,7 @@ def read_json_lines(data: bytes, skip: int, progress: bool) -> Grid:
                 raise line_error(line, "it is nested too deeply") from error
 
     columns, mixed = gathered.finish()
+    offers = columns.pop(_OFFERS, None)
     # A null in the place of an object stands for all of its fields.
     parents = {name[: dot.start()] for name in columns for dot in re.finditer(r"\.", name)}
     kept = {
@@ -50,7 +64,19 @@ def read_json_lines(data: bytes, skip: int, progress: bool) -> Grid:
     notes = [f"Left out (lists): {listed(lists)}."] if lists else []
     if lists and not kept:
         raise TableError(f"the file holds only lists, {listed(lists)}; write one object a row")
-    return Grid("JSON Lines", names, list(kept.values()), notes, declared=declared)
+    if has_events:
+        notes.append(decision_service.NOTE)
+    if skipped:
+        notes.append(f"Skipped {counted(skipped, 'line')} with no decision to learn from.")
+    form = "Vowpal Wabbit's JSON" if has_events else "JSON Lines"
+    cells = list(kept.values())
+    return Grid(form, names, cells, notes, declared=declared, no_text=("",), offers=offers)
+
+
+def _has_events(first: dict[str, Any], data: bytes) -> bool:
+    """A decision service's log may open with a reward that came after its event had closed."""
+    is_late_reward = "RewardValue" in first and b'"_label_cost"' in data
+    return is_late_reward or (decision_service.is_event(first) and "arm" not in first)
 
 
 def _object(text: str) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _ANY_MONTH = (
 )
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _GAP = r"([-/., ]+| de | of )"
-_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?([a-z]{1,4})? ?([+-]\d\d?(:?\d\d)?)?"
+TIME_OF_DAY = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?([a-z]{1,4})? ?([+-]\d\d?(:?\d\d)?)?"
 _DATE = "|".join(
     [
         r"\d{4}[-/.] ?\d\d?[-/.] ?\d\d?\.?",
@@ -32,10 +32,10 @@ _DATE = "|".join(
         r"(19|20)\d{6}t\d{4,6}z?",
         r"\d{4}[年년] ?\d\d?[月월]( ?\d\d?[日일])?",
         rf"{_DAY}{_GAP}?({_MONTH}|{_ANY_MONTH}{_GAP}?\d{{2,4}})",
-        rf"(\d{{4}}{_GAP})?{_MONTH}{_GAP}({_DAY}( {_TIME})?{_GAP})?\d{{1,4}}",
+        rf"(\d{{4}}{_GAP})?{_MONTH}{_GAP}({_DAY}( {TIME_OF_DAY})?{_GAP})?\d{{1,4}}",
     ]
 )
-_MOMENT = rf"(?i)^((\pL{{2,10}}\.?,? )?({_DATE})((t|,? +| at |:){_TIME})?|{_TIME})$"
+_MOMENT = rf"(?i)^((\pL{{2,10}}\.?,? )?({_DATE})((t|,? +| at |:){TIME_OF_DAY})?|{TIME_OF_DAY})$"
 _PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _NUMBER_WITH_UNIT = r"^[-+]?\d[\d.,]* ?[\pL°][\pL/²³.]{0,7}$"
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "dob", "ts", "dt"}
@@ -63,8 +63,7 @@ def kind_of(table: Table, column: Column, max_levels: int, picked: bool) -> Kind
         return Kind.FORMULAS if column.declared is Declared.FORMULAS else Kind.EMPTY
     if column.categorical:
         return Kind.TEXT
-    # The short pattern spares most columns the long one, which is slow to compile.
-    if not picked and _share(sample, _PLAIN_NUMBER) < 0.2 and _share(sample, _MOMENT) > 0.8:
+    if not picked and _spells_dates(sample):
         return Kind.DATE
     values = None if column.declared is Declared.TEXT else _numbers(table, column, sample)
     if values is not None and not len(values):
@@ -77,6 +76,21 @@ def kind_of(table: Table, column: Column, max_levels: int, picked: bool) -> Kind
     if values is None:
         return _text_kind(table, column, sample, words, max_levels)
     return _number_kind(column, values, words, max_levels)
+
+
+def is_date(column: Column) -> bool:
+    """Whether it holds dates or times, by its first cells and its name."""
+    sample = column.cells.drop_null()[:_SAMPLE].cast(pa.string())
+    if not len(sample) or _spells_dates(sample):
+        return bool(len(sample))
+    values, words = parse_numbers(sample, column.decimal or ".")
+    finite = values[np.isfinite(values)]
+    return bool(len(finite)) and not words.any() and _are_dates(finite, name_words(column.name))
+
+
+def _spells_dates(sample: pa.ChunkedArray) -> bool:
+    # The short pattern spares most columns the long one, which is slow to compile.
+    return _share(sample, _PLAIN_NUMBER) < 0.2 and _share(sample, _MOMENT) > 0.8
 
 
 def _share(sample: pa.ChunkedArray, pattern: str) -> float:
@@ -127,26 +141,26 @@ def _text_kind(
 
 
 def _number_kind(column: Column, values: np.ndarray, words: list[str], max_levels: int) -> Kind:
-    low, high = float(values.min()), float(values.max())
-    if _is_numeric_date(low, high, words):
+    if _are_dates(values, words):
         return Kind.DATE
     if (values != np.floor(values)).any():
         return Kind.NUMBER
     ordered = np.unique(values)
-    if 19000101 <= low <= high <= 20991231 and _are_calendar_days(ordered):
-        return Kind.DATE
     all_distinct = len(ordered) == len(values)
     if column.is_index and (all_distinct or len(ordered) > max_levels):
         return Kind.IDENTIFIER
     if _named_id(words):
         return Kind.IDENTIFIER if all_distinct or len(ordered) > max_levels else Kind.TEXT
     named_serial = words in (["index"], ["row"]) or not _SERIAL_WORDS.isdisjoint(words[-1:])
-    counts_rows = len(values) >= 10 and high - low < 1.1 * len(values)
+    counts_rows = len(values) >= 10 and np.ptp(values) < 1.1 * len(values)
     return Kind.IDENTIFIER if all_distinct and (named_serial or counts_rows) else Kind.NUMBER
 
 
-def _is_numeric_date(low: float, high: float, words: list[str]) -> bool:
-    """Spreadsheet day numbers and Unix times, which only the column's name can give away."""
+def _are_dates(values: np.ndarray, words: list[str]) -> bool:
+    """Days such as 20250301; or, if the name says so, spreadsheet day numbers and Unix times."""
+    low, high = float(values.min()), float(values.max())
+    if 19000101 <= low <= high <= 20991231 and _are_calendar_days(values):
+        return True
     named = not _DATE_WORDS.isdisjoint(words)
     if named and 10_000 < low <= high < 80_000:
         return True
@@ -156,4 +170,4 @@ def _is_numeric_date(low: float, high: float, words: list[str]) -> bool:
 
 def _are_calendar_days(values: np.ndarray) -> bool:
     month, day = values // 100 % 100, values % 100
-    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+    return bool(((values % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())

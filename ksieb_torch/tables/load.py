@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import torch
 
@@ -14,11 +15,12 @@ from ksieb_torch.tables.encoding import Encoding, encode
 from ksieb_torch.tables.features import fit_encoding, match_columns
 from ksieb_torch.tables.levels import Levels, arm_names_of
 from ksieb_torch.tables.messages import TableError, counted, listed, quoted
+from ksieb_torch.tables.offers import offered
 from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.propensities import as_chance, check_shared, propensities, propensity_source
 from ksieb_torch.tables.reader import errors_about, read_table
 from ksieb_torch.tables.spellings import with_one_spelling
-from ksieb_torch.tables.table import DECISION_COLUMNS, Column, Table
+from ksieb_torch.tables.table import DECISION_COLUMNS, MISSING, Column, Table
 
 # In a file of decisions, a feature that has the name of a record carries this prefix.
 _PREFIX = "feature."
@@ -43,6 +45,8 @@ class Contexts:
     encoding: Encoding
     notes: list[str]
     _values: dict[str, np.ndarray] = field(repr=False)
+    _listing: Table = field(repr=False)
+    """No columns: just the rows' numbers, and the arms on offer in each."""
 
     @property
     def feature_names(self) -> list[str]:
@@ -59,6 +63,25 @@ class Contexts:
         """`[n, k]`: where a number was filled in, for each of the `k` columns that lack any."""
         masks = [~np.isfinite(each) for each in self._values.values() if each.dtype != object]
         return np.array([each for each in masks if each.any()], bool).reshape(-1, len(self.x)).T
+
+    def offered(self, arm_names: Sequence[str]) -> torch.Tensor | None:
+        r"""The `mask` for a policy with these arms, if the file lists the actions on offer.
+
+        Returns:
+            `[n, L]` bool, or `None` if every row may have every arm.
+
+        Raises:
+            TableError: If a row offers none of the arms.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     _ = (path := Path(folder, "new.vw")).write_text("2 3 | age:31\n")
+        ...     rows = read_contexts(path, Encoding.of_numbers({"age": 40}))
+        >>> rows.offered(["1", "2", "3"]).tolist()
+        [[False, True, True]]
+        """
+        mask = offered(self._listing, arm_names)
+        return None if mask is None else _tensor(mask)
 
     def source(self, indices: torch.Tensor | Sequence[int]) -> dict[str, np.ndarray]:
         r"""Those columns at some rows, neither filled nor clipped, for a `CsvWriter`.
@@ -129,7 +152,7 @@ class Decisions:
 
     @property
     def is_from_a_run(self) -> bool:
-        return _is_from_a_run(self.table)
+        return is_from_a_run(self.table)
 
     @property
     def context(self) -> Table:
@@ -172,7 +195,10 @@ def read_labelled(
     with errors_about(Path(path)):
         table, notes = _read(Path(path), options, [label], encoding, progress)
         column = table.find(label, "--label")
-        table = _rows_with(table, column, pc.is_valid(column.cells).to_numpy(), notes)
+        # Under a policy's arms, `NA` is a label only if it is one of them.
+        gaps = [None, *(mark for mark in MISSING if arm_names and mark not in arm_names)]
+        absent = pc.is_in(column.cells.cast(pa.string()), pa.array(gaps, pa.string())).to_numpy()
+        table = _rows_with(table, column, ~absent, notes)
         column = with_one_spelling(table.find(label, "--label"), arm_names, options, notes)
         known = arm_names or arm_names_of(column, "--label", repeated=True)
         labels, names = _arms(table, column, known)
@@ -242,10 +268,23 @@ def read_decisions(
     progress: bool = False,
 ) -> Decisions:
     """A log whose features are yet to be chosen. Call it within `errors_about`."""
+    table, notes = read_log_table(path, options, arm, reward, propensity, encoding, progress)
+    return decisions_of(table, options, notes, arm, reward, propensity, arm_names)
+
+
+def read_log_table(
+    path: Path,
+    options: ReadOptions,
+    arm: str,
+    reward: str,
+    propensity: str | float | None,
+    encoding: Encoding | None = None,
+    progress: bool = False,
+) -> tuple[Table, list[str]]:
+    """A log's cells and the notes. The names help to find its header and its sheet."""
     is_number = propensity is not None and as_chance(propensity) is not None
     names = [arm, reward] + [str(propensity or "propensity")] * (not is_number)
-    table, notes = _read(path, options, names, encoding, progress)
-    return decisions_of(table, options, notes, arm, reward, propensity, arm_names)
+    return _read(path, options, names, encoding, progress)
 
 
 def decisions_of(
@@ -263,7 +302,7 @@ def decisions_of(
     targets += [source] if isinstance(source, str) else []
     if len(set(targets)) < len(targets):
         raise TableError("--arm, --reward and --propensity must name three different columns")
-    rewards = _rewards(table, column := table.find(reward, "--reward"))
+    rewards = rewards_of(table, column := table.find(reward, "--reward"))
     table = _rows_with(table, column, ~np.isnan(rewards), notes)
     pulled = with_one_spelling(table.find(arm, "--arm"), arm_names, options, notes)
     chances = propensities(table, source)
@@ -285,7 +324,8 @@ def contexts_of(
     progress: bool = False,
 ) -> Contexts:
     """A log's features, of which there may be none. Its notes follow the given ones."""
-    return Contexts(*_contexts(log.table, log.targets, encoding, options, notes, progress, unused))
+    given = log.table, log.targets, encoding, options, notes, progress
+    return Contexts(*_contexts(*given, unused, marks_blanks=True))
 
 
 def read_contexts(
@@ -341,10 +381,11 @@ def _contexts(
     notes: list[str],
     progress: bool,
     unused: Collection[str] = (),
-) -> tuple[torch.Tensor, torch.Tensor, Encoding, list[str], dict[str, np.ndarray]]:
+    marks_blanks: bool = False,
+) -> tuple[torch.Tensor, torch.Tensor, Encoding, list[str], dict[str, np.ndarray], Table]:
     """The fields of `Contexts`, from the columns beside the targets."""
     context = table.without([*targets, *unused])
-    if _is_from_a_run(table):
+    if is_from_a_run(table):
         records = [name for name in DECISION_COLUMNS if name not in targets]
         notes.append(f"Left out (a run's own records): {listed(records)}.")
         context = context.without(records)
@@ -352,15 +393,16 @@ def _contexts(
             [n.removeprefix(_PREFIX) if _RESERVED.fullmatch(n) else n for n in context.names]
         )
     if encoding is None:
-        encoding, choices = fit_encoding(table, context, targets, options, progress)
+        encoding, choices = fit_encoding(table, context, targets, options, progress, marks_blanks)
         context, _ = match_columns(encoding, replace(context, has_header=True))
     else:
         context, choices = match_columns(encoding, context)
     x, values, changes = encode(encoding, context, progress)
-    return _tensor(x), _tensor(table.rows), encoding, [*notes, *choices, *changes], values
+    notes = [*notes, *choices, *changes]
+    return _tensor(x), _tensor(table.rows), encoding, notes, values, table.without(table.names)
 
 
-def _is_from_a_run(table: Table) -> bool:
+def is_from_a_run(table: Table) -> bool:
     return tuple(table.names[: len(DECISION_COLUMNS)]) == DECISION_COLUMNS
 
 
@@ -380,7 +422,8 @@ def _rows_with(table: Table, column: Column, present: np.ndarray, notes: list[st
     return table.where(present)
 
 
-def _rewards(table: Table, column: Column) -> np.ndarray:
+def rewards_of(table: Table, column: Column) -> np.ndarray:
+    """Numbers, with NaN for a blank, and 1 and 0 for yes and no."""
     values, words = column.numbers()
     if words.any():
         levels = Levels.of(column)

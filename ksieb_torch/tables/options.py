@@ -26,6 +26,7 @@ class ReadOptions:
         text: Read these columns as categories, whatever they look like.
         max_levels: The most levels that a text column keeps; rarer ones are pooled.
         exact_arms: Keep apart the arms that differ only in letter case or spaces.
+        exact_levels: Keep apart a feature's levels that differ only in letter case or width.
 
     Raises:
         TableError: If `sep`, `decimal`, `skip_rows` or `max_levels` has an impossible value.
@@ -47,6 +48,7 @@ class ReadOptions:
     text: tuple[str, ...] = ()
     max_levels: int = 20
     exact_arms: bool = False
+    exact_levels: bool = False
 
     def __post_init__(self) -> None:
         for name in ("missing", "columns", "drop", "text"):

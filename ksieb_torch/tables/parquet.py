@@ -45,7 +45,7 @@ def grid_of(part: Part, form: str, untyped: Mapping[str, pa.ChunkedArray]) -> Gr
     categories = frozenset(i for i, kind in enumerate(types) if kind is Type.CATEGORY)
     notes = [f"Left out (lists): {listed(part.lists)}."] if part.lists else []
     names, columns = [*part.names, *untyped], [*part.columns, *untyped.values()]
-    return Grid(form, names, columns, notes, categories, declared=declared)
+    return Grid(form, names, columns, notes, categories, declared=declared, no_text=("",))
 
 
 class PartReader:

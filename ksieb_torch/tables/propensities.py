@@ -58,7 +58,7 @@ def propensities(table: Table, source: str | float | None) -> np.ndarray | None:
     values, _ = column.numbers("," if "," in (column.unsure or "") else ".")
     if (wrong := ~((values > 0) & (values <= 1))).any():
         raise table.cell_error(column, wrong, "is not a propensity, which must lie in (0, 1]")
-    return values
+    return np.require(values, requirements="W")  # Arrow's memory is read-only.
 
 
 def check_shared(chance: float, n_arms: int) -> None:

@@ -28,7 +28,8 @@ def read_table(
     saved: Encoding | None = None,
 ) -> tuple[Table, list[str]]:
     """The table and notes on how it was read. `expected` names help to spot the header."""
-    return build_table(_read_grid(path, options, expected, progress, saved), options)
+    grid = _read_grid(path, options, expected, progress, saved)
+    return build_table(grid, options, saved.levels if saved else None)
 
 
 @contextmanager

@@ -1,8 +1,9 @@
-"""Arms that were typed in more than one way: `Email`, `email` and `E mail`."""
+"""Arms and levels that were typed in more than one way: `Email`, `email` and `Ｅｍａｉｌ`."""
 
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
@@ -15,43 +16,74 @@ from ksieb_torch.tables.options import ReadOptions
 from ksieb_torch.tables.table import Column, name_key
 
 _MOST_SHOWN = 4
-# Characters of no width go, and the full-width ones of East Asian keyboards become ASCII.
-_PLAIN = dict.fromkeys((0x200B, 0x2060, 0xFEFF)) | {c + 0xFEE0: c for c in range(0x21, 0x7F)}
+_NO_WIDTH = dict.fromkeys((0x200B, 0x2060, 0xFEFF))
+# The full-width and half-width forms of East Asian keyboards.
+_OTHER_WIDTH = re.compile("[\uff01-\uffee]+")
 
 
 def with_one_spelling(
     column: Column, known: Sequence[str] | None, options: ReadOptions, notes: list[str]
 ) -> Column:
     """Give each arm its most common spelling, or the one among a policy's `known` arms."""
-    if options.exact_arms or not pa.types.is_string(column.cells.type):
+    if options.exact_arms:
         return column
+    column, changes = _respelled(column, known, _without_spaces)
+    notes += _note(column, changes, "letter case or spaces. --exact-arms")
+    return column
+
+
+def with_one_case(column: Column, known: Sequence[str] | None, notes: list[str]) -> Column:
+    """The same for a feature's levels, in which a space counts."""
+    column, changes = _respelled(column, known, _plain)
+    notes += _note(column, changes, "letter case or width. --exact-levels")
+    return column
+
+
+def _respelled(
+    column: Column, known: Sequence[str] | None, key: Callable[[str], str]
+) -> tuple[Column, dict[str, str]]:
+    if not pa.types.is_string(column.cells.type):
+        return column, {}
     distinct, counts = pc.value_counts(column.cells).flatten()
     if len(distinct) > 10 * limits.MAX_ARMS:
-        return column  # It is refused as it is.
+        return column, {}  # It is refused or left out as it is.
     spellings = distinct.to_pylist()
     ranked = sorted((-n, s) for n, s in zip(counts.to_pylist(), spellings, strict=True) if s)
     alike = defaultdict(list)
     for name in [spelling for _, spelling in ranked] if known is None else known:
-        alike[_plain(name)].append(name)
+        alike[key(name)].append(name)
 
     changes = {}
     for _, spelling in ranked:
-        choices = alike[_plain(spelling)][: 1 if known is None else None]
+        choices = alike[key(spelling)][: 1 if known is None else None]
         if len(choices) == 1 and level_key(choices[0]) != level_key(spelling):
             changes[spelling] = choices[0]
     if not changes:
-        return column
+        return column, {}
+    respelled = pa.array([changes.get(spelling, spelling) for spelling in spellings], pa.string())
+    return replace(column, cells=respelled.take(pc.index_in(column.cells, distinct))), changes
+
+
+def _note(column: Column, changes: dict[str, str], difference: str) -> list[str]:
+    if not changes:
+        return []
     shown = [f"{quoted(old)} as {quoted(new)}" for old, new in changes.items()][:_MOST_SHOWN]
     if more := len(changes) - len(shown):
         shown.append(counted(more, "more spelling"))
-    notes.append(
-        f"In {quoted(column.name)}, read {', '.join(shown)}: they differ only in letter case or "
-        "spaces. --exact-arms keeps them apart."
-    )
-    respelled = pa.array([changes.get(spelling, spelling) for spelling in spellings], pa.string())
-    return replace(column, cells=respelled.take(pc.index_in(column.cells, distinct)))
+    return [
+        f"In {quoted(column.name)}, read {', '.join(shown)}: they differ only in {difference} "
+        "keeps them apart."
+    ]
 
 
 def _plain(name: str) -> str:
+    return name_key(_OTHER_WIDTH.sub(_usual_width, name.translate(_NO_WIDTH)))
+
+
+def _usual_width(found: re.Match[str]) -> str:
+    return unicodedata.normalize("NFKC", found[0])
+
+
+def _without_spaces(name: str) -> str:
     """A space between digits stays, as `1 2` is not `12`."""
-    return re.sub(r"(?<!\d) | (?!\d)", "", name_key(name.translate(_PLAIN)))
+    return re.sub(r"(?<!\d) | (?!\d)", "", _plain(name))

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,6 +22,7 @@ DECISION_COLUMNS = ("round", "row", "arm", "propensity", "reward")
 """The columns that open a file of decisions, before the features of each row."""
 
 MISSING = ("", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
+_SAMPLE = 1000
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt):?")
 
 
@@ -40,6 +41,10 @@ class Grid:
     declared: dict[int, Declared] = field(default_factory=dict)
     every_row_counts: bool = False
     """Whether a program wrote it row by row, so that none is a blank line or a row of totals."""
+    no_text: tuple[str, ...] = MISSING
+    """What is missing among words. In a format with nulls of its own, `NA` is a word."""
+    offers: pa.ChunkedArray | None = None
+    """The arms on offer in each row, if the file lists them."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class Table:
     rows: np.ndarray
     """Each row's number among the file's data rows, from 1."""
     has_header: bool
+    offers: pa.ChunkedArray | None = None
 
     @property
     def names(self) -> list[str]:
@@ -120,8 +126,17 @@ class Table:
         if keep.all():
             return self
         mask = pa.array(keep)
-        columns = [replace(column, cells=column.cells.filter(mask)) for column in self.columns]
-        return replace(self, columns=columns, rows=self.rows[keep])
+        return self._with_rows(self.rows[keep], lambda cells: cells.filter(mask))
+
+    def take(self, positions: np.ndarray) -> "Table":
+        return self._with_rows(self.rows[positions], lambda cells: cells.take(positions))
+
+    def _with_rows(
+        self, rows: np.ndarray, select: Callable[[pa.ChunkedArray], pa.ChunkedArray]
+    ) -> "Table":
+        columns = [replace(column, cells=select(column.cells)) for column in self.columns]
+        offers = None if self.offers is None else select(self.offers)
+        return replace(self, columns=columns, rows=rows, offers=offers)
 
     def cell_error(self, column: Column, wrong: np.ndarray, complaint: str) -> TableError:
         """An error about the first cell that `wrong` marks."""
@@ -178,15 +193,31 @@ def made_distinct(names: Sequence[str]) -> list[str]:
     return result
 
 
-def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
-    """Clean a grid, which is used up so that the text is not held twice."""
+def build_table(
+    grid: Grid, options: ReadOptions, known: Mapping[str, Iterable[str | None]] | None = None
+) -> tuple[Table, list[str]]:
+    """Clean a grid, which is used up so that the text is not held twice.
+
+    `known` has the levels that a saved policy knows in each of its columns. Of the spellings of a
+    missing value, just those are words there, whatever the format.
+    """
     cells, notes = grid.columns, grid.notes
     keep = np.full(len(cells[0]) if cells else 0, grid.every_row_counts)
     opening = tuple(grid.names or ())[: len(DECISION_COLUMNS)]
     # A run's own records are never missing: under --missing 0, a reward of 0 must stay.
     records = len(opening) if opening == DECISION_COLUMNS else 0
+    levels = {name_key(name): set(each) for name, each in (known or {}).items()}
     for i in range(len(cells)):
-        cells[i], filled = _cleaned(cells[i], options.missing if i >= records else ())
+        key = name_key(grid.names[i]) if grid.names else None
+        if i < records:
+            marks = [""] if key == "arm" else list(MISSING)
+        elif key in levels:
+            marks = [mark for mark in MISSING if mark not in levels[key]]
+        else:
+            marks = list(
+                MISSING if grid.no_text == MISSING or _has_numbers(cells[i]) else grid.no_text
+            )
+        cells[i], filled = _cleaned(cells[i], marks, options.missing if i >= records else ())
         keep |= filled
     if not keep.any():
         raise TableError("the file has no rows of data")
@@ -204,14 +235,14 @@ def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
         notes.append(f"Numbered the columns whose names repeat: {listed(repeats)}.")
     has_header = grid.names is not None
     indexes = {i for i, name in enumerate(grid.names or ()) if _is_index(i, name.strip())}
-    marks, has_commas = _decimal_marks(grid, names, options)
+    decimals, has_commas = _decimal_marks(grid, names, options)
     columns = [
         Column(names[i], cells[i], i in indexes, i in grid.categorical, *mark, grid.declared.get(i))
-        for i, mark in enumerate(marks)
+        for i, mark in enumerate(decimals)
         # A separator at the end of every line makes no column.
         if given[i] or i < len(cells) - 1 or i == 0 or cells[i].null_count < len(keep)
     ]
-    table = Table(columns, np.cumsum(keep), has_header).where(keep)
+    table = Table(columns, np.cumsum(keep), has_header, grid.offers).where(keep)
 
     form = grid.form + (", decimal commas" if has_commas else "")
     form += "" if has_header else ", no header"
@@ -219,13 +250,23 @@ def build_table(grid: Grid, options: ReadOptions) -> tuple[Table, list[str]]:
     return table, [f"Read {shape} ({form}).", *notes]
 
 
-def _cleaned(cells: pa.ChunkedArray, missing: Sequence[str]) -> tuple[pa.ChunkedArray, np.ndarray]:
+def _has_numbers(cells: pa.ChunkedArray) -> bool:
+    """Whether most of the cells that are no spelling of a missing value are numbers."""
+    if not pa.types.is_string(cells.type):
+        return True
+    sample = cells.filter(pc.invert(pc.is_in(cells, pa.array([None, *MISSING]))))[:_SAMPLE]
+    return bool(len(sample)) and parse_numbers(sample, ".")[1].mean() < 0.5
+
+
+def _cleaned(
+    cells: pa.ChunkedArray, marks: Sequence[str], missing: Sequence[str]
+) -> tuple[pa.ChunkedArray, np.ndarray]:
     """Trimmed cells with nulls for missing values, and a mask of those that were not blank."""
     if pa.types.is_string(cells.type):
         limits.check_field(pc.max(pc.binary_length(cells)).as_py() or 0)
         cells = pc.utf8_trim_whitespace(cells)
         filled = pc.fill_null(pc.not_equal(cells, ""), False)
-        absent = pc.is_in(cells, pa.array([*MISSING, *missing]))
+        absent = pc.is_in(cells, pa.array([*marks, *missing]))
         cells = unescape(cells)
     else:
         filled, absent = pc.is_valid(cells), pc.is_null(cells, nan_is_null=True)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import groupby, islice
 
 import numpy as np
@@ -11,6 +12,7 @@ from ksieb_torch.tables import limits
 from ksieb_torch.tables.declared import Declared
 from ksieb_torch.tables.encoding import Encoding, NumberColumn
 from ksieb_torch.tables.messages import TableError, listed, tracked
+from ksieb_torch.tables.offers import offer
 from ksieb_torch.tables.records import (
     Columns,
     Line,
@@ -23,7 +25,7 @@ from ksieb_torch.tables.table import Grid
 from ksieb_torch.tables.vw_features import FeatureReader
 from ksieb_torch.tables.vw_lines import NUMBER, Example, parse_example
 
-_RECORDS = ("arm", "reward", "propensity", "tag")
+_RECORDS = ("arm", "reward", "propensity", "tag", "offers")
 # No feature's name has a bar, so these cannot be overwritten by one.
 _RECORD_KEYS = tuple(f"|{name}" for name in _RECORDS)
 # A time of day, in a table with bars between its fields, has no such last part.
@@ -33,6 +35,7 @@ _FULL_LABEL = re.compile(
 _OTHER_LINE = re.compile(
     rf"\s*((ccb|slates) [^|]*|'\S+\s*)?\|.*[\s:].*[^|]$"
     rf"|\s*\d+(:{NUMBER})*\s[^|]*\|.*[^\s\d:]:[-\d.]"
+    r"|\s*\d+( \d+)+ \|[^|]*$"
 )
 
 Decision = tuple[Line, Example]
@@ -56,14 +59,16 @@ def read_vowpal_wabbit(data: bytes, skip: int, saved: Encoding | None, progress:
     for line, example in decisions("Surveying"):
         with errors_in(line):
             features.survey(example.features)
-    for line, (label, tag, _, text) in decisions("Reading"):
+    for line, (label, tag, _, text, offered) in decisions("Reading"):
         own = (label.action, 0.0 - label.cost, label.probability) if label else (None,) * 3
         with errors_in(line):
-            gathered.add(dict([*zip(_RECORD_KEYS, (*own, tag), strict=True), *features.read(text)]))
+            known = zip(_RECORD_KEYS, (*own, tag, offer(offered)), strict=True)
+            gathered.add(dict([*known, *features.read(text)]))
 
     columns = gathered.finish()[0]
     found = ((name, columns.pop(key)) for name, key in zip(_RECORDS, _RECORD_KEYS, strict=True))
     records = {name: cells for name, cells in found if cells.null_count < len(cells)}
+    offers = records.pop("offers", None)
     if "arm" not in records and saved is None:
         raise TableError("no line has a contextual bandit's label, action:cost:probability")
     notes = ["Took each reward as minus its cost, and each absent number as 0."]
@@ -78,7 +83,8 @@ def read_vowpal_wabbit(data: bytes, skip: int, saved: Encoding | None, progress:
             columns[name] = cells.fill_null(0.0)
     form = "Vowpal Wabbit" + ", a block for each decision" * in_blocks
     cells = [*records.values(), *columns.values()]
-    return Grid(form, [*records, *columns], cells, notes, declared=declared, every_row_counts=True)
+    grid = Grid(form, [*records, *columns], cells, notes, declared=declared, offers=offers)
+    return replace(grid, every_row_counts=True, no_text=("",))
 
 
 def _absent_columns(

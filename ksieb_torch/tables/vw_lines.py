@@ -30,6 +30,8 @@ class Example(NamedTuple):
     shared: bool
     features: str
     """All that follows the first bar."""
+    offered: tuple[str, ...] = ()
+    """The actions on offer, if the line lists any beside its label's."""
 
 
 def parse_example(text: str) -> Example:
@@ -50,14 +52,16 @@ def parse_example(text: str) -> Example:
     labels = [_label(word) for word in words if ":" in word]
     if len(labels) > 1:
         raise TableError("it has costs for several actions, where a bandit's log has one")
-    # Bare numbers list the actions that were available, which the propensity already reflects.
     for word in words:
         if ":" not in word and not word.isdecimal():
             raise TableError(
                 f"{quoted(word)} is neither action:cost:probability nor a tag, which starts with "
                 "an apostrophe or touches the '|'; a bandit's label takes no weight"
             )
-    return Example(labels[0] if labels else None, tag, shared, features)
+    offered = [word for word in words if ":" not in word]
+    if offered:
+        offered += [label.action for label in labels]
+    return Example(labels[0] if labels else None, tag, shared, features, tuple(offered))
 
 
 def parse_features(text: str) -> Iterator[tuple[str, float | str]]:

@@ -89,7 +89,7 @@ def test_an_encoding_of_version_1_still_applies(save):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('{"version": 2}', "upgrade"), ('{"version": 1}', "damaged"), ("[", "damaged")],
+    [('{"version": 3}', "upgrade"), ('{"version": 1}', "damaged"), ("[", "damaged")],
 )
 def test_a_newer_or_damaged_encoding_is_refused(text, message):
     with pytest.raises(TableError, match=message):
