@@ -117,7 +117,14 @@ def fit(
     ] = None,
     propensity: flags.Propensity = None,
     unit: flags.Unit = None,
+    time: flags.Time = None,
     keep: flags.Keep = None,
+    missing_reward: flags.MissingReward = None,
+    count: flags.Count = None,
+    cap: flags.Cap = None,
+    minimize: flags.Minimize = False,
+    anytime: flags.Anytime = False,
+    guardrails: flags.Guardrails = None,
     seed: flags.Seed = 0,
     paper: flags.Paper = False,
     half_life: flags.HalfLife = None,
@@ -128,10 +135,26 @@ def fit(
 ) -> None:
     """Say which arm of a log wins, by how much and for whom; and learn a policy from it."""
     with RunFolder.for_new_run(out, f"{log.stem}-fit", overwrite, log) as folder:
-        from ksieb_torch.cli import fitting, learner, logs
+        from ksieb_torch.cli import fitting, learner
+        from ksieb_torch.experiment.question import Question
 
-        file = logs.LogFile(log, arm, reward, propensity, unit, keep or [], reading)
-        fitting.fit(file, control, learner.Method(seed, paper, half_life), device, folder, as_json)
+        question = Question(
+            arm=arm,
+            reward=reward,
+            propensity=propensity,
+            control=control,
+            unit=unit,
+            time=time,
+            count=count,
+            keep=tuple(keep or ()),
+            guardrails=tuple(guardrails or ()),
+            missing_reward=missing_reward,
+            cap=cap,
+            minimize=minimize,
+            anytime=anytime,
+        )
+        method = learner.Method(seed, paper, half_life)
+        fitting.fit(log, reading, question, method, device, folder, as_json)
 
 
 @app.command()

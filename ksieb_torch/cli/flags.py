@@ -55,7 +55,34 @@ Unit = Annotated[
 ]
 Keep = Annotated[
     list[str] | None,
-    Option(metavar="COLS", help="Keep these, though they seem to be recorded after the reward."),
+    Option(
+        metavar="COLS", help="Take these as they stand, though they seem to come after the arm."
+    ),
+]
+
+Time = Annotated[
+    str | None,
+    Option(
+        metavar="COL",
+        help="The column within whose periods arms are compared; or 'none'. By default, a column "
+        "of dates.",
+    ),
+]
+MissingReward = Annotated[
+    str | None, Option(metavar="0|drop", help="What a blank reward means: a number, or 'drop'.")
+]
+Count = Annotated[
+    str | None, Option(metavar="COL", help="How many equal rows each row stands for.")
+]
+Cap = Annotated[
+    float | None, Option(metavar="Q", help="Cut the rewards at this quantile, such as 0.999.")
+]
+Minimize = Annotated[bool, Option("--minimize", help="Less is better.")]
+Anytime = Annotated[
+    bool, Option("--anytime", help="Give an answer that holds however often you look.")
+]
+Guardrails = Annotated[
+    list[str] | None, Option(metavar="COLS", help="Further outcomes, whose lifts are given too.")
 ]
 
 Reading = dict[str, Any]
@@ -76,6 +103,7 @@ _FEATURE_FLAGS = {
     "drop": (list[str], Option(metavar="COLS", help="Leave these out.")),
     "text": (list[str], Option(metavar="COLS", help="Read these as categories.")),
     "max_levels": (int, Option(metavar="N", help="The most levels that a text column keeps.")),
+    "exact_levels": (bool, Option("--exact-levels", help="Keep levels such as 'a' and 'A' apart.")),
 }
 
 Command = Callable[..., None]

@@ -53,7 +53,7 @@ def run(request: Request, method: Method, device: str, folder: RunFolder, as_jso
     if request.resume:
         learner, wanted = _reopened(folder, plan, request, device)
     else:
-        learner = Learner.for_table(table, table.arm_names, method, device)
+        learner = Learner.for_table(table.x, table.encoding, table.arm_names, method, device)
         wanted = request.rounds or len(table.x)
     until = min(wanted, len(table.x))
     learner.record["run"] = plan | {"rounds": until}

@@ -14,7 +14,7 @@ from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.report.groups import Group
 from ksieb_torch.report.summary import Summary, describe, without_features
 from ksieb_torch.report.words import named
-from ksieb_torch.tables import Contexts, Encoding
+from ksieb_torch.tables import Encoding
 from ksieb_torch.tables.encoding import TextColumn
 
 KEY = "ksieb"
@@ -49,21 +49,24 @@ class Method:
 class Learner:
     policy: KSiege
     record: dict[str, Any]
-    """The ``encoding``, the preset's ``mean`` and ``scale``, a log's ``unit``, and a ``run``'s
-    plan."""
+    """The ``encoding``, the preset's ``mean`` and ``scale``, a log's ``unit`` and whether to
+    ``minimize``, and a ``run``'s plan."""
 
     @classmethod
-    def for_table(cls, table: Contexts, arms: list[str], method: Method, device: str) -> Self:
-        sizes = torch.maximum(table.x.amax(0), -table.x.amin(0))
+    def for_table(
+        cls, x: Tensor, encoding: Encoding, arms: list[str], method: Method, device: str
+    ) -> Self:
+        names = encoding.feature_names
+        sizes = torch.maximum(x.amax(0), -x.amin(0))
         if (sizes > LARGEST).any():
-            name = named([table.feature_names[int(sizes.argmax())]])
+            name = named([names[int(sizes.argmax())]])
             raise ValueError(f"column {name} has values beyond {LARGEST:g}; rescale or --drop it")
-        policy = method.build(table.feature_names or [CONSTANT], arms, TABLE_WARM_START).to(device)
-        record: dict[str, Any] = {"encoding": table.encoding.to_json()}
-        if method.paper and table.feature_names:
-            varies = table.x.amax(0) > table.x.amin(0)
-            scale = torch.where(varies, table.x.std(0, correction=0), 1.0)
-            record |= {"mean": table.x.mean(0).tolist(), "scale": scale.tolist()}
+        policy = method.build(names or [CONSTANT], arms, TABLE_WARM_START).to(device)
+        record: dict[str, Any] = {"encoding": encoding.to_json()}
+        if method.paper and names:
+            varies = x.amax(0) > x.amin(0)
+            scale = torch.where(varies, x.std(0, correction=0), 1.0)
+            record |= {"mean": x.mean(0).tolist(), "scale": scale.tolist()}
         return cls(policy, record)
 
     @classmethod
@@ -97,6 +100,11 @@ class Learner:
     @property
     def can_resume(self) -> bool:
         return "run" in self.record
+
+    @property
+    def minimizes(self) -> bool:
+        """Whether the policy learned minus the reward."""
+        return bool(self.record.get("minimize"))
 
     @property
     def scale(self) -> Tensor | None:

@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,8 @@ from ksieb_torch.cli import terminal
 from ksieb_torch.cli.flags import Reading
 from ksieb_torch.cli.learner import Learner, check_device, with_a_column
 from ksieb_torch.data.inputs import check_number
-from ksieb_torch.experiment.policies import uniform_scores
+from ksieb_torch.experiment.policies import uniform_probs, uniform_scores
+from ksieb_torch.experiment.question import NONE, Question
 from ksieb_torch.experiment.reading import experiment_of, rows_of, unit_of
 from ksieb_torch.experiment.rows import Rows
 from ksieb_torch.inference import Evaluation
@@ -97,19 +97,24 @@ def _read(file: LogFile, learner: Learner | None) -> tuple[Rows, str | None, lis
         )
     if learner:
         unit, labels = unit_of(log, file.unit, file.options, notes := list(log.notes))
+        if learner.minimizes:
+            log = replace(log, reward=-log.reward)
+            notes.append("The policy was fitted with --minimize, so each reward is turned in sign.")
         encoding = learner.encoding()
         contexts = contexts_of(log, file.options, notes, encoding=encoding, progress=progress)
         return rows_of(log, contexts, labels), unit, contexts.notes
-    experiment = experiment_of(log, file.options, file.unit, file.keep, progress)
-    return experiment.rows, experiment.unit, experiment.notes
+    question = Question(unit=file.unit, time=NONE, keep=tuple(file.keep))
+    experiment = experiment_of(log, file.options, question, progress)
+    return experiment.rows, experiment.unit, experiment.remarks.notes
 
 
 def _evaluated(learner: Learner | None, rows: Rows, level: float, device: str) -> Evaluation:
     assert rows.propensity is not None
-    x, n_arms = torch.from_numpy(rows.x), len(rows.arm_names)
+    x = torch.from_numpy(rows.x)
     x = learner.inputs(x) if learner else with_a_column(x).to(device)
-    target = learner.policy if learner else np.full(n_arms, 1 / n_arms)
-    found = evaluate(target, x, rows.arm, rows.reward, rows.propensity, level=level)
+    target = learner.policy if learner else uniform_probs(rows)
+    mask = rows.offered if learner else None
+    found = evaluate(target, x, rows.arm, rows.reward, rows.propensity, mask=mask, level=level)
     if rows.units.count == len(x):
         return found
     by_unit = _by_unit(learner, x, rows, level)
@@ -121,11 +126,13 @@ def _evaluated(learner: Learner | None, rows: Rows, level: float, device: str) -
 def _by_unit(learner: Learner | None, x: Tensor, rows: Rows, level: float) -> Evaluation:
     """Only whole units are independent, in the intervals and in the folds of a reward model."""
     assert rows.propensity is not None
-    n_arms = len(rows.arm_names)
     arm = torch.from_numpy(rows.arm)[:, None]
     reward = torch.from_numpy(rows.reward)[:, None]
     propensity = torch.from_numpy(rows.propensity)[:, None]
-    probs = learner.policy.probs(x).cpu() if learner else reward.new_ones(len(x), n_arms) / n_arms
+    if learner:
+        probs = learner.policy.probs(x, rows.offered).cpu()
+    else:
+        probs = torch.from_numpy(uniform_probs(rows)).expand(len(x), -1)
     weight = probs.gather(1, arm) / propensity
     if learner:
         expected = learner.policy(x).cpu()

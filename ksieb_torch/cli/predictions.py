@@ -19,6 +19,7 @@ from ksieb_torch.cli.learner import Learner, check_device, pieces
 from ksieb_torch.report.words import named, plural
 from ksieb_torch.storage.atomic import replacing
 from ksieb_torch.tables import CsvWriter, ReadOptions, read_contexts
+from ksieb_torch.tables.reader import errors_about
 
 
 class Request(NamedTuple):
@@ -37,13 +38,17 @@ def predict(
     policy, progress = learner.policy, terminal.shows_progress()
     table = read_contexts(file, learner.encoding(), ReadOptions(**reading), progress=progress)
 
+    with errors_about(file):
+        offered = table.offered(policy.arm_names)
+
     kinds = ("reward", "lower", "upper") if request.intervals else ("reward",)
     names = ["row", "arm", "propensity"]
     names += [f"{kind}.{arm}" for kind in kinds for arm in policy.arm_names]
     generator = None if request.seed is None else torch.Generator().manual_seed(request.seed)
     with _destination(out) as path, CsvWriter(path, names) as writer:
         for rows in pieces(len(table.x), policy.n_features + len(names)):
-            columns = _columns(learner, learner.inputs(table.x[rows]), request, generator)
+            mask = None if offered is None else offered[rows]
+            columns = _columns(learner, learner.inputs(table.x[rows]), mask, request, generator)
             writer.write(dict(zip(names, [table.rows[rows], *columns], strict=True)))
     written = [f"Wrote {plural(len(table.x), 'row')} to {out}"] if out else []
     if request.intervals and "unit" in learner.record:
@@ -55,26 +60,34 @@ def predict(
 
 
 def _columns(
-    learner: Learner, x: Tensor, request: Request, generator: torch.Generator | None
+    learner: Learner,
+    x: Tensor,
+    mask: Tensor | None,
+    request: Request,
+    generator: torch.Generator | None,
 ) -> list[Any]:
     policy = learner.policy
     expected = policy(x).cpu()
     if request.greedy:
-        arm = expected.masked_fill(torch.from_numpy(policy.active == 0), -torch.inf).argmax(1)
+        barred = torch.from_numpy(policy.active == 0)
+        arm = expected.masked_fill(barred if mask is None else barred | ~mask, -torch.inf).argmax(1)
         propensity = torch.ones(len(x))
     elif generator is None:
-        arm, propensity, _ = policy.act(x)
+        arm, propensity, _ = policy.act(x, mask)
     else:
-        probs = policy.probs(x).cpu()
+        probs = policy.probs(x, mask).cpu()
         drawn = torch.multinomial(probs, 1, generator=generator)
         arm, propensity = drawn[:, 0], probs.gather(1, drawn)[:, 0]
-    columns = [np.array(policy.arm_names, object)[arm.cpu().numpy()], propensity, *expected.T]
+    columns = [np.array(policy.arm_names, object)[arm.cpu().numpy()], propensity]
+    # The policy learned minus a reward of which less is better.
+    columns += list((-expected if learner.minimizes else expected).T)
     if request.intervals and "unit" in learner.record:
         columns += [np.full(len(x), np.nan)] * (2 * policy.n_arms)
     elif request.intervals:
         band = policy.reward_interval(x)
         # A spreadsheet would take -inf for a formula, so an unknown bound is an empty cell.
-        columns += list(torch.cat([band.lower, band.upper], 1).nan_to_num(*[torch.nan] * 3).T)
+        ends = [-band.upper, -band.lower] if learner.minimizes else [band.lower, band.upper]
+        columns += list(torch.cat(ends, 1).nan_to_num(*[torch.nan] * 3).T)
     return columns
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from ksieb_torch.plots.labels import literal
 from ksieb_torch.report.answer import answer_lines, as_lines, cautions
 from ksieb_torch.report.drivers import findings_first, of_closest
-from ksieb_torch.report.findings import beyond_the_index, outcome
+from ksieb_torch.report.findings import beyond_the_index, outcome, turned_reward
 from ksieb_torch.report.remarks import on_arm, on_loading, on_near_copies
 from ksieb_torch.report.summary import Summary, finite, has_answer, split_loadings
 from ksieb_torch.report.words import bounds, named, number, plural, shared_warnings, whom
@@ -38,7 +38,10 @@ def summary_lines(summary: Summary) -> Iterator[str]:
         yield from ("", *answer_lines(summary))
     if not summary["features"]:
         return
-    yield from ("", *as_lines([*outcome(summary), *beyond_the_index(summary)]))
+    yield from (
+        "",
+        *as_lines([*outcome(summary), *turned_reward(summary), *beyond_the_index(summary)]),
+    )
     yield from (loadings := list(_loading_lines(summary)))
     if has_answer(summary) and not loadings:
         return
@@ -98,3 +101,8 @@ def _loading_lines(summary: Summary) -> Iterator[str]:
             yield LOADING.format(**value, mark=mark, name=name) + f"  ({remark})" * bool(remark)
     if unshown := arms[ARMS_SHOWN:]:
         yield from ("", f"The report also has the loadings of {named(unshown)}.")
+    if (blank := [arm for arm in diagnostics if arm not in arms]) and (
+        shown or not has_answer(summary)
+    ):
+        reason = "each could be almost anything, or the arm shows no direction"
+        yield from ("", f"No loadings are shown for {named(blank)}: {reason}.")

@@ -19,7 +19,7 @@ class Basis:
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        sample = self._raw(slice(MOST_FITTED))
+        sample = rows.x[:MOST_FITTED]
         low, high = sample.min(0), sample.max(0)
         self._used = high > low
         two_valued = ((sample == low) | (sample == high)).all(0)[self._used]
@@ -46,17 +46,13 @@ class Basis:
 
     def columns(self, rows: slice, width: int) -> Array:
         """The first ``width`` columns for any of the log's rows."""
-        straight = (self._raw(rows)[:, self._used] - self._centre) / self._scale
+        straight = (self._rows.x[rows][:, self._used] - self._centre) / self._scale
         if width <= straight.shape[1]:
             return straight[:, :width]
         return np.hstack([straight, self._bends(straight) - self._lines(straight) @ self._overlap])
 
     def chunks(self) -> list[slice]:
         return [slice(start, start + CHUNK) for start in range(0, len(self._rows.arm), CHUNK)]
-
-    def _raw(self, rows: slice) -> Array:
-        # That a number is missing may tell as much as its value.
-        return np.hstack([self._rows.x[rows], self._rows.gaps[rows]])
 
     def _lines(self, straight: Array) -> Array:
         return np.column_stack([np.ones(len(straight)), straight[:, self._bent]])

@@ -1,18 +1,18 @@
 """For whom an arm does better: the columns with which its lift varies, and the lift along them."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from ksieb_torch.experiment.rows import Array, Codes, Rows, Source, Units
+from ksieb_torch.experiment.bins import binned
+from ksieb_torch.experiment.rows import Array, Rows, Source, Units
 from ksieb_torch.inference import Value
 from ksieb_torch.inference.means import Mean
 
 MOST_FOUND = 10
-MOST_VALUES_APART = 4
+PARTS = 3
 TAIL = 0.005
 """So much of each end of a column is drawn in, or a few far rows would decide its test."""
 
@@ -37,7 +37,7 @@ class Modifiers:
         self._rows, self._tests = rows, list[_Test]()
         blocks, start = [np.empty((0, len(rows.arm)))], 0
         for source in rows.sources:
-            for block in _shapes(rows.x[:, source.features].T, bool(source.levels)):
+            for block in _shapes(rows.x[:, source.features].T, source):
                 self._tests.append(_Test(source, slice(start, start := start + len(block))))
                 blocks.append(block)
         self._shapes = np.vstack(blocks)
@@ -66,8 +66,8 @@ class Modifiers:
         return list({test.source.name: test.source for test in found}.values())
 
     def groups(self, terms: Array, source: Source, level: float) -> list[GroupLift]:
-        """The lift at each level or value of a column, or in each third of it."""
-        codes, labels = _grouped(self._rows.x[:, source.features], source.levels)
+        """The lift at each level or value of a column, or in each third of it and its blanks."""
+        codes, labels, _ = binned(self._rows.x[:, source.features], source, PARTS)
         lifts = []
         for code in np.unique(codes):
             inside = codes == code
@@ -102,15 +102,30 @@ class Modifiers:
         return _unit_rows(self._inverse_gram[test.columns] @ self._shapes)
 
 
-def _shapes(features: Array, is_text: bool) -> list[Array]:
+def _shapes(features: Array, source: Source) -> list[Array]:
     """Blocks of centred unit rows, one block for each test of a column."""
-    blocks = [features]
-    if not is_text and len(np.unique(features)) > 2:
-        low, middle, high = np.quantile(features, [TAIL, 0.5, 1 - TAIL])
-        values = features.clip(low, high) if high > low else features
-        blocks = [values, np.abs(values - middle)] if low < middle < high else [values]
-    centred = [block - block.mean(1, keepdims=True) for block in blocks if np.ptp(block) > 0]
-    return [_unit_rows(block) for block in centred]
+    if source.levels:
+        return _centred([features])
+    if not source.has_blanks:
+        return _centred(_slope_and_bend(features))
+    # The shapes of the numbers are 0 on the blanks, which have a test of their own.
+    known, blocks = features[1] == 0, _centred([features[1:]])
+    for shape in _centred(_slope_and_bend(features[:1, known])):
+        blocks.append(np.zeros((1, len(known))))
+        blocks[-1][:, known] = shape
+    return blocks
+
+
+def _slope_and_bend(values: Array) -> list[Array]:
+    if len(np.unique(values)) <= 2:
+        return [values]
+    low, middle, high = np.quantile(values, [TAIL, 0.5, 1 - TAIL])
+    values = values.clip(low, high) if high > low else values
+    return [values, np.abs(values - middle)] if low < middle < high else [values]
+
+
+def _centred(blocks: list[Array]) -> list[Array]:
+    return [_unit_rows(b - b.mean(1, keepdims=True)) for b in blocks if b.size and np.ptp(b) > 0]
 
 
 def _unit_rows(block: Array) -> Array:
@@ -123,17 +138,3 @@ def _whitened(block: Array) -> Array:
     spread, axes = np.linalg.eigh(block @ block.T)
     kept = spread > 1e-9
     return (axes[:, kept] / np.sqrt(spread[kept])).T @ block
-
-
-def _grouped(features: Array, levels: tuple[str, ...]) -> tuple[Codes, list[str]]:
-    if levels:
-        return (features @ np.arange(1, len(levels))).astype(np.int64), list(levels)
-    values = features[:, 0]
-    distinct, codes = np.unique_inverse(values)
-    if len(distinct) <= MOST_VALUES_APART:
-        return codes, [f"{value:g}" for value in distinct]
-    thirds = np.quantile(values, [1 / 3, 2 / 3], method="lower")
-    cuts = np.unique(thirds.clip(max=distinct[-2]))
-    shown = [f"{cut:.4g}" if abs(cut) < 1000 else f"{cut:,.0f}" for cut in cuts]
-    between = [f"over {low}, up to {high}" for low, high in pairwise(shown)]
-    return np.searchsorted(cuts, values), [f"up to {shown[0]}", *between, f"over {shown[-1]}"]

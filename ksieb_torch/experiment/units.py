@@ -1,18 +1,20 @@
-"""Finding the column whose rows belong together, such as a user or a store."""
+"""The column whose rows belong together, such as a user or a store, and what is odd about it."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ksieb_torch.experiment.question import NONE, Remarks
 from ksieb_torch.experiment.rows import Codes
+from ksieb_torch.experiment.strata import LEAST_MIXED
 from ksieb_torch.tables import TableError
 from ksieb_torch.tables.kinds import Kind, kind_of
 from ksieb_torch.tables.messages import counted, listed, quoted
 from ksieb_torch.tables.table import Column, Table, name_words
 
-NO_UNIT = "none"
 PEOPLE = {"user", "userid", "uid", "customer", "client", "visitor", "member", "account", "person"}
 PEOPLE |= {"patient", "player", "student", "subscriber", "household", "cookie", "participant"}
 GROUPS = {"session", "store", "shop", "school", "clinic", "cluster", "team", "unit"}
@@ -20,6 +22,11 @@ IDS = {"id", "uuid", "guid"}
 SUFFIXES = {"no", "nr", "number", "key", "code", "name", "hash", "#"}
 NEARLY_ALL = 0.95
 FEWEST_REPEATS = 20
+MOST_STAND_INS = 3
+_STAND_IN = re.compile(
+    r"(?i).*(anon|guest|unknown|undefined|logged.?out|signed.?out|not.?(set|signed|logged)).*"
+    r"|-1|[-0. ]+|none|null|nan?|n/a"
+)
 
 
 class _Candidate(NamedTuple):
@@ -37,7 +44,7 @@ def find_unit(
     """The column ``asked`` for, or else an identifier among the ``context`` that repeats."""
     if asked is None:
         return _likeliest(context, arm, max_levels, notes)
-    if asked.lower() == NO_UNIT and asked not in whole.names:
+    if asked.lower() == NONE and asked not in whole.names:
         return None
     column = whole.find(asked, "--unit")
     if pc.count_distinct(column.cells).as_py() < 2:
@@ -54,6 +61,59 @@ def unit_labels(column: Column) -> Codes:
     return np.where(pc.is_null(column.cells).to_numpy(), -1, ranks)
 
 
+def without_stand_ins(column: Column, labels: Codes, arm: Codes, remarks: Remarks) -> Codes:
+    """The labels, less any that stands for everyone who is not known."""
+    sizes = np.bincount(labels[labels >= 0])
+    if np.count_nonzero(sizes) < FEWEST_REPEATS:
+        return labels
+    ordinary = np.sort(sizes)[-MOST_STAND_INS - 1]
+    for label in np.flatnonzero(sizes >= max(3 * ordinary, FEWEST_REPEATS)):
+        own = labels == label
+        value = column.cells[int(own.argmax())].as_py()
+        is_named = bool(_STAND_IN.fullmatch(str(value)))
+        if not is_named and sizes[label] < max(10 * ordinary, 0.01 * len(labels)):
+            continue
+        others = (labels >= 0) & ~own
+        others_keep_arm = (
+            _crossing(labels[others], arm[others])[labels[others]].mean() < LEAST_MIXED
+        )
+        lead = (
+            f"One {quoted(column.name)}, {quoted(value)}, has {counted(int(sizes[label]), 'row')}"
+        )
+        if np.ptp(arm[own]) and (is_named or others_keep_arm):
+            labels = np.where(own, -1, labels)
+            remarks.warnings.append(
+                f"{lead}, and seems to stand for all who are not known. Each of them was taken by "
+                f"itself; to take them together, pass {quoted(column.name)} to --keep."
+            )
+        else:
+            remarks.warnings.append(
+                f"{lead}, which count as one unit and widen the intervals. If it stands for all "
+                "who are not known, remove its rows."
+            )
+    return labels
+
+
+def warn_of_crossing(name: str, labels: Codes, arm: Codes, remarks: Remarks) -> None:
+    """Where units were given an arm whole, name those that were logged under several."""
+    known = labels >= 0
+    crossing = _crossing(labels[known], arm[known])
+    if crossing.any() and crossing[labels[known]].mean() < LEAST_MIXED:
+        count, total = int(crossing.sum()), len(np.unique(labels[known]))
+        remarks.warnings.append(
+            f"Of {counted(total, 'value')} of {quoted(name)}, {count:,} ({count / total:.1%}) came "
+            "under more than one arm. Each row counts for the arm that it names, which draws the "
+            "arms together if such a unit has one outcome."
+        )
+
+
+def _crossing(labels: Codes, arm: Codes) -> np.ndarray:
+    """For each label, whether it has more than one arm."""
+    one_arm = np.zeros(labels.max(initial=0) + 1, np.int64)
+    one_arm[labels] = arm
+    return np.bincount(labels, one_arm[labels] != arm, len(one_arm)) > 0
+
+
 def _likeliest(context: Table, arm: Codes, max_levels: int, notes: list[str]) -> Column | None:
     found = (_candidate(context, column, arm, max_levels) for column in context.columns)
     if not (candidates := sorted(filter(None, found))):
@@ -62,7 +122,7 @@ def _likeliest(context: Table, arm: Codes, max_levels: int, notes: list[str]) ->
     also = f" So do those of {listed(each.name for each in others)}." if others else ""
     notes.append(
         f"Took {quoted(first.name)} for the unit, as its {counted(first.values, 'value')} "
-        f"repeat.{also} --unit names another column, and --unit {NO_UNIT} takes each row by itself."
+        f"repeat.{also} --unit names another column, and --unit {NONE} takes each row by itself."
     )
     return context.find(first.name, "--unit")
 

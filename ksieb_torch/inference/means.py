@@ -48,6 +48,8 @@ class Chance(NamedTuple):
     low: float
     high: float
     trials: tuple[float, ...]
+    exact: bool = False
+    """Whether to reach at least as far as Clopper and Pearson's interval."""
 
 
 @dataclass(frozen=True)
@@ -96,11 +98,15 @@ class Mean:
         if math.isinf(quantile):
             return quantile, quantile
         # Wilson's interval: the variance is taken at each bound, so no success is not no doubt.
-        low, high, trials = self.chance
+        low, high, trials, exact = self.chance
         pull = quantile**2 / np.array(trials)
         tilt = pull * (low + high - 2 * self.estimate) / 2
         root = np.sqrt(tilt**2 + (1 + pull) * quantile**2 * self.variance)
         below, above = (float(np.max((root + way * tilt) / (1 + pull))) for way in (-1, 1))
+        if exact:
+            bounds = _clopper_pearson((self.estimate - low) / (high - low), min(trials), level)
+            lower, upper = (low + (high - low) * bound for bound in bounds)
+            below, above = max(below, self.estimate - lower), max(above, upper - self.estimate)
         return min(below, self.estimate - low), min(above, high - self.estimate)
 
 
@@ -122,6 +128,15 @@ def difference(first: Mean, second: Mean, level: float) -> Value:
 def for_all(level: float, count: int) -> float:
     """The level at which ``count`` intervals hold together, by Bonferroni's rule."""
     return 1 - (1 - level) / max(count, 1)
+
+
+def _clopper_pearson(share: float, trials: float, level: float) -> tuple[float, float]:
+    from scipy.special import betaincinv
+
+    hits, misses, tail = share * trials, (1 - share) * trials, (1 - level) / 2
+    lower = betaincinv(hits, misses + 1, tail) if hits > 0 else 0.0
+    upper = betaincinv(hits + 1, misses, 1 - tail) if misses > 0 else 1.0
+    return float(lower), float(upper)
 
 
 def _student(level: float, freedom: float) -> float:

@@ -19,6 +19,7 @@ MOST_BINS = 15
 ROWS_PER_BIN = 15
 FEWEST_OF_A_VALUE = 5
 LONGEST_TITLE = 40
+NEARLY_ALL = 0.999
 CURVE_COLOUR, DATA_COLOUR = "#1f6fb4", "#55595f"
 
 
@@ -47,6 +48,13 @@ class LinkPlot:
     @property
     def two_valued(self) -> bool:
         return len(np.unique(self.reward)) <= 2
+
+    @property
+    def has_band(self) -> bool:
+        """Not if it runs from 0 to 1 for a rate everywhere, and so says nothing."""
+        span = np.ptp(self.reward) if self.two_valued and len(self.reward) else 0.0
+        widths = self.upper - self.lower
+        return not (span and np.isfinite(widths).all() and (widths >= NEARLY_ALL * span).all())
 
 
 def arm_names(policy: Bandit) -> list[str]:
@@ -86,12 +94,13 @@ def link_plots(policy: Bandit, level: float = 0.95) -> list[LinkPlot]:
     ]
 
 
-def draw_link(axes: Axes, plot: LinkPlot) -> None:
+def draw_link(axes: Axes, plot: LinkPlot, colour: str = CURVE_COLOUR) -> None:
     """Draw an arm's link. Far outliers are left out and counted; 0/1 rewards are binned.
 
     Args:
         axes: Empty Matplotlib axes. Their range is set to hold the whole curve.
         plot: One of :func:`link_plots`.
+        colour: Of the curve and its band.
 
     >>> from matplotlib.figure import Figure
     >>> line, axes = np.linspace(-1, 1, 9), Figure().subplots()
@@ -133,9 +142,12 @@ def draw_link(axes: Axes, plot: LinkPlot) -> None:
         notes.append(f"{hidden:,} out of view")
     if not np.isfinite(plot.upper - plot.lower).all():
         notes.append("band unbounded")
-    lower, upper = (np.clip(bound, low, high) for bound in (plot.lower, plot.upper))
-    axes.fill_between(plot.grid, lower, upper, color=CURVE_COLOUR, alpha=0.22, linewidth=0)
-    axes.plot(plot.grid, plot.estimate, color=CURVE_COLOUR, linewidth=1.8)
+    elif not plot.has_band:
+        notes.append("no band")
+    if plot.has_band:
+        lower, upper = (np.clip(bound, low, high) for bound in (plot.lower, plot.upper))
+        axes.fill_between(plot.grid, lower, upper, color=colour, alpha=0.22, linewidth=0)
+    axes.plot(plot.grid, plot.estimate, color=colour, linewidth=1.8)
     axes.set(xlim=_padded(plot.grid[0], plot.grid[-1], 0.02), ylim=(low, high))
     if notes:
         place = {"xy": (0.01, 1), "xycoords": "axes fraction", "va": "top"}

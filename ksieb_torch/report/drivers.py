@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from ksieb_torch.report.answer import ranked
 from ksieb_torch.report.remarks import against_trend, group_of, is_partial, on_arm
-from ksieb_torch.report.summary import Summary
+from ksieb_torch.report.summary import Summary, has_answer
 from ksieb_torch.report.words import Finding, joined, named, plural
 
 MOST_NAMED = 3
@@ -53,7 +54,12 @@ def drivers(summary: Summary, arm: str) -> list[Driver]:
 
 
 def findings_first(summary: Summary) -> list[str]:
-    """Arms with a driver, then those with a direction, then the rest; the most pulled first."""
+    """Arms with a driver, then those with a direction, then the rest; the most pulled first.
+
+    A log's arms keep the order of its answer.
+    """
+    if has_answer(summary):
+        return ranked(summary)
     diagnostics = summary["diagnostics"]
 
     def rank(arm: str) -> tuple[bool, bool, int]:
@@ -93,7 +99,9 @@ def of_clear(summary: Summary, arm: str, rising: bool) -> Finding:
         count = len(summary["clear_features"][arm])
         alone = f"{count:,} of {plural(len(summary['features']), 'feature')}"
         details.append(f"The evidence is clear for {alone if count else 'no feature by itself'}.")
-        details += ["These weigh most."] * (len(every) > len(top))
+        if len(every) > len(top):
+            largest = [name for each in top for name in each.names]
+            details.append(f"The largest loadings are those of {named(largest, most=6)}.")
     details.append(on_arm(summary, arm))
     return Finding(f"Arm {named([arm])} {claim}.", " ".join(filter(None, details)))
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ksieb_torch.report.drivers import drivers, of_clear, of_closest
+from ksieb_torch.report.drivers import drivers, findings_first, of_clear, of_closest
+from ksieb_torch.report.measure import Measure
 from ksieb_torch.report.remarks import is_partial
 from ksieb_torch.report.summary import Summary, has_answer
 from ksieb_torch.report.words import Finding, bounds, named, number, plural
@@ -23,6 +24,7 @@ def findings(summary: Summary, rising: Collection[str]) -> list[Finding]:
     """``rising`` names the arms whose reward is seen to rise along their index."""
     return [
         *outcome(summary),
+        *turned_reward(summary),
         *_drivers(summary, rising),
         *beyond_the_index(summary),
         *_cautions(summary),
@@ -54,6 +56,14 @@ def outcome(summary: Summary) -> list[Finding]:
     """How much was earned, and against what."""
     told = {"run": _of_table, "simulate": _of_simulation, "fit": _of_log}[summary["command"]]
     return told(summary)
+
+
+def turned_reward(summary: Summary) -> list[Finding]:
+    if not summary.get("minimize"):
+        return []
+    name = Measure.of(summary).name
+    detail = f"In its loadings and links, an arm that pays more has less of {name}."
+    return [Finding(f"The policy's reward is minus {name}.", detail)]
 
 
 def _of_table(summary: Summary) -> list[Finding]:
@@ -88,6 +98,8 @@ def _of_simulation(summary: Summary) -> list[Finding]:
 
 
 def _of_log(summary: Summary) -> list[Finding]:
+    if has_answer(summary):
+        return [_of_personalising(summary)]
     best, learner, logged = summary["best_arm"], summary["progressive_ips"], summary["mean_reward"]
     scored = (
         f"Scored on each row before it learned from it, it earns an estimated "
@@ -97,9 +109,6 @@ def _of_log(summary: Summary) -> list[Finding]:
         f"The log's {plural(summary['rounds'], 'decision')} earned a mean reward of "
         f"{number(logged)}."
     )
-    if has_answer(summary):
-        subject = "a policy that learns to choose by the features"
-        return [_against_log(subject, learner, logged, f"{scored} {earned}")]
     return [
         Finding(
             earned,
@@ -117,6 +126,29 @@ def _of_log(summary: Summary) -> list[Finding]:
     ]
 
 
+def _of_personalising(summary: Summary) -> Finding:
+    """Beating the log is no feat where one arm is best for all, so the rival is the best arm."""
+    best, learner, measure = summary["best_arm"], summary["progressive_ips"], Measure.of(summary)
+    always, gap = f"always choosing {named([best['name']])}", learner.get("over_best_arm")
+    detail = (
+        f"For a policy that learns to choose by the features, scored on each row before it learned "
+        f"from it, {measure.mean} is {measure.value(learner['estimate'])}. It is "
+        f"{measure.value(best['estimate'])} for {always}, and was "
+        f"{measure.value(summary['mean_reward'])} in the log."
+    )
+    is_warned = bool(learner["warnings"] or best["warnings"] or summary["withheld"])
+    lead = f"Personalising is not seen to beat {always}."
+    if gap is None:
+        lead = f"Personalising was not tested against {always}; fit the log again for that."
+    elif not is_warned and measure.way(gap) > 0:
+        lead = f"Personalising beats {always} by {measure.amount(gap)}."
+    else:
+        detail += (
+            f" The difference from that arm is {measure.lift(gap)}, the cost of learning included."
+        )
+    return Finding(lead, " ".join([detail, *learner["warnings"]]), is_warned)
+
+
 def _against_log(subject: str, value: Mapping[str, Any], logged: float, detail: str) -> Finding:
     gain = value["gain"]
     lead = f"The log cannot tell whether {subject} would have done better or worse."
@@ -128,9 +160,7 @@ def _against_log(subject: str, value: Mapping[str, Any], logged: float, detail: 
 
 def _drivers(summary: Summary, rising: Collection[str]) -> list[Finding]:
     diagnostics = summary["diagnostics"]
-    telling = [arm for arm in summary["arms"] if drivers(summary, arm)]
-    if len(telling) > ARMS_TOLD:
-        telling.sort(key=lambda arm: -diagnostics[arm]["pulls"])
+    telling = [arm for arm in findings_first(summary) if drivers(summary, arm)]
     found = [of_clear(summary, arm, arm in rising) for arm in telling[:ARMS_TOLD]]
     if untold := telling[ARMS_TOLD:]:
         lead = f"Features also stand out for {plural(len(untold), 'other arm')}."

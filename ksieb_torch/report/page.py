@@ -13,6 +13,7 @@ from ksieb_torch.report import answer, figures, remarks, words
 from ksieb_torch.report.drivers import findings_first
 from ksieb_torch.report.findings import findings, rises
 from ksieb_torch.report.history import History
+from ksieb_torch.report.measure import Measure, relative
 from ksieb_torch.report.summary import Loadings, Summary, has_answer, split_loadings
 
 ARMS_SHOWN = 50
@@ -37,6 +38,8 @@ class ArmCard(NamedTuple):
     """The figure as a data URI, unless the rewards are all alike."""
     rewards: np.ndarray | None
     """``None`` where the link is withheld."""
+    colour: str
+    has_band: bool
 
 
 class Answer(NamedTuple):
@@ -47,7 +50,9 @@ class Answer(NamedTuple):
     folded: bool
     lifts: str
     groups: list[tuple[str, str, str]]
-    """An arm, a column, and the figure of its lift along that column."""
+    """An arm, a caption, and the figure of its lift in some groups."""
+    measure: Measure
+    by_period: tuple[str, str] | None
 
 
 def render(policy: KSiege, summary: Summary, history: History) -> str:
@@ -60,7 +65,7 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
     )
     filters = words.bounds, words.named, words.number, words.plural, words.signed, words.whom
     environment.filters |= {each.__name__: each for each in (literal, *filters)}
-    environment.globals["remarks"] = remarks
+    environment.globals |= {"remarks": remarks, "relative": relative, "measure_of": Measure.of}
     return environment.get_template("report.html").render(
         summary=summary,
         answer=_answer(summary) if has_answer(summary) else None,
@@ -71,7 +76,7 @@ def render(policy: KSiege, summary: Summary, history: History) -> str:
 
 def _answer(summary: Summary) -> Answer:
     arms, values = answer.leading(summary, ARMS_SHOWN), summary["arm_values"]
-    varying = [(arm, column) for arm in arms for column in values[arm]["lift_by"]][:GROUPS_SHOWN]
+    varying = [(arm, *each) for arm in arms for each in _groups(values[arm], summary["rounds"])]
     return Answer(
         answer.verdict(summary),
         answer.for_whom(summary),
@@ -79,8 +84,24 @@ def _answer(summary: Summary) -> Answer:
         arms,
         len(arms) > FEW_ARMS,
         figures.lifts(summary, arms),
-        [(*each, figures.lifts_by_group(summary, *each)) for each in varying],
+        [
+            (arm, caption, figures.lifts_by_group(summary, arm, groups))
+            for arm, caption, groups in varying[:GROUPS_SHOWN]
+        ],
+        Measure.of(summary),
+        figures.by_period(summary) if summary["timeline"] else None,
     )
+
+
+def _groups(value: Summary, rows: int) -> list[tuple[str, list[Summary]]]:
+    """A caption and the groups, for each way in which an arm's lift varies."""
+    found = [(f"by {words.named([column])}", each) for column, each in value["lift_by"].items()]
+    if not (subgroup := value["subgroup"]):
+        return found
+    others = subgroup["others"] | {"label": "all others", "rows": rows - subgroup["rows"]}
+    pair = f"where {answer.conditions(subgroup)}", [subgroup | {"label": "both hold"}, others]
+    both_found = set(subgroup["where"]) == set(value["lift_by"])
+    return [pair] if both_found else [pair, *found]
 
 
 def _of_policy(policy: KSiege, summary: Summary, history: History) -> dict[str, Any]:
@@ -95,9 +116,21 @@ def _of_policy(policy: KSiege, summary: Summary, history: History) -> dict[str, 
         first, rest = split_loadings(summary, arm, n_open)
         rewards = links[arm].reward if links else None
         varied = rewards is not None and len(np.unique(rewards)) > 1
-        link = figures.link(links[arm]) if varied else None
+        colour = figures.colour_of(summary, arm)
+        link = figures.link(links[arm], colour) if varied else None
         more, blank = rest[: FEATURES_SHOWN - n_open], policy.n_features - len(first) - len(rest)
-        return ArmCard(arm, diagnostics[arm], first, more, blank, truth.get(arm, {}), link, rewards)
+        return ArmCard(
+            arm,
+            diagnostics[arm],
+            first,
+            more,
+            blank,
+            truth.get(arm, {}),
+            link,
+            rewards,
+            colour,
+            varied and links[arm].has_band,
+        )
 
     return {
         "findings": findings(summary, [arm for arm, plot in links.items() if rises(plot)]),

@@ -22,6 +22,14 @@ WIDEST_TELLING = 1.5
 Summary = dict[str, Any]
 Loadings = list[tuple[str, dict[str, float]]]
 
+# What the fields of a log's answer would have been in a summary that lacks them.
+_LATER_OF_ARM: Summary = dict.fromkeys(("relative_lift", "subgroup"))
+_LATER_OF_ANSWER: Summary = {
+    **dict.fromkeys(("reward", "time", "timeline")),
+    **dict.fromkeys(("is_rate", "minimize", "anytime", "withheld"), False),
+    **dict.fromkeys(("moved_by_arm", "guardrails", "guardrail_rates"), ()),
+}
+
 
 def describe(policy: KSiege, scale: Tensor | None = None, text: Sequence[Group] = ()) -> Summary:
     """The loadings and diagnostics.
@@ -67,6 +75,9 @@ def has_answer(summary: Summary) -> bool:
 
 def brought_up_to_date(summary: Summary, policy: KSiege, text: Sequence[Group] = ()) -> Summary:
     """An older summary keeps its own numbers, and gets the fields that it lacks from the policy."""
+    if has_answer(summary):
+        values = {arm: _LATER_OF_ARM | value for arm, value in summary["arm_values"].items()}
+        summary = _LATER_OF_ANSWER | summary | {"arm_values": values}
     if "feature_groups" in summary:
         return summary
     now = {arm.name: asdict(arm) for arm in policy.diagnostics()}

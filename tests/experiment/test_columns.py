@@ -34,7 +34,10 @@ def test_a_users_trait_is_no_finding_for_being_repeated():
     traits = pd.DataFrame(np.random.default_rng(1).normal(size=(40, 5))).add_prefix("trait")
     log = log.join(traits, on="user_id")
     assert not compare_arms(log).arm_values["B"].lift_depends_on
-    assert compare_arms(log.drop(columns="user_id"), propensity=0.5).arm_values["B"].lift_depends_on
+    by_row = log.drop(columns="user_id")
+    naive = compare_arms(by_row, propensity=0.5, keep=list(traits))
+    assert naive.arm_values["B"].lift_depends_on
+    assert "name their `unit`" in compare_arms(by_row, propensity=0.5).warnings[0]
 
 
 def test_one_unit_for_each_arm_gives_no_interval():

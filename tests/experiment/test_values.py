@@ -7,14 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 from ksieb_torch import compare_arms
-
-
-def ends(value):
-    return value.lower, value.upper
-
-
-def holds(value, truth):
-    return value.lower < truth < value.upper
+from tests.experiment.kit import ends, holds
 
 
 def confounded(random, rows=1000, lift=0.0):

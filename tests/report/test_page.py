@@ -111,7 +111,7 @@ def test_a_log_opens_with_its_winner_and_a_picture_of_the_lifts(opened, tmp_path
     arm, (age, noise) = random.integers(3, size=900), random.normal(size=(2, 900))
     names = np.array(["control", "$a_$", "<b>x</b>"])
     page = opened(fitted(tmp_path, age=age, arm=names[arm], reward=(arm == 2) * (1 + age) + noise))
-    assert page.inner_text("#findings li").startswith("'<b>x</b>' wins: it beats 'control' by")
+    assert page.inner_text("#findings li").startswith("'<b>x</b>' wins on 'reward': it beats")
     assert {"<b>x</b>", "$a_$", "control (control)"} <= set(figure_texts(page, "findings"))
     box = page.locator("#findings img").bounding_box()
     assert box["y"] + box["height"] < 800
