@@ -148,6 +148,7 @@ def _solve_for_ridges(gram: Floats, index_ridge: float, work: Floats, out: Float
     """A link for each lane's ridge in ``out[RIDGE]``, its loss, and ``sqrt(det(I + K/ridge))``.
 
     The straight part is eliminated first, so the later pivots are those of what it leaves.
+    Where the system is not definite, the results are not finite.
     """
     ridge = load(out, RIDGE)
     size = splat(1.0)
@@ -167,7 +168,7 @@ def _solve_for_ridges(gram: Floats, index_ridge: float, work: Floats, out: Float
                     if row < INTERCEPT
                     else splat(FREE + (index_ridge if row == INDEX else 0.0))
                 )
-                pivot = larger(value, 0.0) + own
+                pivot = (value if row < INTERCEPT else larger(value, 0.0)) + own
                 size *= sqrt(pivot / own) if row < INTERCEPT else splat(1.0)
                 store(work, (i, i), 1.0 / sqrt(pivot))
     for i in range(LINK - 1, -1, -1):
@@ -192,6 +193,7 @@ def _link(sums: Sums, basis: Basis, direction: Floats) -> Floats:
     tried = spare[0]
     slopes = spare[1]
     best[EVIDENCE] = -math.inf
+    is_definite = True
     for first in range(0, steps, WIDTH):
         for lane in range(WIDTH):
             tried[RIDGE, lane] = 10.0 ** (loosest + (first + lane) / 4)
@@ -203,6 +205,10 @@ def _link(sums: Sums, basis: Basis, direction: Floats) -> Floats:
             squared += load(slopes, i) * dot(gram[i, :LINK], slopes)
         store(slopes, LINK, larger(squared, 0.0))
         for lane in range(min(steps - first, WIDTH)):
+            looser_was_definite = is_definite
+            is_definite = math.isfinite(tried[LOSS, lane])
+            if not (is_definite and looser_was_definite):
+                continue
             misfit = loss = tried[LOSS, lane] = max(tried[LOSS, lane], 1e-10 * n_rows)
             steepness = slopes[LINK, lane]
             if not sums.slope_variance:

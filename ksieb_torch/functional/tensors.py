@@ -1,6 +1,6 @@
 """Small helpers for tensors, and for moving them between the host and a device."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from numpy.typing import NDArray
@@ -18,6 +18,17 @@ def from_host(array: NDArray[Any], device: torch.device) -> Tensor:
 def to_host(tensor: Tensor) -> NDArray[Any]:
     """On a GPU this waits for the device."""
     return tensor.numpy(force=True)
+
+
+def all_finite(*tensors: Tensor) -> bool:
+    """On a GPU this waits for the device, once."""
+    return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())
+
+
+def require_finite(is_finite: bool) -> Literal[True]:
+    if not is_finite:
+        raise FloatingPointError("a refit is not finite")
+    return True
 
 
 def identity_like(matrices: Tensor) -> Tensor:

@@ -48,6 +48,9 @@ class Model(Component, ABC):
     def learn(self, batch: Batch, operations: Operations) -> None:
         """Learn a batch that is not empty."""
 
+    def mend(self) -> None:
+        """After loading the state of an earlier release, repair what its faults left there."""
+
     def scores(self, x: Tensor) -> Scores:
         return self.snapshot(explores=True).scores(x)
 

@@ -97,6 +97,10 @@ class DefaultModel(Model):
             if (kept := forgetting.advance(self.rounds)) < 1:
                 self.forget(kept)
 
+    def mend(self) -> None:
+        if self.device.type != "meta":
+            self._refits(Operations()).mend()
+
     def _learn_pass(self, batch: Batch, rounds: NDArray[np.int64], operations: Operations) -> None:
         history = self.history
         range_doubled = self._record_rewards(batch, operations)

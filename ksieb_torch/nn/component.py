@@ -121,6 +121,14 @@ class Component(nn.Module):
             n_arms = len(self._state(name)) if part.first_axis == "arms" else 0
             replace(self, f"_{name}", part.fresh(device, n_arms))
 
+    def reset_arm(self, arm: int) -> None:
+        """Forget all that is kept for one arm."""
+        for _, child in self._inner():
+            child.reset_arm(arm)
+        for name, part in self._parts.items():
+            if part.first_axis.startswith("arms") and len(state := self._state(name)):
+                write(state, part.fresh(self.state_tensor(name).device, 1)[0], arm)
+
     def whole_state(self, prefix: str = "") -> Iterator[tuple[str, State]]:
         """The state itself, not to be written to, under its keys in a ``state_dict``."""
         for name in self._parts:

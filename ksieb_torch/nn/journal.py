@@ -9,21 +9,25 @@ import threading
 import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 State = Tensor | NDArray[Any]
+Result = TypeVar("Result")
 
 
 class _Journal:
-    def __init__(self) -> None:
+    def __init__(self, outer: "_Journal | None" = None) -> None:
+        self._outer = outer
         self._undos: list[Callable[[], None]] = []
         self._room: dict[int, int] = {}
 
     def note_part(self, state: Any, at: Any) -> None:
+        if self._outer:
+            self._outer.note_part(state, at)
         room = self._room.get(id(state), state.nbytes)
         if room < 0:
             return
@@ -38,6 +42,8 @@ class _Journal:
         self._room[id(state)] = room - part.nbytes
 
     def note_attribute(self, owner: object, name: str) -> None:
+        if self._outer:
+            self._outer.note_attribute(owner, name)
         self._undos.append(partial(place, owner, name, vars(owner)[name]))
 
     def undo(self) -> None:
@@ -46,6 +52,8 @@ class _Journal:
                 self._undos[-1]()
                 self._undos.pop()
             except KeyboardInterrupt:
+                if self._outer:
+                    raise
                 continue  # An exception is on its way out already, and an undo can be repeated.
 
 
@@ -100,6 +108,20 @@ def all_or_nothing(change: Callable[[], None]) -> None:
         _current.journal = None
         journal.undo()
         raise
+
+
+def tentatively(change: Callable[[], Result], *failures: type[Exception]) -> Result | None:
+    """Call ``change``. If it raises one of these, put back its own part alone, and return none."""
+    outer = _current.journal
+    journal = _Journal(outer)
+    try:
+        _current.journal = journal
+        return change()
+    except failures:
+        journal.undo()
+        return None
+    finally:
+        _current.journal = outer
 
 
 def write(state: State, value: Any, at: Any = ...) -> None:

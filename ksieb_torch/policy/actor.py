@@ -22,7 +22,13 @@ from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.generator import OwnDraws
 from ksieb_torch.policy.limits import check_device
-from ksieb_torch.policy.stored import Tensors, actor_snapshot, actor_tensors, check_actor_shapes
+from ksieb_torch.policy.stored import (
+    Tensors,
+    actor_snapshot,
+    actor_tensors,
+    check_actor_shapes,
+    mended,
+)
 from ksieb_torch.policy.threads import on_one_thread
 from ksieb_torch.storage import versions
 from ksieb_torch.storage.atomic import FilePath
@@ -189,6 +195,7 @@ class Actor(Chooser):
         with torch.inference_mode(False):
             tensors = {name: one.detach().to(device, copy=True) for name, one in given.items()}
             check_actor_shapes(tensors, len(traits.feature_names), len(traits.active))
+            tensors = mended(tensors)
             explorer = explorer_named(traits.explorer, traits.kind == "paper", traits.turns)
             setup = Setup(traits.reader(device), self._draws, explorer)
             acting = backend_for(device).serve_snapshot(traits.snapshot(tensors), setup)

@@ -605,6 +605,7 @@ class Bandit(Chooser):
         def take() -> None:
             replace(self, "_settings", self._settings.taken_over(saved))
             load(state_dict, prefix, *rest)
+            self._model.mend()
 
         with self._lock:
             self._settings.check_can_load(saved)
@@ -645,3 +646,4 @@ class Bandit(Chooser):
         for name in state.keys() - dict(self.whole_state()).keys():
             self.register_buffer(name, state[name])
         self.adopt(state, assign=True)
+        self._model.mend()

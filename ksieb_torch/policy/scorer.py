@@ -10,7 +10,7 @@ from ksieb_torch.data.spaces import ActionSpace
 from ksieb_torch.functional.families import FAMILIES, RewardScale
 from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.models.snapshot import Snapshot
-from ksieb_torch.policy.stored import STACK, stack_from, stack_tensors
+from ksieb_torch.policy.stored import STACK, mended, stack_from, stack_tensors
 from ksieb_torch.storage.migrations import migrate_scorer
 
 
@@ -48,7 +48,8 @@ class Scorer(nn.Module):
         migrate_scorer(state_dict, prefix)
         if all(prefix + name in state_dict for name in self._buffers):
             device = self.get_buffer("numbers").device
-            self._hold({name: state_dict[prefix + name] for name in self._buffers}, device)
+            self._hold(mended({name: state_dict[prefix + name] for name in self._buffers}), device)
+            state_dict.update({prefix + name: tensor for name, tensor in self._buffers.items()})
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -1,5 +1,6 @@
 """A snapshot as an actor and a scorer store it. The names are part of their formats."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 
 import torch
@@ -70,6 +71,25 @@ def actor_snapshot(
         bias if len(bias.factor) else None,
         Posterior(solver, ArmEvidence(*evidence), optimism, spread),
     )
+
+
+def mended(tensors: Tensors) -> dict[str, Tensor]:
+    """Without the curves, not finite, that earlier releases could keep. Their bases serve alone."""
+    lines, bends = (~tensors[name].isfinite().flatten(1).all(1) for name in CURVES[:2])
+    sound = dict(tensors)
+    if not (broken := lines & bends).any():
+        return sound
+    for name in ("trust", *CURVES[:2]):
+        sound[name] = tensors[name].index_fill(0, broken.nonzero()[:, 0], 0.0)
+    base = "coefficients", "trust", "solver", "doubt_noise", "doubt_apart"
+    if not all(sound[name].isfinite().all() for name in base if name in sound):
+        warnings.warn(
+            "This was saved from a policy whose predictions were not finite, so it knows nothing. "
+            "Load that policy, which mends it, and save this from it again.",
+            stacklevel=2,
+        )
+        sound |= {name: torch.zeros_like(sound[name]) for name in base if name in sound}
+    return sound
 
 
 def check_actor_shapes(tensors: Tensors, d: int, n_arms: int) -> None:

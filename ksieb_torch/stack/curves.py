@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.functional.layout import REGRESSORS, row_width
 from ksieb_torch.functional.moments import OUTGROWN
-from ksieb_torch.functional.tensors import from_host, products, to_host
+from ksieb_torch.functional.tensors import all_finite, from_host, products, to_host
 from ksieb_torch.nn.component import EVERY_ARM, Arms, zeros
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.nystrom_ridge import NystromRidge
@@ -107,6 +107,12 @@ class Curves(NystromRidge):
         write(self._reward_scale, anchor.reward_scale, arm)
         self._restart(arm, anchor.landmarks, anchor.nystrom, gram, ridge)
         write(self._meat, meat(self.solver.matrices(arm)) if meat else 0.0, arm)
+
+    def is_finite(self, arm: int) -> bool:
+        parts = self._anchor, self._slope, self._reward_scale, self._gram, self._ridge
+        # Nothing reads the meat of y, a fourth power that may overflow.
+        meat = self._meat[arm, REGRESSORS, REGRESSORS]
+        return all_finite(*(part[arm] for part in parts), meat, self.solver.matrices(arm))
 
     def forget(self, factor: float) -> None:
         """The ridge stays."""

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from ksieb_torch.functional.layout import Y, row_width
 from ksieb_torch.functional.moments import OUTGROWN, PINNED
-from ksieb_torch.functional.tensors import products
+from ksieb_torch.functional.tensors import all_finite, products
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.solver import RidgeSolver
@@ -99,6 +99,9 @@ class HierarchicalRegression(Component):
         write(self._prior, as_gram(fit.prior, fit.mu, blocks_of(fit.design), fit.standardisation))
         write(self._gram, fit.gram)
         self._solve_again()
+
+    def is_finite(self) -> bool:
+        return all_finite(self._gram, self._prior, self._coefficients, self.solver.matrices())
 
     def sleep(self) -> None:
         self.allocate(0)

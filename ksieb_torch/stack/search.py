@@ -107,6 +107,9 @@ def fit_link(
     (Laplace's method): a steep link fits from few directions, and pays for that. Otherwise a
     search over many features finds a wiggle that fits the noise.
 
+    Sums that were carried over may have a small negative eigenvalue. A ridge is tried only if the
+    next looser one makes up for that too, since a system that is barely definite fits anything.
+
     The noise's variance is profiled out. With an ``index_ridge``, on ``u``, it is known to be 1.
     """
     curved = CURVED
@@ -118,7 +121,7 @@ def fit_link(
     on_free = torch.linalg.solve(free_system, gram[..., free, :])
     rest = gram - gram[..., :, free] @ on_free
     values, vectors = torch.linalg.eigh(rest[..., curved, curved])
-    values = values.clamp(min=0)[..., None]
+    values = values[..., None]
     targets = vectors.mT @ rest[..., curved, JUST_Y]
 
     # From here on, the last axis runs over the ridges that are tried.
@@ -139,7 +142,9 @@ def fit_link(
     else:
         misfit = losses
     costs = misfit + (values / ridges).log1p().sum(-2)
-    cost, best = (costs + (n_features - 1) * (steepness / n_features).log1p()).min(-1)
+    costs = costs + (n_features - 1) * (steepness / n_features).log1p()
+    looser = torch.cat([ridges[:1], ridges[:-1]])
+    cost, best = torch.where(values[..., 0, :] + looser > 0, costs, torch.inf).min(-1)
     loss = losses.take_along_dim(best[..., None], -1)[..., 0]
     coefficients = links.take_along_dim(best[..., None, None], -1)[..., 0]
     return LinkFit(-cost / 2, ridges[best], loss, coefficients)

@@ -1,5 +1,6 @@
 """The stack's members, and how they learn a row together."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component
+from ksieb_torch.nn.journal import Result, add, tentatively
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.curves import Curves
 from ksieb_torch.stack.design import SURFACE_LANDMARKS
@@ -46,6 +48,8 @@ class _Labels(NamedTuple):
 class Stack(Component):
     """The *base* is the line, or the surface while that is awake. The curves have to beat it."""
 
+    _failed_refits: NDArray[np.int64]
+
     def __init__(self, n_features: int, n_arms: int, kernel: str, capacity: int) -> None:
         super().__init__()
         self.line = HierarchicalRegression(n_features, n_arms)
@@ -53,6 +57,32 @@ class Stack(Component):
         self.curves = Curves(n_features, n_arms, kernel)
         self.stacking = Stacking(n_arms)
         self.schedule = RefitSchedule(n_features, n_arms, capacity)
+        self._keep("failed_refits", np.zeros((), np.int64))
+
+    @property
+    def failed_refits(self) -> int:
+        """How many refits have been thrown away."""
+        return self._failed_refits.item()
+
+    def attempt(self, refit: Callable[[], Result]) -> Result | None:
+        """A refit that breaks down, or is not finite, is taken back and counted."""
+        result = tentatively(refit, torch.linalg.LinAlgError, FloatingPointError)
+        if result is None:
+            add(self._failed_refits, 1)
+        return result
+
+    def arm_is_finite(self, arm: int) -> bool:
+        return self.curves.is_finite(arm) and self.stacking.is_finite(arm)
+
+    def discard(self, arms: list[int], null_deviance: Tensor) -> None:
+        """Drop these arms' curves, as failed refits, and with them the credit for predicting."""
+        deviance = self.stacking.deviance()
+        for arm in arms:
+            self.curves.reset_arm(arm)
+            self.stacking.reset_arm(arm)
+            deviance[arm] = null_deviance[arm]
+        self.stacking.set_deviance(deviance)
+        add(self._failed_refits, len(arms))
 
     @property
     def has_surface(self) -> bool:

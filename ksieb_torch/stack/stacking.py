@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.tensors import products
+from ksieb_torch.functional.tensors import all_finite, products
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.journal import add, write
 
@@ -38,6 +38,9 @@ class Stacking(Component):
         """After a refit, since the sums were of another curve. ``unit`` is an error's size."""
         write(self._sums, self._sums[arm] * KEPT_AT_REFIT * self._ridge[arm].isfinite(), arm)
         write(self._ridge, torch.where(unit > 0, RIDGE_VARIANCES * unit**2, torch.inf), arm)
+
+    def is_finite(self, arm: int) -> bool:
+        return all_finite(self._sums[arm], self._deviance[arm])
 
     def clear(self) -> None:
         """When the base changes, since the sums compared the curves with the old one."""

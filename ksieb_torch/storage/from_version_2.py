@@ -36,3 +36,9 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
     for old, new in (PRESET_KEYS if is_preset else DEFAULT_KEYS).items():
         for key in [key for key in state if key.startswith(f"_model.{old}")]:
             state[key.replace(old, new, 1)] = state.pop(key)
+    if not is_preset:
+        state["_model.stack.failed_refits"] = torch.zeros((), dtype=torch.int64, device="cpu")
+        # A curve that was not finite could spoil these.
+        sums = "_model.positions.own", "_model.positions.cross"
+        if any(state[key].isnan().any() for key in sums):
+            state.update({key: torch.zeros_like(state[key]) for key in sums})

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.layout import Y, as_row
-from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.functional.layout import REGRESSORS, Y, as_row
+from ksieb_torch.functional.tensors import from_host, identity_like
 
 FAINT = 1e-4
 """The weight of the made-up columns, as a share of the held ones'."""
@@ -17,9 +17,13 @@ class ChangeOfBasis:
 
     A sum ``S`` over rows that are no longer held then becomes ``T S Tᵀ``. The rewards' noise
     takes no part in ``T``, so a few thousand held rows can carry millions.
+
+    The old features are nearly collinear, so in them ``T`` is huge, and would magnify rounding
+    errors at every refit. It is taken on ``axes`` instead, along which the held rows' sums are
+    the identity, and the evicted rows' are diagonal.
     """
 
-    def __init__(self, old_features: Tensor, held_weight: Tensor) -> None:
+    def __init__(self, old_features: Tensor, held_weight: Tensor, evicted: Tensor) -> None:
         """``old_features [m, n]`` are of the held columns, then of :func:`spread_columns`."""
         n_spread = old_features.shape[1] - len(held_weight)
         total = held_weight.sum()
@@ -28,18 +32,26 @@ class ChangeOfBasis:
         )
         gram = weighted @ old_features.mT
         factor = torch.linalg.cholesky(gram + torch.diag(1e-10 * gram.diagonal() + 1e-16 * total))
-        self.projector = torch.cholesky_solve(weighted, factor)
+        whiten = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+        sizes, vectors = torch.linalg.eigh(carried(evicted[REGRESSORS, REGRESSORS], whiten))
+        axes = vectors.mT @ whiten
+        self.axes = _leaving_y(axes)
+        self.projector = axes @ weighted
+        # Held rows may weigh more now than when they were learned, so a size may be negative. But
+        # none can take away more than those rows have.
+        is_possible = sizes > -1
+        self.evicted = torch.diag(pad(sizes * is_possible, (0, 1)))
+        self.evicted[Y] = self.axes @ evicted[Y] * pad(is_possible, (0, 1), value=True)
+        self.evicted[:, Y] = self.evicted[Y].clone()
 
     def transfer(self, features: Tensor) -> Tensor:
-        """``T``, with a last row and column that leave ``y`` as it is."""
-        moved = features @ self.projector.mT
-        transfer = pad(moved, (0, 1, 0, 1))
-        transfer[..., Y, Y] = 1.0
-        return transfer
+        """``T``, from the axes."""
+        return _leaving_y(features @ self.projector.mT)
 
 
 def carried(sums: Tensor, transfer: Tensor) -> Tensor:
-    return transfer @ sums @ transfer.mT
+    product = transfer @ sums @ transfer.mT
+    return (product + product.mT) / 2
 
 
 def spread_columns(mean: Tensor, unwhiten: Tensor, count: int) -> Tensor:
@@ -49,3 +61,10 @@ def spread_columns(mean: Tensor, unwhiten: Tensor, count: int) -> Tensor:
     """
     normal = from_host(np.random.default_rng(0).standard_normal((count, len(mean))), mean.device)
     return as_row(mean + 2 * normal @ unwhiten).mT
+
+
+def _leaving_y(matrix: Tensor) -> Tensor:
+    """With a last row and column that leave ``y`` as it is."""
+    padded = pad(matrix, (0, 1, 0, 1))
+    padded[Y, Y] = 1.0
+    return padded

@@ -1,10 +1,8 @@
 """Which curves are refitted, and how."""
 
-import math
 from collections.abc import Iterable
-from contextlib import suppress
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +10,7 @@ from torch import Tensor
 
 from ksieb_torch.functional.layout import X, Y
 from ksieb_torch.functional.moments import whitening
+from ksieb_torch.functional.tensors import require_finite
 from ksieb_torch.stack.refit.curve import CurveProblem
 from ksieb_torch.stack.refit.source import Source
 from ksieb_torch.stack.sample import Sample
@@ -66,14 +65,11 @@ class CurveRefit:
                 is_evicting=is_evicting,
                 loses_to_line=is_evicting and self._loses_to_line(arm),
             )
-            moved = math.inf
-            if kind := refit_kind(status):
-                sample = self._source.sample(self._source.rows.of_arm(arm))
-                # If a decomposition fails, the old anchor still serves.
-                with suppress(torch.linalg.LinAlgError):
-                    moved = self._refit(arm, sample, kind)
+            kind = refit_kind(status)
+            # If it fails, the old anchor still serves.
+            moved = self._stack.attempt(partial(self._refit, arm, kind)) if kind else None
             may_settle = kind is RefitKind.SEARCH and not history.forgetting.is_on
-            settled = may_settle and moved < SETTLED_DEGREES
+            settled = may_settle and moved is not None and moved < SETTLED_DEGREES
             self._stack.schedule.curve_was_refitted(arm, pulls.item(arm), mass.item(arm), settled)
 
     def weigh_against_start(self, arms: Iterable[int]) -> None:
@@ -94,10 +90,14 @@ class CurveRefit:
         stack = self._stack
         return not stack.has_surface and bool(stack.stacking.curve_weight(arm) < WINNING_WEIGHT)
 
-    def _refit(self, arm: int, sample: Sample, kind: RefitKind) -> float:
+    def _refit(self, arm: int, kind: RefitKind) -> float:
         """Returns the angle by which the anchor moved."""
         stack = self._stack
         history = self._history
+        sample = self._source.sample(self._source.rows.of_arm(arm))
+        if not (sample.complete or stack.curves.awake(arm)):
+            # There are no sums to carry over.
+            sample = sample._replace(mass=sample.mass * sample.share, share=1.0)
         if history.rewards.family.is_least_squares:
             fitted = torch.zeros_like(sample.weight)
         else:
@@ -110,6 +110,7 @@ class CurveRefit:
         meat = new.meat if needs_meat else None
         scale = self._problem.population.scale
         stack.curves.restart(arm, new.anchor, scale, new.gram, new.ridge, meat)
+        require_finite(stack.curves.is_finite(arm))
         # Sums that forget never grow enough to outweigh a ridge as large as the rewards.
         unit = stack.line.noise().sqrt() if history.forgetting.is_on else self._source.units()[1]
         stack.stacking.discount(arm, unit)

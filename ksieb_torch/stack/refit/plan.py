@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from torch import Tensor
 
+from ksieb_torch.functional.tensors import require_finite
 from ksieb_torch.history.history import History
 from ksieb_torch.history.winsoriser import MOST_ROWS
 from ksieb_torch.positions.bias import PositionBias
@@ -70,6 +71,26 @@ class Refits:
         curves.run(awake)
         curves.weigh_against_start(awake)
 
+    def mend(self) -> None:
+        """Earlier releases kept refits that were not finite. Fit those parts to the held rows."""
+        stack = self._stack
+        arms = range(len(self._history.pulls))
+        is_sound = stack.line.is_finite() and stack.surface.is_finite()
+        broken = [arm for arm in arms if not (is_sound and stack.arm_is_finite(arm))]
+        if not broken:
+            return
+        device = self._history.features.featurizer.device
+        stack.discard(broken, self._history.rewards.null_deviance(device))
+        if is_sound:
+            CurveRefit(stack, self._source).run(broken)
+            return
+        stack.line.reset(device)
+        stack.surface.reset(device)
+        stack.schedule.try_surface_after(self._history.rounds, 0)
+        held = [self._replay.of_arm(arm) for arm in arms]
+        alone = [one._replace(mass=one.mass * one.share, share=1.0) for one in held]
+        self._together(self._source._replace(rows=CompletedReplay(alone)), broken, afresh=True)
+
     def _measure_features(self) -> bool:
         """It can do so only while all rows are held. Returns whether it did."""
         shares = self._replay.shares()
@@ -95,8 +116,13 @@ class Refits:
         groups = Groups(source)
 
         design = Design.linear(population.mean) if reread and complete.all() else None
-        line, _ = problem.refitted(stack.line.fit(), design, groups.of(complete & reread))
-        stack.line.restart(line)
+
+        def refit_line() -> bool:
+            line, _ = problem.refitted(stack.line.fit(), design, groups.of(complete & reread))
+            stack.line.restart(line)
+            return require_finite(stack.line.is_finite())
+
+        stack.attempt(refit_line)
         CurveRefit(stack, source).run(due)
 
         rounds = history.rounds

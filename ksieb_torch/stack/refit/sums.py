@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.layout import JUST_Y, ONE, X, Y
+from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, X, Y
 from ksieb_torch.functional.moments import Whitening, moments_from_sums
 from ksieb_torch.functional.tensors import products, upper_median
 from ksieb_torch.stack.anchor import CurveFit
@@ -58,24 +58,25 @@ class CarriedSums(HeldSums):
         )
         self._like_evicted = slice(-like_evicted.shape[1], None)
         features = old.anchor.regressors(like_evicted)
-        self._change = ChangeOfBasis(features, sample.full_weight)
         self._old = self._weighted(features)
-        self._evicted = old.gram - products(self._old)
-        self._old_meat = old.meat
+        self._change = ChangeOfBasis(features, sample.full_weight, old.gram - products(self._old))
+        # Nothing reads the meat of y, a fourth power that may have overflowed.
+        self._old_meat = pad(old.meat[REGRESSORS, REGRESSORS], (0, 1, 0, 1))
 
     def gram(self, features: Tensor) -> Tensor:
-        return super().gram(features) + carried(self._evicted, self._transfer(features))
+        return super().gram(features) + carried(self._change.evicted, self._transfer(features))
 
     def meat(self, features: Tensor, solver: Tensor) -> Tensor:
         transfer = self._transfer(features)
+        axes = self._change.axes
         weighted = self._weighted(features)
-        novel = (weighted - transfer @ self._old) * (solver[Y] @ weighted)
-        return carried(self._old_meat, transfer) + products(novel)
+        novel = (weighted - transfer @ axes @ self._old) * (solver[Y] @ weighted)
+        return carried(carried(self._old_meat, axes), transfer) + products(novel)
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         projector = self._change.projector
         padded = pad(projector, (self.columns.shape[1] - projector.shape[1], 0))
-        return super().parts()[0], padded, self._evicted
+        return super().parts()[0], padded, self._change.evicted
 
     def _transfer(self, features: Tensor) -> Tensor:
         return self._change.transfer(features[:, self._like_evicted])

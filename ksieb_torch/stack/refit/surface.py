@@ -1,7 +1,7 @@
 """When the surface wakes and sleeps."""
 
 import math
-from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.functional.layout import ONE, X
+from ksieb_torch.functional.tensors import require_finite
 from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import record_width
 from ksieb_torch.stack.design import MOST_ROWS, SURFACE_LANDMARKS, Design
@@ -65,10 +66,17 @@ class SurfaceTrial:
         """``gap`` is the number of rounds between refits."""
         stack = self._stack
         was_awake = stack.has_surface
-        surface = None
-        gain = -math.inf
-        with suppress(torch.linalg.LinAlgError):
-            surface, gain = self._fit()
+        if not stack.attempt(partial(self._wake_or_sleep, gap)):
+            # The line still serves.
+            self._schedule_next(-math.inf, gap)
+            stack.surface.sleep()
+        if stack.has_surface != was_awake:
+            stack.stacking.clear()
+
+    def _wake_or_sleep(self, gap: float) -> bool:
+        stack = self._stack
+        was_awake = stack.has_surface
+        surface, gain = self._fit()
         self._schedule_next(gain, gap)
 
         # A surface that wakes late never sees the evicted rows, so its slopes start worse.
@@ -78,10 +86,10 @@ class SurfaceTrial:
                 complete = self._groups.of(self._complete)
                 surface = self._problem.refitted(stack.surface.fit(), None, complete)[0]
             stack.surface.restart(surface)
-        elif was_awake:
+            return require_finite(stack.surface.is_finite())
+        if was_awake:
             stack.surface.sleep()
-        if stack.has_surface != was_awake:
-            stack.stacking.clear()
+        return require_finite(not math.isnan(gain))
 
     def _fit(self) -> tuple[HierarchicalFit | None, float]:
         """A surface on new landmarks, and the log of its evidence over a plane."""
