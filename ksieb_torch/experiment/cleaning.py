@@ -159,6 +159,8 @@ def _with_blanks_settled(
     if question.missing_reward is None and not blank.all():
         arms = _arms_of(table, options, question)
         if doubt := doubt_about_blanks(column.name, rewards, arms.codes, arms.names):
+            if len(np.unique(arms.codes[~blank])) < 2:
+                raise TableError(doubt)
             remarks.withhold(doubt)
         else:
             remarks.notes.append("If a blank reward means 0, pass --missing-reward 0.")

@@ -100,6 +100,19 @@ class Periods:
             return Turns(noun, codes.astype(np.int64))
         return None
 
+    def timetable(self, name: str, arm: Codes) -> Grouping | None:
+        """The cycle by which the arms take their turns, as when one has every weekend.
+
+        Arms that switch at most of its steps are let pass, as its slow swings then cancel.
+        """
+        for cycle in self.cycles(name):
+            counts = csr_array((np.ones(len(arm)), (cycle.codes, arm)))
+            leader, steps = np.ravel(counts.argmax(1)), counts.shape[0]
+            is_kept = (leader[cycle.codes] == arm).mean() > 1 - MOST_MIXING / 2
+            if is_kept and 0 < np.count_nonzero(leader != np.roll(leader, 1)) <= steps / 2:
+                return cycle
+        return None
+
     def timeline(self, rows: Rows) -> Timeline | None:
         most = min(MOST_POINTS, max(len(rows.arm) / ROWS_A_POINT / len(rows.arm_names), 14))
         fitting = [noun for noun in self._grids if self._count(noun) <= most]

@@ -113,9 +113,12 @@ def _left(surplus: list[Array], groupings: list[Grouping]) -> list[Array]:
 
 
 def _periods(rows: Rows) -> list[Grouping]:
-    if rows.clock is None or rows.clock.has_turns:
+    if rows.clock is None:
         return []
-    return Periods(rows.clock.times).candidates(rows.clock.name, min(map(len, rows.by_arm)))
+    periods, name = Periods(rows.clock.times), rows.clock.name
+    if rows.clock.has_turns:
+        return periods.cycles(name)
+    return periods.candidates(name, min(map(len, rows.by_arm)))
 
 
 def _within(found: Propensities) -> Propensities:

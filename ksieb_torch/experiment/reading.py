@@ -86,7 +86,7 @@ def experiment_of(
     causes = [each for each in free if each.name not in {*suspects, *moved, *roles}]
     causes = [each for each in causes if each.name in picked or not picked]
     groupings = _groupings(causes, contexts.encoding)
-    if unit and not (clock and clock.has_turns):
+    if unit and not (clock and clock.name == unit):
         ranks = np.unique_inverse(labels).inverse_indices
         groupings.insert(0, Grouping(unit, "value", Role.UNIT, ranks))
         if (labels < 0).any():
@@ -144,7 +144,12 @@ def _unit_and_turns(
         labels = without_stand_ins(column, labels, log.arm, about_unit)
     if clock and unit == clock.name:
         clock = clock._replace(has_turns=mixed_share(Units.of(labels).codes, log.arm) < LEAST_MIXED)
-    elif clock and (turns := Periods(clock.times).turns(log.arm, labels)):
+    elif clock and (turns := (periods := Periods(clock.times)).turns(log.arm, labels)):
+        if turns.codes.max() > 1 and (cycle := periods.timetable(clock.name, log.arm)):
+            remarks.withhold(
+                f"Each {cycle.noun} of {quoted(clock.name)} had one arm throughout, so the arms "
+                f"cannot be told from the {cycle.noun}. --time {NONE} ignores that."
+            )
         lead = f"The arms took turns in time, so each {turns.noun} of {quoted(clock.name)}"
         if unit is None and question.unit is not None:
             remarks.warnings.append(

@@ -148,6 +148,13 @@ def test_where_arms_take_turns_a_lift_is_a_t_test_of_the_turns(hours, arms, star
     assert ends(result.arm_values["B"].lift) == pytest.approx(by_turn, abs=0.06)
 
 
+def test_an_arm_that_has_every_weekend_is_not_judged():
+    log, _ = in_turns(24, list("AAAAABB" * 6))
+    result = compare_arms(log.assign(reward=log.reward + 5 * (log.arm == "B")))
+    assert not result.best_arm.is_clear
+    assert "cannot be told from the weekday" in result.warnings[0]
+
+
 def test_turns_are_seen_in_a_date_beside_an_hour():
     log, _ = in_turns(1, list("AB" * 24))
     time = log.pop("time")

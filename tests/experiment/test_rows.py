@@ -33,6 +33,11 @@ def test_blank_rewards_that_differ_by_arm_must_be_explained():
     )
 
 
+def test_an_arm_that_is_blank_throughout_is_asked_about():
+    with pytest.raises(ValueError, match="`missing_reward=0`"):
+        compare_arms(revenue(0))
+
+
 def test_blanks_that_are_alike_stop_a_claim_only_if_they_decide_it():
     assert compare_arms(revenue(120)).best_arm.is_clear
     assert compare_arms(revenue(155)).withheld
