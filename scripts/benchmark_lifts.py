@@ -230,7 +230,7 @@ CHECKS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--logs", type=int, default=400, help="how many of each design")
+    parser.add_argument("--logs", type=int, default=200, help="how many of each design")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="just the designs that match this pattern")
     parser.add_argument("--workers", type=int)
