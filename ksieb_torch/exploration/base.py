@@ -55,4 +55,4 @@ def draw(probs: Tensor, uniforms: Tensor) -> Tensor:
     """One arm ``[B]`` from each row's distribution, for ``uniforms [B, 1]`` in [0, 1)."""
     cumulative = probs.cumsum(-1)
     # Scaling by the row's own total keeps rounding from ever reaching an arm of probability zero.
-    return (cumulative <= uniforms * cumulative[:, -1:]).sum(-1)
+    return (cumulative <= uniforms * cumulative[..., -1:]).sum(-1)

@@ -22,7 +22,7 @@ class WarmStart(NamedTuple):
     turns: Turns
 
     def probs(self, scores: Scores, mask: Tensor, epsilon: float, rounds: int) -> Tensor:
-        n_rows, n_arms = mask.shape
+        n_rows, n_arms = mask.shape[-2:]
         if rounds < self.turns.length:
             turn = rounds + np.arange(n_rows)[:, None]
             priority = (turn - np.arange(n_arms) - 1) % n_arms * (turn < self.turns.length)

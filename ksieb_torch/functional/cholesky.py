@@ -36,6 +36,17 @@ def factorize_(system: Tensor) -> tuple[Tensor, Tensor]:
     return inverse, worked
 
 
+def definite_inverse(matrix: Tensor, least: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The inverse of each symmetric matrix, and where its eigenvalues surely exceed ``least``.
+
+    Unlike an eigendecomposition, this does not make the host wait for a GPU.
+    """
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    root = torch.linalg.solve_triangular(factor, identity_like(matrix), upper=False)
+    # The inverse's trace is at least its largest eigenvalue.
+    return root.mT @ root, (info == 0) & (root.square().sum((-2, -1)) * least < 1)
+
+
 def rank_one_update(solver: Tensor, column: Tensor) -> Tensor:
     """The solver once it has learned the observation ``column [..., m+1, 1]``, in O(m²).
 

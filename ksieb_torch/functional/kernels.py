@@ -6,6 +6,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+EXPONENT = -0.5 / math.log(2)
+
 
 class Kernel(Protocol):
     def __call__(self, gap: Tensor, /) -> Tensor:
@@ -14,7 +16,7 @@ class Kernel(Protocol):
 
 def rbf(gap: Tensor) -> Tensor:
     # exp2 is vectorised on more processors than exp is.
-    return torch.exp2(gap.square() * (-0.5 / math.log(2)))
+    return torch.exp2(gap.square() * EXPONENT)
 
 
 def matern32(gap: Tensor) -> Tensor:
@@ -28,6 +30,11 @@ def matern52(gap: Tensor) -> Tensor:
 
 
 KERNELS: dict[str, Kernel] = {"rbf": rbf, "matern32": matern32, "matern52": matern52}
+
+
+def overwriting(kernel: Kernel, gap: Tensor) -> Tensor:
+    """``kernel(gap)``, in the memory of ``gap`` if it can: fresh memory costs as much again."""
+    return gap.mul_(gap).mul_(EXPONENT).exp2_() if kernel is rbf else kernel(gap)
 
 
 def kernel_named(name: str) -> Kernel:

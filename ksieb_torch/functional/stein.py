@@ -3,8 +3,14 @@
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.checks import Check, wait
+from ksieb_torch.functional.cholesky import definite_inverse
 from ksieb_torch.functional.layout import REGRESSORS, Y
-from ksieb_torch.functional.tensors import identity_like
+from ksieb_torch.functional.moments import NEGLIGIBLE, Moments
+from ksieb_torch.functional.tensors import identity_like, reciprocal_or_zero
+
+SINGULAR = 1e-13
+"""An eigenvalue this small beside the largest is rounding error."""
 
 
 def stein_system(sums: Tensor, score_map: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
@@ -18,9 +24,24 @@ def stein_system(sums: Tensor, score_map: Tensor, ridge: float) -> tuple[Tensor,
     return mapped[..., REGRESSORS] @ score_map + ridge * identity, mapped[..., Y]
 
 
-def solve_symmetric(matrix: Tensor, target: Tensor) -> Tensor:
+def solve_symmetric(matrix: Tensor, target: Tensor, check: Check = wait) -> Tensor:
     """The least-norm solution, so a singular matrix gives an answer, not NaN."""
-    return (torch.linalg.pinv(matrix, hermitian=True, rtol=1e-13) @ target[..., None])[..., 0]
+    inverse, worked = definite_inverse(matrix, SINGULAR * matrix.diagonal(0, -2, -1).sum(-1))
+    if not check(worked):
+        inverse = torch.linalg.pinv(matrix, hermitian=True, rtol=SINGULAR)
+    return (inverse @ target[..., None])[..., 0]
+
+
+def gaussian_precision(moments: Moments, check: Check = wait) -> Tensor:
+    """The covariance's inverse, or a pseudo-inverse where it has none."""
+    inverse_scale = reciprocal_or_zero(moments.scale)
+    correlation = moments.correlation + torch.diag_embed(moments.scale == 0)
+    inverse, worked = definite_inverse(correlation, NEGLIGIBLE * correlation.shape[-1])
+    if not check(worked):
+        inverse = torch.linalg.pinv(
+            correlation, hermitian=True, atol=NEGLIGIBLE * correlation.shape[-1]
+        )
+    return inverse_scale[..., :, None] * inverse * inverse_scale[..., None, :]
 
 
 def curvature_direction(z: Tensor, y: Tensor, weight: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import from_host
@@ -36,42 +37,50 @@ class Records(NamedTuple):
         columns = from_host(np.stack(host, 1), batch.x.device)
         return cls(torch.cat([batch.x, columns, offset[:, None]], 1))
 
+    @classmethod
+    def of_runs(cls, x: Tensor, arm: Tensor, reward: Tensor, weight: Tensor) -> "Records":
+        """With a leading axis of runs, and only the columns that a refit reads."""
+        table = pad(x, (0, -REWARD))
+        for column, values in ((ARM, arm), (REWARD, reward), (WEIGHT, weight)):
+            table[..., column] = values
+        return cls(table)
+
     def at(self, rows: Tensor) -> "Records":
         return Records(self.table[rows])
 
     @property
     def x(self) -> Tensor:
-        return self.table[:, :REWARD]
+        return self.table[..., :REWARD]
 
     @property
     def reward(self) -> Tensor:
-        return self.table[:, REWARD]
+        return self.table[..., REWARD]
 
     @property
     def weight(self) -> Tensor:
         """For the propensity, times the sample weight."""
-        return self.table[:, WEIGHT]
+        return self.table[..., WEIGHT]
 
     @property
     def round(self) -> Tensor:
-        return self.table[:, ROUND]
+        return self.table[..., ROUND]
 
     @property
     def arm(self) -> Tensor:
-        return self.table[:, ARM]
+        return self.table[..., ARM]
 
     @property
     def sample_weight(self) -> Tensor:
-        return self.table[:, SAMPLE_WEIGHT]
+        return self.table[..., SAMPLE_WEIGHT]
 
     @property
     def position(self) -> Tensor:
-        return self.table[:, POSITION].long()
+        return self.table[..., POSITION].long()
 
     @property
     def offset(self) -> Tensor:
         """What the rest of the model added to the row's fitted value, when it was learned."""
-        return self.table[:, OFFSET]
+        return self.table[..., OFFSET]
 
 
 class ReplayBuffer(Component):
@@ -170,18 +179,22 @@ class RowLog(Component):
 
     def append(self, records: Records) -> None:
         start = int(self._length)
-        end = start + len(records.table)
-        if end > len(self._pool):
+        end = start + records.table.shape[-2]
+        if end > self._pool.shape[-2]:
             replace(self, "_pool", _lengthened(self._pool, end + end // 2))
-        write(self._pool, records.table, slice(start, end))
+        write(self._pool, records.table, (..., slice(start, end), slice(None)))
         write(self._length, end)
 
     def records(self) -> Records:
-        return Records(self._pool[: int(self._length)].clone())
+        return Records(self.view().table.clone())
+
+    def view(self) -> Records:
+        """Not to be written to, or kept."""
+        return Records(self._pool[..., : int(self._length), :])
 
 
 def _lengthened(pool: Tensor, length: int) -> Tensor:
     with torch.inference_mode(False):
-        longer = pool.new_zeros(length, pool.shape[1])
-    longer[: len(pool)] = pool
+        longer = pool.new_zeros(*pool.shape[:-2], length, pool.shape[-1])
+    longer[..., : pool.shape[-2], :] = pool
     return longer

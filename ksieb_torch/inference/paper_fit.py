@@ -9,17 +9,14 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.data.inputs import Score, checked_score
+from ksieb_torch.functional.checks import Check, wait
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.moments import Moments, whitening
-from ksieb_torch.functional.nystrom import (
-    median_bandwidth,
-    nystrom_features,
-    nystrom_map,
-    spread_landmarks,
-)
+from ksieb_torch.functional.median import median_bandwidth
+from ksieb_torch.functional.moments import Moments
+from ksieb_torch.functional.nystrom import nystrom_features, nystrom_map, spread_landmarks
 from ksieb_torch.functional.sphere import unit
-from ksieb_torch.functional.stein import solve_symmetric
-from ksieb_torch.functional.tensors import from_host, products
+from ksieb_torch.functional.stein import gaussian_precision, solve_symmetric
+from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.history.replay import Records
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import FitReport
@@ -36,12 +33,13 @@ AS_PRINTED = (
 )
 
 
-def link_basis(records: Records, arm: int, beta: Tensor) -> tuple[Tensor, Tensor]:
-    """``β`` scaled so that ``x·β`` is in bandwidths, and the arm's landmarks along it."""
+def link_basis(x: Tensor, own: Tensor, beta: Tensor, check: Check = wait) -> tuple[Tensor, Tensor]:
+    """``β`` scaled so that ``x·β`` is in bandwidths, and landmarks on the ``own`` rows along it."""
     direction = unit(beta)
-    u = records.x @ direction
-    bandwidth = median_bandwidth(u)
-    return direction / bandwidth, spread_landmarks(u[records.arm == arm] / bandwidth, N_LANDMARKS)
+    u, order = (x @ direction[..., None])[..., 0].sort()
+    bandwidth = median_bandwidth(u, check)
+    landmarks = spread_landmarks(u / bandwidth, own.gather(-1, order), N_LANDMARKS)
+    return direction / bandwidth, landmarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +80,7 @@ class PaperFit(Fit):
     def link_estimates(self, arm: int, x: Tensor) -> Estimates:
         if not self.totals.pulls[arm]:
             return Estimates.unknown(x.new_zeros(len(x)))
-        index, landmarks = link_basis(self.log, arm, self.direction(arm))
+        index, landmarks = link_basis(self.log.x, self.log.arm == arm, self.direction(arm))
         basis = landmarks[:, None], nystrom_map(self.kernel, landmarks[:, None])
         own_x, reward, weight = self.history(arm)
         points, features = (
@@ -116,4 +114,4 @@ class PaperFit(Fit):
         if self.score is not None:
             return checked_score(self.score, x).detach()
         features = self.totals.features
-        return (x - features.mean) @ products(whitening(features).matrix)
+        return (x - features.mean) @ gaussian_precision(features)

@@ -1,6 +1,7 @@
 """The preset's composition: the paper's Algorithm 1, as printed."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,12 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.batch import LEAST_PROPENSITY, Batch
 from ksieb_torch.data.inputs import LARGEST, Score
 from ksieb_torch.exploration.base import Scores
 from ksieb_torch.exploration.warm_start import Turns
+from ksieb_torch.functional.checks import Check, wait
 from ksieb_torch.functional.families import ArmEvidence
 from ksieb_torch.functional.layout import row_width
+from ksieb_torch.functional.stein import gaussian_precision, solve_symmetric
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.history.replay import Records, RowLog, record_width
 from ksieb_torch.history.weights import WeightStatistics
@@ -26,15 +29,20 @@ from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
-from ksieb_torch.nn.component import zeros
-from ksieb_torch.nn.journal import write
+from ksieb_torch.nn.blocks import Grouping, blocks_by_arm, blocks_of_runs, pulled_arms
+from ksieb_torch.nn.component import Arms, zeros
+from ksieb_torch.nn.journal import add, write
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.snapshot import FoldedCurves, Posterior, StackSnapshot
 
 
 class PaperModel(Model):
-    """The methods follow the algorithm's lines. Line 5, the ε-greedy step, is the explorer's."""
+    """The methods follow the algorithm's lines. Line 5, the ε-greedy step, is the explorer's.
+
+    Every tensor may have a leading axis of runs. One run alone leaves that axis out, and knows on
+    the host which arms it pulled.
+    """
 
     _index: Tensor
     """``[L, d]``: each arm's ``β̂``, scaled so that ``x·β̂`` is in the kernel's bandwidths."""
@@ -96,20 +104,55 @@ class PaperModel(Model):
         return Scores.certain(self.head.predict(x @ self._index.mT))
 
     def learn(self, batch: Batch, operations: Operations) -> None:
-        """Lines 2, 6 and 7: observe the rewards, and update the pulled arms' ``β̂`` and ``f̂``."""
         due = self._come_due(batch.arm)
         records = self._observe(batch)
-
-        self.featurizer.learn(batch.x)
-        self.gram.learn(batch._replace(x=self._scored(batch.x)))
-        if due:
-            betas = self.gram.stein(*self._score_map(), self.index_ridge)
-            for arm in due:
-                self._refit_link(arm, betas[arm])
+        by_arm = partial(blocks_by_arm, arm=batch.arm, n_arms=len(self._counts))
+        self._advance(records, by_arm, [(arm, arm) for arm in due], wait)
 
         # With `refresh`, an arm that is not due keeps its index, and its link learns the rows.
         between = np.flatnonzero(~np.isin(batch.arm, due))
         self._extend_links(records.at(from_host(between, self.device)), batch.arm[between])
+
+    @property
+    def can_join_runs(self) -> bool:
+        """Whether all that steers it follows from the round's number, which runs have in common."""
+        return (
+            self.refresh == 1
+            and self.featurizer.score is None
+            and self.warm_start >= len(self._counts)
+            and self.rounds == 0
+        )
+
+    def bytes_for(self, rounds: int, batch_size: int) -> int:
+        """About how much memory one run among many takes."""
+        n_arms, d = self._index.shape
+        for_each_row = 3 * record_width(d) + 2 * N_LANDMARKS
+        for_each_arm = 3 * (d + 2) ** 2 + 6 * N_LANDMARKS**2 + batch_size * (d + 4 * N_LANDMARKS)
+        return 8 * (rounds * for_each_row + (n_arms + 4) * for_each_arm + 400 * N_LANDMARKS)
+
+    def learn_runs(
+        self, x: Tensor, arm: Tensor, reward: Tensor, propensity: Tensor, check: Check
+    ) -> None:
+        """:meth:`learn`, for ``x [R, B, d]`` and columns ``[R, B]`` that stay on the device."""
+        n_arms, n_rows = len(self._counts), arm.shape[1]
+        turns = np.arange(self.rounds, min(self.rounds + n_rows, self.warm_start))
+        add(self._counts, np.bincount(turns % n_arms, minlength=n_arms))
+        still_to_come = self.warm_start - self.rounds - n_rows
+        if still_to_come >= n_arms + n_rows:
+            due = arm[:, :0]  # Every arm has another turn before any prediction counts.
+        elif self.rounds < self.warm_start and still_to_come <= 0:
+            due = torch.arange(n_arms, device=arm.device).expand(len(arm), -1)
+        else:
+            due = pulled_arms(arm, n_arms)
+        floor = max(self.gram.min_propensity, LEAST_PROPENSITY)
+        weight = propensity.clamp(min=floor) ** -self.gram.weight_power
+        runs = torch.arange(len(arm), device=arm.device)
+        self._advance(
+            Records.of_runs(x, arm, reward, weight),
+            partial(blocks_of_runs, arm=arm, n_arms=n_arms),
+            [((runs, each[:, 0]), each) for each in due.split(1, 1) if each.numel()],
+            check,
+        )
 
     def snapshot(self, *, explores: bool = False) -> Snapshot:
         """As a stack that has no line, and whose curves have all the weight."""
@@ -161,25 +204,42 @@ class PaperModel(Model):
 
     def _observe(self, batch: Batch) -> Records:
         rounds = self.rounds + np.arange(len(batch.arm))
-        records = Records.of(batch, self.weights.record(batch), rounds, 0 * batch.x[:, 0])
-        self.log.append(records)
-        return records
+        return Records.of(batch, self.weights.record(batch), rounds, 0 * batch.x[:, 0])
+
+    def _advance(
+        self, new: Records, by_arm: Grouping, due: list[tuple[Arms, Tensor | int]], check: Check
+    ) -> None:
+        """Lines 2, 6 and 7: observe the rewards, and update the pulled arms' ``β̂`` and ``f̂``.
+
+        Each arm that is ``due`` is given by its place in the state, and by its number.
+        """
+        self.log.append(new)
+        self.featurizer.learn(new.x)
+        self.gram.accumulate(self._scored(new.x), new.reward, new.weight.sqrt(), by_arm)
+        if not due:
+            return
+        score_map = self._score_map(check)
+        log = self.log.view()
+        # Runs keep no sums of their weights, but each arm's is the number of rounds on average.
+        total_weight = max(self.rounds, *(arm.weights for arm in self.weights.by_arm()))
+        for place, number in due:
+            system = self.gram.stein_system(*score_map, self.index_ridge, place)
+            own = log.arm == number
+            index, landmarks = link_basis(log.x, own, solve_symmetric(*system, check), check)
+            write(self._index, index, place)
+            u = (log.x @ index[..., None])[..., 0]
+            rows = u, log.reward, log.weight * own
+            self.head.refit(place, landmarks, self._link_ridge(), *rows, total_weight, check)
 
     def _scored(self, x: Tensor) -> Tensor:
         """A user's score is applied to each row. The Gaussian one moves, and goes on the sums."""
         return x if self.featurizer.score is None else self.featurizer(x).detach()
 
-    def _score_map(self) -> tuple[Tensor | None, Tensor | None]:
-        if self.featurizer.score is None:
-            return self.featurizer.mean, self.featurizer.precision
-        return None, None
-
-    def _refit_link(self, arm: int, beta: Tensor) -> None:
-        records = self.log.records()
-        index, landmarks = link_basis(records, arm, beta)
-        own = records.at(records.arm == arm)
-        write(self._index, index, arm)
-        self.head.refit(arm, landmarks, self._link_ridge(), own.x @ index, own.reward, own.weight)
+    def _score_map(self, check: Check = wait) -> tuple[Tensor | None, Tensor | None]:
+        if self.featurizer.score is not None:
+            return None, None
+        moments = self.featurizer.moments()
+        return moments.mean, gaussian_precision(moments, check)
 
     def _extend_links(self, records: Records, arm: NDArray[np.int64]) -> None:
         u = (records.x * self._index[from_host(arm, self.device)]).sum(1)

@@ -1,9 +1,10 @@
 """Grouping a batch's rows by arm, so that each arm's sums are one matrix product."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,6 +18,10 @@ class Block(NamedTuple):
 
     arms: Arms
     columns: Tensor
+
+
+Grouping = Callable[[Tensor], Iterable[Block]]
+"""Sorts a table with a row for each of a batch's into blocks."""
 
 
 def rank_within_arm(arm: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -50,3 +55,23 @@ def blocks_by_arm(rows: Tensor, arm: NDArray[np.int64], n_arms: int) -> Iterator
         source[place[arm], np.minimum(rank, height - 1)] = np.arange(len(arm))
         index = EVERY_ARM if size == n_arms else from_host(arms, rows.device)
         yield Block(index, padded[from_host(source[:-1], rows.device)].mT)
+
+
+def blocks_of_runs(rows: Tensor, arm: Tensor, n_arms: int) -> Iterator[Block]:
+    """The same for runs side by side, whose ``arm [R, B]`` the host does not know."""
+    runs = torch.arange(len(arm), device=arm.device)
+    if arm.shape[1] == 1:
+        yield Block((runs, arm[:, 0]), rows.mT)
+        return
+    arms = pulled_arms(arm, n_arms)
+    # An arm that is named twice gets the same rows twice, and so is written the same result.
+    is_own = arm[:, None] == arms[..., None]
+    yield Block((runs[:, None], arms), rows.mT[:, None] * is_own[:, :, None])
+
+
+def pulled_arms(arm: Tensor, n_arms: int) -> Tensor:
+    """``[R, min(B, L)]``: all the arms in each run's ``arm [R, B]``, some of them repeated."""
+    if arm.shape[1] <= n_arms:
+        return arm
+    every_arm = torch.arange(n_arms, device=arm.device)
+    return torch.where((arm[..., None] == every_arm).any(1), every_arm, arm[:, :1])

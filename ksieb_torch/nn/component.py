@@ -12,8 +12,11 @@ from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.nn.buffers import Buffers
 from ksieb_torch.nn.journal import Placement, State, all_or_nothing, note, place, replace, write
 
-Arms = int | slice | EllipsisType | Tensor
-"""An index of the arms' axis. One arm or a slice gives views, and distinct arms give copies."""
+Arms = int | slice | EllipsisType | Tensor | tuple[Tensor, Tensor]
+"""An index of the arms' axis. One arm or a slice gives views, and distinct arms give copies.
+
+In state that has a leading axis of runs, a pair of tensors names runs and an arm of each.
+"""
 EVERY_ARM = ...
 
 FIXED = ("fixed", "user's")

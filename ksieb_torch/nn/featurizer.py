@@ -73,8 +73,9 @@ class ScoreFeaturizer(Component):
     def learn(self, x: Tensor, weight: Tensor | None = None) -> None:
         """:meth:`update`, for rows that have been checked, and which may have weights."""
         # Sums are taken about the first row, against cancellation under large offsets.
-        write(self._origin, torch.where(self._sums[ONE, ONE] > 0, self._origin, x[0]))
-        columns = pad(x - self._origin, (1, 0), value=1.0).mT
+        has_rows = self._sums[..., ONE, ONE, None] > 0
+        write(self._origin, torch.where(has_rows, self._origin, x[..., 0, :]))
+        columns = pad(x - self._origin[..., None, :], (1, 0), value=1.0).mT
         add(self._sums, products(columns if weight is None else columns * weight.sqrt()))
 
     def restart(self, x: Tensor, weight: Tensor) -> None:

@@ -1,9 +1,12 @@
 """The inverse-propensity-weighted Gram accumulator."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ksieb_torch.data.batch import Batch, propensity_weights
 from ksieb_torch.data.inputs import (
@@ -14,12 +17,12 @@ from ksieb_torch.data.inputs import (
     check_number,
 )
 from ksieb_torch.data.log import as_log
-from ksieb_torch.functional.layout import ONE, REGRESSORS, X, Y, as_row, row_width
+from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, X, Y, as_row, row_width
 from ksieb_torch.functional.moments import Moments, moments_from_sums
 from ksieb_torch.functional.stein import solve_symmetric, stein_system
 from ksieb_torch.functional.tensors import from_host, products
-from ksieb_torch.nn.blocks import blocks_by_arm
-from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.blocks import Grouping, blocks_by_arm
+from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.journal import add, all_or_nothing, write
 
 
@@ -87,14 +90,18 @@ class IPWGram(Component):
     def learn(self, batch: Batch) -> None:
         """:meth:`update`, for a batch that has been checked."""
         weight = propensity_weights(batch.propensity, self.weight_power, self.min_propensity)
-        weight = weight * batch.sample_weight
-        rows = as_row(batch.x, from_host(batch.reward, self.device))
+        root = from_host(np.sqrt(weight * batch.sample_weight), self.device)
+        by_arm = partial(blocks_by_arm, arm=batch.arm, n_arms=len(self._sums))
+        self.accumulate(batch.x, from_host(batch.reward, self.device), root, by_arm)
+
+    def accumulate(self, x: Tensor, reward: Tensor, root: Tensor, by_arm: Grouping) -> None:
+        """Add rows ``[..., n]``, given the root of each one's weight."""
+        rows = as_row(x, reward)
         # Sums are taken about the first row, against cancellation under large offsets.
-        if len(rows) and not self._rounds:
-            write(self._origin, rows[0, ONE + 1 :], slice(ONE + 1, None))
-        add(self._rounds, len(rows))
-        weighted = (rows - self._origin) * from_host(np.sqrt(weight)[:, None], self.device)
-        for arms, columns in blocks_by_arm(weighted, batch.arm, len(self._sums)):
+        if rows.shape[-2] and not self._rounds:
+            write(self._origin, pad(rows[..., 0, ONE + 1 :], (1, 0)))
+        add(self._rounds, rows.shape[-2])
+        for arms, columns in by_arm((rows - self._origin[..., None, :]) * root[..., None]):
             add(self._sums, products(columns), arms)
 
     def stein(
@@ -118,26 +125,29 @@ class IPWGram(Component):
         >>> gram.stein(ridge=1.0).round(decimals=6).item()
         2.0
         """
-        return solve_symmetric(*self.stein_system(mean, precision, ridge))
+        d, device = self.n_features, self.device
+        if mean is not None:
+            mean = as_rows("mean", mean, d, device)[0][0]
+        if precision is not None:
+            precision = as_float64("precision", precision, device)
+            if precision.shape != (d, d):
+                found = list(precision.shape)
+                raise ValueError(f"precision must have shape [{d}, {d}]; got {found}")
+        return solve_symmetric(*self.stein_system(mean, precision, check_number("ridge", ridge, 0)))
 
     def stein_system(
-        self, mean: Values | None, precision: Values | None, ridge: float
+        self, mean: Tensor | None, precision: Tensor | None, ridge: float, arms: Arms = EVERY_ARM
     ) -> tuple[Tensor, Tensor]:
         """``Γ + ridge·I`` and ``m``, which :meth:`stein` solves."""
-        d, device = self.n_features, self.device
-        offset = self._origin[X]
-        if mean is not None:
-            offset = offset - as_rows("mean", mean, d, device)[0][0]
-        score_map = torch.cat([offset[None], torch.eye(d, dtype=offset.dtype, device=device)])
+        offset = self._origin[..., X] if mean is None else self._origin[..., X] - mean
+        identity = torch.diag_embed(torch.ones_like(offset))
+        score_map = torch.cat([offset[..., None, :], identity], -2)
         if precision is not None:
-            matrix = as_float64("precision", precision, device)
-            if matrix.shape != (d, d):
-                raise ValueError(f"precision must have shape [{d}, {d}]; got {list(matrix.shape)}")
-            score_map = score_map @ matrix.mT
-        averages = self._sums / max(self.n_rows, 1)
+            score_map = score_map @ precision.mT
+        averages = self._sums[arms] / max(self.n_rows, 1)
         # The regression has no intercept, so the reward must be back in its own units.
-        averages[..., Y] += self._origin[Y] * averages[..., ONE]
-        return stein_system(averages, score_map, check_number("ridge", ridge, 0))
+        averages[..., Y] += self._origin[..., JUST_Y] * averages[..., ONE]
+        return stein_system(averages, score_map, ridge)
 
     def least_eigenvalue(self) -> Tensor:
         """The least eigenvalue ``[L]`` of each arm's weighted correlation matrix of ``x``.

@@ -15,12 +15,21 @@ from ksieb_torch.data.inputs import (
     check_number,
 )
 from ksieb_torch.data.log import as_log
+from ksieb_torch.functional.checks import Check
+from ksieb_torch.functional.kernels import overwriting
 from ksieb_torch.functional.layout import REGRESSORS
 from ksieb_torch.functional.nystrom import nystrom_features, nystrom_map
 from ksieb_torch.functional.tensors import from_host, identity_like, products
 from ksieb_torch.nn.blocks import blocks_by_arm
+from ksieb_torch.nn.component import Arms
 from ksieb_torch.nn.journal import all_or_nothing
 from ksieb_torch.nn.nystrom_ridge import NystromRidge
+
+STRONG_RIDGE = 0.01
+"""As a share of the rows' total weight: a thousand times what rounding can add to their sums."""
+LEAST_PIECE = 128
+MOST_PIECES = 16
+"""A refit takes its rows in pieces, so that those of many runs stay in the processor's cache."""
 
 
 class KernelRidgeHead(NystromRidge):
@@ -102,13 +111,40 @@ class KernelRidgeHead(NystromRidge):
             self._learn(arms, self._weighted(*basis, *columns.split(1, -2)))
 
     def refit(
-        self, arm: int, landmarks: Tensor, ridge: float, u: Tensor, reward: Tensor, weight: Tensor
+        self,
+        arm: Arms,
+        landmarks: Tensor,
+        ridge: float,
+        u: Tensor,
+        reward: Tensor,
+        weight: Tensor,
+        total_weight: float,
+        check: Check,
     ) -> None:
-        """Fit one arm afresh to these rows ``[n]``, on new ``landmarks [M]``."""
-        points = landmarks[:, None] / self.length_scale
-        basis = points, nystrom_map(self.kernel, points)
-        gram = products(self._weighted(*basis, u[None], reward[None], weight[None]))
-        self._restart(arm, *basis, gram, gram.new_full((), ridge))
+        """Fit one arm afresh to these rows ``[..., n]``, on new ``landmarks [..., M]``."""
+        points = landmarks[..., None] / self.length_scale
+        nystrom = nystrom_map(self.kernel, points)
+        # Mapping the sums is half the work of mapping each row, but magnifies their rounding.
+        maps_sums = ridge >= STRONG_RIDGE * total_weight
+        u = u[..., None, :] / self.length_scale
+        root = weight[..., None, :].sqrt()
+        target = root * reward[..., None, :]
+        squares = torch.zeros_like(nystrom)
+        crosses = torch.zeros_like(points.mT)
+        size = max(LEAST_PIECE, u.shape[-1] // MOST_PIECES)
+        for start in range(0, u.shape[-1], size):
+            piece = ..., slice(start, start + size)
+            columns = overwriting(self.kernel, u[piece] - points).mul_(root[piece])
+            columns = columns if maps_sums else nystrom @ columns
+            squares += products(columns)
+            crosses += target[piece] @ columns.mT
+            del columns  # So that the next piece gets the same memory.
+        if maps_sums:
+            squares = nystrom @ squares @ nystrom.mT
+            crosses = crosses @ nystrom.mT
+        last_line = torch.cat([crosses, products(target)], -1)
+        gram = torch.cat([torch.cat([(squares + squares.mT) / 2, crosses.mT], -1), last_line], -2)
+        self._restart(arm, points, nystrom, gram, gram.new_full((), ridge), check)
 
     def forward(self, u: Values) -> Tensor:
         """Each arm's link, in the shape of ``u``.
@@ -128,13 +164,14 @@ class KernelRidgeHead(NystromRidge):
         return link[0] if single else link
 
     def predict(self, u: Tensor) -> Tensor:
-        """The same as calling the head, for ``u [B, L]`` that has been checked."""
+        """The same as calling the head, for ``u [..., B, L]`` that has been checked."""
         landmarks, weights = self.expansion()
-        return (weights @ self.kernel(u.mT[:, None] / self.length_scale - landmarks))[:, 0].mT
+        gaps = u.mT[..., None, :] / self.length_scale - landmarks
+        return (weights @ self.kernel(gaps))[..., 0, :].mT
 
     def expansion(self) -> tuple[Tensor, Tensor]:
         """Each link as landmarks ``[L, M, 1]`` in length scales, and weights ``[L, 1, M]``."""
-        return self._landmarks.clone(), self.solver.coefficients()[:, None] @ self._nystrom
+        return self._landmarks.clone(), self.solver.coefficients()[..., None, :] @ self._nystrom
 
     @property
     def cholesky(self) -> Tensor:

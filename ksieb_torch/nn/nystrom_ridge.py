@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.checks import Check, wait
 from ksieb_torch.functional.kernels import kernel_named
-from ksieb_torch.functional.layout import REGRESSORS
 from ksieb_torch.functional.nystrom import nystrom_map
 from ksieb_torch.functional.tensors import products
 from ksieb_torch.nn.component import Arms, Component, zeros
@@ -47,14 +47,21 @@ class NystromRidge(Component):
         self.solver.learn(arms, columns, self._system)
 
     def _restart(
-        self, arm: int, landmarks: Tensor, nystrom: Tensor, gram: Tensor, ridge: Tensor
+        self,
+        arm: Arms,
+        landmarks: Tensor,
+        nystrom: Tensor,
+        gram: Tensor,
+        ridge: Tensor,
+        check: Check = wait,
     ) -> None:
         """Replace all that ``arm`` has learned."""
         write(self._landmarks, landmarks, arm)
         write(self._nystrom, nystrom, arm)
         write(self._gram, gram, arm)
-        write(self._ridge, ridge.clamp(min=LEAST_RIDGE), (arm, REGRESSORS))
-        self.solver.restart(arm, self._system)
+        ridges = ridge.clamp(min=LEAST_RIDGE).expand(gram.shape[-1] - 1)
+        write(self._ridge, pad(ridges, (0, 1)), arm)
+        self.solver.restart(arm, self._system, check)
 
     def _system(self, arms: Arms) -> Tensor:
         return self._gram[arms] + torch.diag_embed(self._ridge[arms])

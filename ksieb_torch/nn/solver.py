@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ksieb_torch.functional.checks import Check, wait
 from ksieb_torch.functional.cholesky import (
     JITTER_GROWTH,
     LEAST_JITTER,
@@ -56,18 +57,18 @@ class RidgeSolver(Component):
         for arms in every_arm.split(max(1, WORKSPACE // self._matrix[0].numel())):
             self._refactor(arms, system(arms))
 
-    def restart(self, arm: int, system: Systems) -> None:
+    def restart(self, arm: Arms, system: Systems, check: Check = wait) -> None:
         """Factorise a system in new features, for which the last solver is no fallback."""
         nothing_known = torch.zeros_like(self._matrix[arm])
-        nothing_known[Y, Y] = 1.0
-        write(self._jitter, 0.0, arm)
+        nothing_known[..., Y, Y] = 1.0
+        write(self._jitter, torch.zeros_like(self._jitter[arm]), arm)
         write(self._matrix, nothing_known, arm)
         for _ in range(MAX_ATTEMPTS):
-            if self._refactor(arm, system(arm)):
+            if check(self._refactor(arm, system(arm))):
                 return
 
     def coefficients(self, arms: Arms = EVERY_ARM) -> Tensor:
-        return coefficients(self._matrix[:, JUST_Y][arms])
+        return coefficients(self._matrix[..., JUST_Y, :][arms])
 
     def matrices(self, arms: Arms = EVERY_ARM) -> Tensor:
         return self._matrix[arms].clone()

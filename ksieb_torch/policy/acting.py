@@ -64,6 +64,7 @@ class Chooser(Component, ABC):
     """In the shapes here, a batch has ``B`` rows and each row has ``L`` choices."""
 
     _lock: AbstractContextManager[Any]
+    keep_on_cpu = False
 
     @public
     def act(self, x: Values, mask: Values | None = None) -> Decision:

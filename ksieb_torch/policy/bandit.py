@@ -2,7 +2,8 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -30,6 +31,7 @@ from ksieb_torch.nn.component import copied
 from ksieb_torch.nn.journal import Placement, all_or_nothing, replace
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.actor import Actor, Traits, actor_of
+from ksieb_torch.policy.devices import CPU
 from ksieb_torch.policy.distributed import GROUPS, gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
 from ksieb_torch.policy.limits import check_device
@@ -37,6 +39,7 @@ from ksieb_torch.policy.lock import fork_safe_lock
 from ksieb_torch.policy.options import compose
 from ksieb_torch.policy.questions import Questions
 from ksieb_torch.policy.rounds import Rounds
+from ksieb_torch.policy.runs import Run, Stackable
 from ksieb_torch.policy.saving import SETTINGS, Checkpointable, up_to_date
 from ksieb_torch.policy.scorer import Scorer
 from ksieb_torch.policy.settings import FUNCTION, Settings
@@ -65,19 +68,24 @@ class Bandit(Chooser):
     """``Σ 1/p*`` over rounds, where ``p*`` is the least probability that ε-greedy gives."""
 
     @on_one_thread
-    def __init__(self, settings: Settings, seed: int | None, distributed: bool) -> None:
+    def __init__(
+        self, settings: Settings, seed: int | None, distributed: bool, keep_on_cpu: bool = False
+    ) -> None:
         super().__init__()
         explorer_named(settings.options["explorer"])
         self.distributed = distributed
+        self.keep_on_cpu = bool(keep_on_cpu)
+        self._outer_device = torch.empty(0).device
         self._settings = settings
         self._lock = fork_safe_lock()
         self._rounds: Rounds | None = None
-        self._model = compose(settings)
-        self._stream = RandomStream(seed)
-        self._fingerprints = Fingerprints(len(settings.feature_names))
+        with CPU if keep_on_cpu else nullcontext():
+            self._model = compose(settings)
+            self._stream = RandomStream(seed)
+            self._fingerprints = Fingerprints(len(settings.feature_names))
         self._keep_per_arm("active", np.ones((), np.int64), len(settings.arm_names))
         self._keep("inverse_floors", np.zeros(()))
-        self.share_placement(Placement(self._device))
+        self.share_placement(Placement(self._listing_device))
 
     @property
     def n_features(self) -> int:
@@ -422,6 +430,22 @@ class Bandit(Chooser):
         with self._lock:
             return self._space.chosen(log), self._fingerprints.sample(self.rounds), self.rounds
 
+    def as_run(self) -> Run | None:
+        """For :func:`compare_policies`, if it can play beside others. It is not public."""
+        settings, model = self._settings, self._model
+        if not (isinstance(model, Stackable) and model.can_join_runs and self._active.all()):
+            return None
+        name = settings.options["explorer"]
+        return Run(
+            model,
+            self._stream.cursor(),
+            lambda model: explorer_named(name, settings.kind == "paper", model.turns()),
+            settings.options["epsilon"],
+            self.n_features,
+            len(self._active),
+            (settings.kind, settings.options),
+        )
+
     def _moment(self) -> tuple[Acting, float, int]:
         return self._current().moment()
 
@@ -483,9 +507,21 @@ class Bandit(Chooser):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._lock:
+            if self.keep_on_cpu and self.device == CPU:
+                self._outer_device = fn(torch.zeros(1, dtype=torch.int64, device=CPU)).device
+                return self
             check_device(fn, self.device)
             self._rounds = None
             return super()._apply(fn, recurse)
+
+    def _listing_device(self) -> torch.device | None:
+        """Where ``buffers()`` puts its copies. DDP wants them beside the model's own."""
+        # A device without float64 cannot hold them.
+        follows = self.keep_on_cpu and self._outer_device.type not in ("mps", "meta")
+        return self._outer_device if follows else self._device()
+
+    def adopt(self, saved: Mapping[str, Tensor], prefix: str = "", assign: bool = False) -> None:
+        super().adopt(saved, prefix, assign and not self.keep_on_cpu)
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -518,6 +554,7 @@ class Bandit(Chooser):
         *,
         device: str | torch.device = "cpu",
         distributed: bool = True,
+        keep_on_cpu: bool = False,
         epsilon: Epsilon | None = None,
         seed: int | None = None,
         **functions: Any,
@@ -528,6 +565,7 @@ class Bandit(Chooser):
             path: What :meth:`save` wrote, in this release or an earlier one.
             device: Where to put the state.
             distributed: Whether ``update`` shares rows between the ranks of a process group.
+            keep_on_cpu: Whether the state is to stay on the CPU, whatever ``device`` is.
             epsilon: A number or a schedule to take the place of the saved one.
             seed: Starts new draws. With none, every load repeats the saved policy's next draws,
                 so serve from an :meth:`actor`.
@@ -551,6 +589,7 @@ class Bandit(Chooser):
         with torch.device("cpu"):
             policy = cls._blank(settings, settings.options_with(functions) | {"seed": 0})
         policy.distributed = distributed
+        policy.keep_on_cpu = bool(keep_on_cpu)
         if seed is not None:
             state |= RandomStream(seed).state_dict(prefix="_stream.")
         policy.load_state_dict(state | {SETTINGS: settings.to_tensor()})

@@ -39,6 +39,7 @@ class KSiege(Bandit):
         arm_names: Names that are saved with the policy, and shown in its reports.
         feature_names: Likewise. A data frame's columns are then matched by name.
         distributed: Whether ``update`` shares rows between the ranks of a process group.
+        keep_on_cpu: Whether the state ignores ``.to()``. Results then go to the input's device.
 
     Raises:
         ValueError: If an option is out of range, or the state could not fit in memory.
@@ -74,6 +75,7 @@ class KSiege(Bandit):
         arm_names: Sequence[str] | None = None,
         feature_names: Sequence[str] | None = None,
         distributed: bool = True,
+        keep_on_cpu: bool = False,
     ) -> None:
         names = _names(n_features, n_arms, arm_names, feature_names)
         options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity) | {
@@ -81,7 +83,7 @@ class KSiege(Bandit):
         }
         options |= default_options(n_features, reward, optimism, held_rows, half_life)
         settings = Settings("default", options, *names, named=feature_names is not None)
-        super().__init__(settings, seed, distributed)
+        super().__init__(settings, seed, distributed, keep_on_cpu)
 
     @classmethod
     def paper(
@@ -105,6 +107,7 @@ class KSiege(Bandit):
         arm_names: Sequence[str] | None = None,
         feature_names: Sequence[str] | None = None,
         distributed: bool = True,
+        keep_on_cpu: bool = False,
     ) -> Self:
         """The paper's Algorithms 1 to 3, as printed. It keeps every row, and wants standardised x.
 
@@ -135,7 +138,7 @@ class KSiege(Bandit):
         )
         settings = Settings("paper", options, *names, named=feature_names is not None)
         policy = cls.__new__(cls)
-        super(KSiege, policy).__init__(settings, seed, distributed)
+        super(KSiege, policy).__init__(settings, seed, distributed, keep_on_cpu)
         return policy
 
     @property

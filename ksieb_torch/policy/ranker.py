@@ -34,6 +34,7 @@ class KSiegeRanker(Bandit):
         held_rows: How many rows it holds for refits.
         feature_names: With these, a data frame's columns are matched by name.
         distributed: Whether ``update`` shares rows between the ranks of a process group.
+        keep_on_cpu: Whether the state ignores ``.to()``. Results then go to the input's device.
 
     Raises:
         ValueError: If an option is out of range, or the state could not fit in memory.
@@ -66,13 +67,14 @@ class KSiegeRanker(Bandit):
         held_rows: int | None = None,
         feature_names: Sequence[str] | None = None,
         distributed: bool = True,
+        keep_on_cpu: bool = False,
     ) -> None:
         check_fits(check_count("n_features", n_features, 1), 1)
         names = checked_names("feature_names", feature_names, n_features, "x")
         options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity)
         options |= default_options(n_features, reward, optimism, held_rows, half_life)
         settings = Settings("ranker", options, ["shared"], names, named=feature_names is not None)
-        super().__init__(settings, seed, distributed)
+        super().__init__(settings, seed, distributed, keep_on_cpu)
 
     @classmethod
     def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:

@@ -12,6 +12,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch.compiler import disable, is_dynamo_compiling
 
+from ksieb_torch.policy.devices import beside_input
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -47,9 +49,15 @@ def public(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """
     alone = on_one_thread(method)
 
+    def from_the_cpu(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        result = (alone if _is_forked else method)(*arguments, **named)
+        return beside_input(result, [*arguments, *named.values()])
+
     @wraps(method)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         run = alone if _is_forked else method
+        if arguments and getattr(arguments[0], "keep_on_cpu", False) is True:
+            run = from_the_cpu
         # As a decorator, `disable` would cost a second of imports to those who never compile.
         if is_dynamo_compiling():
             return disable(run)(*arguments, **named)

@@ -11,7 +11,7 @@ from ksieb_torch.exploration.base import Scores, draw
 from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.functional.cholesky import factorize_, rank_one_update
 from ksieb_torch.functional.kernels import KERNELS, rbf
-from ksieb_torch.functional.nystrom import median_pairwise_distance
+from ksieb_torch.functional.median import median_distance
 from ksieb_torch.functional.sphere import angle_degrees, frame, unit
 from ksieb_torch.functional.stein import curvature_direction
 from ksieb_torch.stack.search import FREE, fit_link, smooth_and_sharp
@@ -54,7 +54,8 @@ def test_kernels_equal_scikit_learns(name, reference):
 def test_the_median_distance_is_exact_with_and_without_ties(n_rows, decimals, seed):
     u = (normal(n_rows, seed=seed) ** 3).round(decimals=decimals)
     distances = np.sort(pdist(u[:, None]))
-    assert median_pairwise_distance(u) == pytest.approx(distances[(len(distances) - 1) // 2])
+    found = median_distance(u.sort().values).item()
+    assert found == pytest.approx(distances[(len(distances) - 1) // 2])
 
 
 def test_the_links_ridge_has_the_best_dense_marginal_likelihood():
