@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ksieb_torch.policy.acting import Decision, Slate
     from ksieb_torch.policy.actor import Actor
     from ksieb_torch.policy.evaluation import evaluate
+    from ksieb_torch.policy.joiner import RewardJoiner
     from ksieb_torch.policy.ksiege import KSiege
     from ksieb_torch.policy.ranker import KSiegeRanker
 
@@ -22,6 +23,7 @@ __all__ = [
     "EpsilonSchedule",
     "KSiege",
     "KSiegeRanker",
+    "RewardJoiner",
     "Slate",
     "compare_arms",
     "evaluate",
@@ -34,6 +36,7 @@ _HOMES = {
     "EpsilonSchedule": "exploration.schedule",
     "KSiege": "policy.ksiege",
     "KSiegeRanker": "policy.ranker",
+    "RewardJoiner": "policy.joiner",
     "compare_arms": "experiment.call",
     "evaluate": "policy.evaluation",
 }

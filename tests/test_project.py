@@ -15,6 +15,7 @@ LAYERS = [
     {"history", "exploration"},
     {"positions"},
     {"stack"},
+    {"effects"},
     {"inference"},
     {"models"},
     {"compiled"},

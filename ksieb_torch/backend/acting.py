@@ -12,6 +12,7 @@ from ksieb_torch.data.inputs import Values
 from ksieb_torch.data.reader import Reader
 from ksieb_torch.exploration.base import Explorer, Scores, draw
 from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.models.base import Scoring
 
 
 class Draws(Protocol):
@@ -33,9 +34,9 @@ class Setup(NamedTuple):
 class Acting:
     """It holds while the arms in use and the device stay the same."""
 
-    def __init__(self, setup: Setup, scores: Callable[[Tensor], Scores]) -> None:
+    def __init__(self, setup: Setup, scorer: Callable[[], Scoring]) -> None:
         self.reader, self._draws, self._explorer = setup
-        self._scores_of = scores
+        self._scorer = scorer
 
     def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
         probs, single = self._probs(x, mask, epsilon, rounds)
@@ -78,7 +79,9 @@ class Acting:
     ) -> tuple[Scores, Tensor, bool]:
         contexts, allowed, single = self.reader.request(x, mask, least)
         with torch.inference_mode():
-            parts = [self._scores_of(rows) for rows in self.reader.pieces(contexts)]
+            scorer = self._scorer()
+            pieces = self.reader.pieces(contexts, *scorer.offsets(contexts))
+            parts = [scorer.scores(*piece) for piece in pieces]
         *fields, spreads = zip(*parts, strict=True)
         mean, variance, ucb = (self.reader.by_choice(field, contexts) for field in fields)
         return Scores(mean, variance, ucb, spreads[0]), allowed, single

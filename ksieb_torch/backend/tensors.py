@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from ksieb_torch.backend.acting import Acting, Setup
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.inputs import Values
+from ksieb_torch.effects.effects import Effects
+from ksieb_torch.effects.index import Index, SortedIndex
 from ksieb_torch.history.fingerprints import Fingerprints
-from ksieb_torch.models.base import Model
+from ksieb_torch.models.base import Model, ModelOperations
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.journal import Placement
-from ksieb_torch.stack.operations import Operations
 
 
 class Learner(NamedTuple):
@@ -36,15 +37,21 @@ class FastPath(Protocol):
 
 
 class Backend:
-    def operations(self, learner: Learner) -> Operations:
-        return Operations()
+    index_kind: type[Index] = SortedIndex
+
+    def adopt(self, effects: Effects) -> None:
+        """Have them find their weights in this back end's way."""
+        effects.table.index_kind = self.index_kind
+
+    def operations(self, learner: Learner) -> ModelOperations:
+        return ModelOperations()
 
     def serve_snapshot(self, snapshot: Snapshot, setup: Setup) -> Acting:
-        return Acting(setup, snapshot.scores)
+        return Acting(setup, lambda: snapshot)
 
     def serve_learner(self, learner: Learner, setup: Setup) -> tuple[Acting, FastPath | None]:
         """Both hold until the state moves, or is changed by anything but the fast path."""
-        return Acting(setup, learner.model.scores), None
+        return Acting(setup, learner.model.scorer), None
 
     def cache_folder(self) -> Path | None:
         """Where its machine code is kept, if it has any."""

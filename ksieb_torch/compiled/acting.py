@@ -26,32 +26,44 @@ def all_finite(values: Floats) -> bool:
 
 
 @leaf
-def _score_panel(scoring: Scoring, work: Floats, out: Floats) -> None:
+def _score_panel(scoring: Scoring, work: Floats, offsets: Floats, first: int, out: Floats) -> None:
     columns, features, spare, lines = work[0], work[1], work[2], work[3]
     options = scoring.options
     limits = scoring.rewards[LEAST], scoring.rewards[MOST]
     design_features(scoring.design, columns, features, spare)
     for arm in range(len(scoring.solver)):
         fitted, leverage = regression_at(scoring.solver[arm], features, spare, len(out))
+        offset = added = splat(0.0)
+        if offsets.shape[1]:
+            for lane in range(WIDTH):
+                choice = (first + min(lane, len(out) - 1)) * out.shape[1] + arm
+                spare[0, lane] = offsets[0, choice]
+                spare[1, lane] = offsets[1, choice]
+            offset, added = load(spare, 0), load(spare, 1)
         if scoring.curve_weight[arm] > 0:
             multiply(scoring.lines[arm], columns, lines, arm < 0)
             bumps(options.kernel, load(lines, 0), scoring.landmarks[arm], spare)
             link = load(lines, 1) + dot(scoring.kernel_coefficients[arm, 0], spare)
             slope = load(lines, 2) + dot(scoring.kernel_coefficients[arm, 1], spare)
             curve = link + slope * load(lines, 3)
-            fitted = stacked(fitted, curve, scoring.curve_weight[arm], splat(0.0), limits)[0]
+            fitted = stacked(fitted, curve, scoring.curve_weight[arm], offset, limits)[0]
         rows, wins = scoring.totals[0, arm], scoring.totals[1, arm]
         bonus = intercept_bonus(options.is_binary, scoring.noise, scoring.between_arms, rows, wins)
         variance = leverage * scoring.noise
-        ucb = mean_at_ucb(options.is_binary, fitted, variance, bonus, options.optimism)
+        ucb = mean_at_ucb(
+            options.is_binary, fitted + offset, variance, bonus, options.optimism, added
+        )
         store(spare, 0, options.span * ucb)
         for lane in range(len(out)):
             out[lane, arm] = spare[0, lane]
 
 
 @entry
-def score(scoring: Scoring, x: Floats, values: Floats) -> float:
-    """Twin of ``Scores.ucb``. Returns the spread, or ``REFUSED`` if ``x`` is not finite."""
+def score(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> float:
+    """Twin of ``Scores.ucb``. Returns the spread, or ``REFUSED`` if ``x`` is not finite.
+
+    ``offsets`` has the effects' mean and bonus for each of the values, or for none.
+    """
     if not all_finite(x.reshape(x.size)):
         return REFUSED
     out = values.reshape(len(x), len(scoring.solver))
@@ -62,7 +74,7 @@ def score(scoring: Scoring, x: Floats, values: Floats) -> float:
         for lane in range(count):
             rows[lane] = start + lane
         gather(x, rows[:count], scoring.centre, scoring.reach, work[0])
-        _score_panel(scoring, work, out[start : start + count])
+        _score_panel(scoring, work, offsets, start, out[start : start + count])
     return scoring.rewards[SPREAD]
 
 

@@ -3,6 +3,7 @@ allows it, so a read-only image that lacks some code for this processor compiles
 """
 
 import hashlib
+import inspect
 import os
 import sys
 import tempfile
@@ -26,6 +27,8 @@ def folders() -> list[Path]:
     """Named after all the kernels, since Numba's own name would miss a change to an inner one."""
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.py"))))
     numbers = {name: value for name, value in vars(constants).items() if name.isupper()}
+    for function in filter(inspect.isfunction, vars(constants).values()):
+        digest.update(inspect.getsource(function).encode())
     digest.update(f"{numbers} {numba.__version__} {config.BOUNDSCHECK}".encode())
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     usual = [SOURCES / "__pycache__", AppDirs("numba", False).user_cache_dir]

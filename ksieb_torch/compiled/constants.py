@@ -1,10 +1,13 @@
-"""Every number from outside this package that is built into a kernel.
+"""Every number and function from outside this package that is built into a kernel.
 
-The cache of machine code is named after their values.
+The cache of machine code is named after their values and their code.
 """
 
 from ksieb_torch.data.batch import HEAVIEST, LEAST_PROPENSITY
 from ksieb_torch.data.inputs import LARGEST
+from ksieb_torch.effects.filtering import filter_rows
+from ksieb_torch.effects.layout import COLUMN_BITS, LARGEST_MULTIPLIER
+from ksieb_torch.effects.snapshot import LEADING
 from ksieb_torch.exploration.base import TIE
 from ksieb_torch.exploration.squarecb import GREED
 from ksieb_torch.functional.cholesky import JITTER_GROWTH, LEAST_JITTER
@@ -17,6 +20,7 @@ from ksieb_torch.functional.families.binary import (
     NOVELTY,
 )
 from ksieb_torch.functional.families.real import INTERCEPT_BONUS as REAL_BONUS
+from ksieb_torch.functional.hashing import mix
 from ksieb_torch.functional.moments import NEGLIGIBLE
 from ksieb_torch.history.replay import (
     ARM,

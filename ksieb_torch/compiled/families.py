@@ -70,12 +70,14 @@ def intercept_bonus(
 
 @inlined
 def mean_at_ucb(
-    is_binary: bool, fitted: Lanes, variance: Lanes, bonus: float, optimism: float
+    is_binary: bool, fitted: Lanes, variance: Lanes, bonus: float, optimism: float, added: Lanes
 ) -> Lanes:
-    """``mean(ucb(...))``."""
+    """``mean(ucb(...) + added)``."""
     if not is_binary:
-        return fitted + optimism * (sqrt(variance) + bonus)
-    return sigmoid(fitted / sqrt(1.0 + optimism * math.pi / 4 * variance) + optimism * bonus)
+        return fitted + optimism * (sqrt(variance) + bonus) + added
+    return sigmoid(
+        fitted / sqrt(1.0 + optimism * math.pi / 4 * variance) + optimism * bonus + added
+    )
 
 
 @inlined

@@ -6,7 +6,9 @@ Ctrl-C cannot cut a kernel short, so this is all or nothing with no journal.
 import math
 from typing import Any, NamedTuple
 
-from ksieb_torch.compiled import families, history
+import numpy as np
+
+from ksieb_torch.compiled import effects, families, history
 from ksieb_torch.compiled.acting import all_finite
 from ksieb_torch.compiled.constants import (
     HEAVIEST,
@@ -25,6 +27,7 @@ from ksieb_torch.compiled.views import (
     MOST,
     SPREAD,
     Curves,
+    Effects,
     Features,
     Fingerprints,
     Replay,
@@ -39,6 +42,7 @@ Allowance = Any
 class Policy(NamedTuple):
     model: Any
     scoring: Any
+    effects: Effects
     scored_pulls: Counts
     """As ``scoring`` knows them."""
     fingerprints: Fingerprints
@@ -174,10 +178,15 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
     model = policy.model
     allowance = policy.allowance
     rounds = model.history.replay.total[()]
+    shape = min(len(rows.arm), allowance.rows_at_once), len(policy.effects.term)
+    has_effects = shape[1] > 0
+    slots = np.empty(shape, np.int64) if has_effects else rows.ids
+    multipliers = np.empty(shape) if has_effects else rows.x
     if not (
         _is_valid(rows)
         and _counts_are_allowed(allowance, model.history.replay, rows)
         and _rewards_are_allowed(allowance, model.history.rewards, rows.reward)
+        and (not has_effects or effects.find_offsets(policy.effects, rows, slots, multipliers))
         and _learn_features(allowance, model.history.features, rows.x, rounds + len(rows.arm))
     ):
         return False
@@ -188,6 +197,8 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
     for arm in rows.arm:
         model.stack.schedule.wait[arm] -= 1
     fit_rows(model, rows)
+    if policy.effects.weighing.noise:
+        effects.learn(policy.effects, model, rows, slots, multipliers)
     if len(model.positions.factor):
         history.learn_positions(model, rows)
     _refresh_scoring(policy)

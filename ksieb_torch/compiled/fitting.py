@@ -33,7 +33,7 @@ CHUNK = 12 * WIDTH
 """How many of an arm's rows are summed at once."""
 FEATURES_PER_UPDATE = 8
 """Refactorising m features costs about as much as m / 8 rank-one updates."""
-SHOWN, AS_IF_FIRST, FACTOR, OFFSET, SAMPLE_WEIGHT, WEIGHT, FITTED, VARIANCE, ROBUSTNESS = range(9)
+SHOWN, AS_IF_FIRST, FACTOR, OFFSET, SAMPLE_WEIGHT, WEIGHT, FITTED, LEVERAGE, ROBUSTNESS = range(9)
 
 
 class Work(NamedTuple):
@@ -118,11 +118,11 @@ def _weighted_panel(model: Model, rows: Rows, own: Counts, work: Work, block: in
         work.stacking_sums[2] += total(correction * correction)
 
     store(numbers, FITTED, fitted)
-    store(numbers, VARIANCE, variance)
+    store(numbers, LEVERAGE, leverage)
     store(numbers, ROBUSTNESS, robustness)
     for lane, row in enumerate(own):
         rows.fitted[row] = numbers[FITTED, lane]
-        rows.variance[row] = numbers[VARIANCE, lane]
+        rows.leverage[row] = numbers[LEVERAGE, lane]
         rows.robustness[row] = numbers[ROBUSTNESS, lane]
         if is_binary and rows.robustness[row] > 0:
             whole = rows.fitted[row] + rows.offset[row]

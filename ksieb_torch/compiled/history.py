@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ksieb_torch.compiled import constants
 from ksieb_torch.compiled.algebra import add_products
 from ksieb_torch.compiled.constants import (
     ARM,
@@ -20,9 +21,11 @@ from ksieb_torch.compiled.constants import (
 )
 from ksieb_torch.compiled.features import gather
 from ksieb_torch.compiled.fitting import CHUNK
-from ksieb_torch.compiled.jit import inner, leaf
+from ksieb_torch.compiled.jit import inlined, inner, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, sqrt, store
 from ksieb_torch.compiled.views import Features, Fingerprints, History, Model, Replay, Rows
+
+mix = inlined(constants.mix)
 
 
 @inner
@@ -92,9 +95,15 @@ def _append(replay: Replay, rows: Rows) -> None:
         if replay.seen[arm] == place and place % PAGE == 0:
             replay.pages[arm, place // PAGE] = replay.pages_taken[()]
             replay.pages_taken[()] += 1
-        held = replay.pool[replay.pages[arm, place // PAGE] * PAGE + place % PAGE]
-        for j in range(len(held) + REWARD):
+        slot = replay.pages[arm, place // PAGE] * PAGE + place % PAGE
+        held = replay.pool[slot]
+        d = len(held) + REWARD
+        for j in range(d):
             held[j] = rows.x[row, j]
+        for j in range(replay.extra.shape[1]):
+            replay.extra[slot, j] = rows.x[row, d + j]
+        for j in range(replay.ids.shape[1]):
+            replay.ids[slot, j] = rows.ids[row, j]
         held[REWARD] = rows.reward[row]
         held[WEIGHT] = rows.weight[row]
         held[ROUND] = replay.total[()] + row
@@ -112,8 +121,11 @@ def take_fingerprints(fingerprints: Fingerprints, rows: Rows, first_round: int) 
     stride = fingerprints.stride[()]
     for row in range(-first_round % stride, len(rows.arm), stride):
         fingerprint = fingerprints.rows[(first_round + row) // stride]
-        for j in range(len(fingerprint) - 2):
+        d = len(fingerprint) - 2 - rows.ids.shape[1]
+        for j in range(d):
             fingerprint[j] = rows.x[row, j]
+        for j in range(rows.ids.shape[1]):
+            fingerprint[d + j] = mix(rows.ids[row, j]) >> 11
         fingerprint[-2] = rows.arm[row]
         fingerprint[-1] = rows.reward[row]
 

@@ -18,7 +18,8 @@ Layout = tuple[tuple[str, Any], ...]
 """Each field's name, with its own layout, or an array's type and axes, or a number's type."""
 
 WORD = ir.IntType(64)
-NUMBERS = {"f": types.float64, "i": types.int64}
+NUMBERS = {"f": types.float64, "i": types.int64, "h": types.int32}
+KINDS = {np.dtype(np.float64): "f", np.dtype(np.int64): "i", np.dtype(np.int32): "h"}
 
 
 class Packed:
@@ -38,10 +39,10 @@ class Packed:
 
 def _pack(value: Any, words: list[int]) -> Any:
     if isinstance(value, np.ndarray):
-        if not (value.flags.c_contiguous and value.dtype.kind in NUMBERS and value.itemsize == 8):
-            raise ValueError("a kernel's arrays must be contiguous, and float64 or int64")
+        if not (value.flags.c_contiguous and value.dtype in KINDS):
+            raise ValueError("a kernel's arrays must be contiguous, and float64, int64 or int32")
         words += value.ctypes.data, *value.shape
-        return value.dtype.kind + str(value.ndim)
+        return KINDS[value.dtype] + str(value.ndim)
     if isinstance(value, Packed):
         words += value.words.tolist()
         return value.layout
@@ -103,13 +104,14 @@ def _read(context: Any, builder: Any, kind: _PackedType, words: Any, name: str) 
 
     if not isinstance(field, types.Array):
         return builder.bitcast(word(0), context.get_value_type(field))
+    size = WORD(field.dtype.bitwidth // 8)
     shape = [word(1 + axis) for axis in range(field.ndim)]
-    strides = [WORD(8)]
+    strides = [size]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     array = context.make_array(field)(context, builder)
     data = builder.inttoptr(word(0), array.data.type)
-    populate_array(array, data, shape, strides[: field.ndim], WORD(8), meminfo=None)
+    populate_array(array, data, shape, strides[: field.ndim], size, meminfo=None)
     return array._getvalue()
 
 

@@ -76,6 +76,8 @@ class Weights(NamedTuple):
 
 class Replay(NamedTuple):
     pool: Floats
+    ids: Counts
+    extra: Floats
     pages: Counts
     pages_taken: Counts
     seen: Counts
@@ -154,6 +156,37 @@ class Model(NamedTuple):
     positions: Positions
 
 
+class Weighing(NamedTuple):
+    """A snapshot of the effects, with an index of their table."""
+
+    column: Counts
+    left: Counts
+    right: Counts
+    differs: Counts
+    centre: Floats
+    inverse_scale: Floats
+    prior: Floats
+    """``[m, 2]``."""
+    noise: float
+    optimism: float
+    places: Counts
+    keys: Counts
+    evidence: Floats
+    inflation: float
+
+
+class Effects(NamedTuple):
+    weighing: Weighing
+    term: Counts
+    left: Counts
+    size: Counts
+    covered: Counts
+    limits: Counts
+    sums: Floats
+    counts: Counts
+    arrivals: Counts
+
+
 class Fingerprints(NamedTuple):
     rows: Floats
     stride: Counts
@@ -163,6 +196,8 @@ class Rows(NamedTuple):
     """A batch."""
 
     x: Floats
+    """The dense numbers, and then any extra ones."""
+    ids: Counts
     arm: Counts
     reward: Floats
     propensity: Floats
@@ -174,5 +209,5 @@ class Rows(NamedTuple):
     weight: Floats
     """This and the rest are filled in by the kernels."""
     fitted: Floats
-    variance: Floats
+    leverage: Floats
     robustness: Floats

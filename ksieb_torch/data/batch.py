@@ -15,6 +15,29 @@ LEAST_PROPENSITY = 1e-50
 LARGEST_UNSHUFFLED = 64
 
 
+class Contexts(NamedTuple):
+    """Requests. Those of a policy with named columns have ids and extra numbers for each choice."""
+
+    x: Tensor
+    """The dense features: ``[B, d]`` for all arms, or ``[B, K, d]`` for each candidate."""
+    ids: Tensor | None = None
+    """``[B, K, I]``."""
+    extra: Tensor | None = None
+
+    def part(self, requests: slice) -> "Contexts":
+        return Contexts(*(one if one is None else one[requests] for one in self))  # type: ignore[arg-type]
+
+    def detach(self) -> "Contexts":
+        return Contexts(*(one if one is None else one.detach() for one in self))  # type: ignore[arg-type]
+
+    def by_choice(self) -> tuple[Tensor, Tensor]:
+        """Each choice's ids, and all its numbers."""
+        assert self.ids is not None
+        assert self.extra is not None
+        x = self.x if self.x.ndim == 3 else self.x[:, None].expand(-1, self.ids.shape[1], -1)
+        return self.ids, torch.cat([x, self.extra], -1)
+
+
 class Batch(NamedTuple):
     """Checked rows, one for each choice shown.
 
@@ -24,6 +47,8 @@ class Batch(NamedTuple):
     x: Tensor
     ids: Tensor
     """``[n, I]``, int64: never cast, since float64 would round a large one."""
+    extra: Tensor
+    """``[n, E]``: the numbers that only the effects see."""
     arm: NDArray[np.int64]
     reward: NDArray[np.float64]
     propensity: NDArray[np.float64]
@@ -34,7 +59,11 @@ class Batch(NamedTuple):
     @classmethod
     def plain(cls, x: Tensor, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> "Batch":
         ones = np.ones(len(arm))
-        return cls(x, no_ids(x), arm, reward, ones, ones, np.zeros_like(arm))
+        return cls(x, no_ids(x), x[:, :0], arm, reward, ones, ones, np.zeros_like(arm))
+
+    @property
+    def numbers(self) -> Tensor:
+        return torch.cat([self.x, self.extra], 1)
 
     def part(self, rows: slice | NDArray[np.int64]) -> "Batch":
         on_device = rows if isinstance(rows, slice) else from_host(rows, self.x.device)

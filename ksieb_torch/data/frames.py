@@ -92,7 +92,7 @@ def _from_mapping(argument: str, columns: Mapping[Any, Any], names: Names) -> An
     """Values are broadcast, so one user's feature can stand beside those of many candidates."""
     labels, parts = list(columns), []
     for place in _places(argument, labels, names):
-        what, column = _called(argument, labels[place]), columns[labels[place]]
+        what, column = called(argument, labels[place]), columns[labels[place]]
         if isinstance(column, list | tuple):
             column = plain(what, column)
         if not isinstance(column, Tensor):
@@ -103,7 +103,8 @@ def _from_mapping(argument: str, columns: Mapping[Any, Any], names: Names) -> An
     return _stacked(argument, parts, -1)
 
 
-def _from_frame(argument: str, native: Any, names: Names) -> Any:
+def frame_of(argument: str, native: Any) -> tuple[Any, list[Any]]:
+    """A frame of any library as one of Narwhals, with its columns' labels."""
     import narwhals.stable.v1 as narwhals  # Only those who use frames wait for it.
 
     arrow = sys.modules.get("pyarrow")
@@ -114,9 +115,16 @@ def _from_frame(argument: str, native: Any, names: Names) -> Any:
     frame = narwhals.from_native(native, eager_only=True, pass_through=True)
     if not isinstance(frame, narwhals.DataFrame):
         raise ValueError(f"{argument} must be a table in memory; got a {type(native).__name__}")
+    return frame, labels
+
+
+def _from_frame(argument: str, native: Any, names: Names) -> Any:
+    import narwhals.stable.v1 as narwhals
+
+    frame, labels = frame_of(argument, native)
     places, parts = _places(argument, labels, names), []
     for label in (labels[place] for place in places):
-        what, column = _called(argument, label), frame.get_column(label)
+        what, column = called(argument, label), frame.get_column(label)
         if column.null_count():
             raise _null(what, column.is_null().to_list().index(True))
         if column.dtype == narwhals.Decimal:
@@ -169,7 +177,7 @@ def _widened(part: Tensor | NDArray[Any], device: torch.device) -> Tensor:
     return tensor.to(device).to(torch.float64)
 
 
-def _called(argument: str, label: Any) -> str:
+def called(argument: str, label: Any) -> str:
     return f"{argument}'s column {label!r}"
 
 

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.batch import HEAVIEST, Batch, no_ids
+from ksieb_torch.data.batch import HEAVIEST, Batch, Contexts, no_ids
 from ksieb_torch.data.inputs import (
     LARGEST,
     Values,
@@ -17,7 +17,7 @@ from ksieb_torch.data.inputs import (
     refuse_first,
     squared_size,
 )
-from ksieb_torch.functional.tensors import to_host
+from ksieb_torch.functional.tensors import from_host, to_host
 
 
 class Log(NamedTuple):
@@ -29,12 +29,26 @@ class Log(NamedTuple):
     propensity: NDArray[np.float64]
     weight: NDArray[np.float64]
     is_slates: bool
+    ids: Tensor | None = None
+    """With ``extra``, as in ``Contexts``."""
+    extra: Tensor | None = None
+
+    @property
+    def contexts(self) -> Contexts:
+        return Contexts(self.x, self.ids, self.extra)
+
+    def of_shown(self, values: Tensor) -> Tensor:
+        """``[B·k, ...]``, from ``values [B, K, ...]`` of every choice."""
+        requests = torch.arange(len(values), device=values.device)[:, None]
+        return values[requests, from_host(self.arm, values.device)].flatten(0, 1)
 
     def rows(self, x: Tensor, arm: NDArray[np.int64]) -> Batch:
         """As a model learns it, given each choice's ``x [B·k, d]`` and the model's ``arm``."""
         position = np.tile(np.arange(self.arm.shape[1]), len(self.arm))
         columns = (one.ravel() for one in (self.reward, self.propensity, self.weight))
-        return Batch(x, no_ids(x), arm.ravel(), *columns, position)  # type: ignore[call-arg,arg-type]
+        ids = no_ids(x) if self.ids is None else self.of_shown(self.ids)
+        extra = x[:, :0] if self.extra is None else self.of_shown(self.extra)
+        return Batch(x, ids, extra, arm.ravel(), *columns, position)  # type: ignore[call-arg,arg-type]
 
     def of_arms(self) -> Batch:
         """The rows, where all the choices at a context share its features."""
@@ -89,7 +103,7 @@ def arm_numbers(arm: Any, names: Sequence[str]) -> Any:
     if isinstance(arm, Tensor):
         return arm
     try:
-        given = np.asarray(arm, None if hasattr(arm, "dtype") else object)
+        given = np.asanyarray(arm, None if hasattr(arm, "dtype") else object)
     except (RuntimeError, TypeError, ValueError):
         return arm
     if given.dtype.kind not in "OU" or not any(isinstance(one, str) for one in given.flat):

@@ -1,6 +1,6 @@
 """Reading what a user hands one policy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.data.batch import Contexts
+from ksieb_torch.data.columns import Columns
 from ksieb_torch.data.frames import Names
 from ksieb_torch.data.inputs import Values, as_mask, check_context, check_position
 from ksieb_torch.data.log import Log, arm_numbers, as_log
+from ksieb_torch.data.named import as_contexts, check_numbers, read_columns
 from ksieb_torch.data.spaces import ActionSpace
 from ksieb_torch.functional.tensors import WORKSPACE, from_host
 
@@ -23,19 +26,27 @@ class Reader(NamedTuple):
     arm_names: Names
     active: NDArray[np.int64]
     device: torch.device
+    columns: Columns | None = None
 
     def check_has_state(self) -> None:
         if self.device.type == "meta":
             raise ValueError("the policy is on the meta device: load a state, or call to_empty")
 
-    def contexts(self, x: Values) -> tuple[Tensor, bool]:
-        """``x`` with a batch axis, and whether it came without one. Its values are unchecked."""
+    def contexts(self, x: Values) -> tuple[Contexts, bool]:
+        """``x`` with a batch axis, and whether it came without one. Dense ones are unchecked."""
         self.check_has_state()
-        return self.space.contexts(x, self.n_features, self.device, self.feature_names)
+        if isinstance(x, Contexts):
+            return x, False
+        if self.columns:
+            read = read_columns(x, self.columns, len(self.active))
+            check_numbers(read, self.columns)
+            return as_contexts(read, self.columns, self.device), read.single
+        dense, single = self.space.contexts(x, self.n_features, self.device, self.feature_names)
+        return Contexts(dense), single
 
-    def checked_contexts(self, x: Values) -> tuple[Tensor, bool]:
+    def checked_contexts(self, x: Values) -> tuple[Contexts, bool]:
         contexts, single = self.contexts(x)
-        check_context(contexts := contexts.detach())
+        check_context(contexts.x.detach())
         return contexts, single
 
     def choice_number(self, argument: str, choice: int | str, n_choices: int) -> int:
@@ -45,27 +56,28 @@ class Reader(NamedTuple):
             raise ValueError(f"{argument} must be an arm's name or number; got {choice!r}")
         return self.arm_names.index(choice)
 
-    def by_choice(self, pieces: Sequence[Tensor], contexts: Tensor) -> Tensor:
+    def by_choice(self, pieces: Sequence[Tensor], contexts: Contexts) -> Tensor:
         """The model's values at :meth:`pieces`, as ``[B, choices]``."""
         return self.space.by_choice(
-            pieces[0] if len(pieces) == 1 else torch.cat(list(pieces)), contexts
+            pieces[0] if len(pieces) == 1 else torch.cat(list(pieces)), contexts.x
         )
 
-    def n_choices(self, contexts: Tensor) -> int:
-        return self.space.n_choices(contexts.shape, len(self.active))
+    def n_choices(self, contexts: Contexts) -> int:
+        return self.space.n_choices(contexts.x.shape, len(self.active))
 
     def request(
         self, x: Values, mask: Values | None, least: int = 1
-    ) -> tuple[Tensor, Tensor, bool]:
+    ) -> tuple[Contexts, Tensor, bool]:
         """Checked contexts, the user's mask less the retired arms, and whether it was one row."""
         contexts, single = self.contexts(x)
-        contexts, shape = contexts.detach(), (len(contexts), self.n_choices(contexts))
+        contexts = contexts.detach()
+        shape = (len(contexts.x), self.n_choices(contexts))
         if least > shape[1]:
             raise ValueError(f"k is {least}, but there are only {shape[1]} choices")
         allowed = from_host(self.active.astype(np.float64), self.device).expand(shape)
         if mask is not None:
             allowed = allowed * as_mask(mask, shape, self.device)
-        check_context(contexts, allowed, least=least)
+        check_context(contexts.x, allowed, least=least)
         return contexts, allowed, single
 
     def log(
@@ -74,9 +86,16 @@ class Reader(NamedTuple):
         contexts, single = self.contexts(x)
         arm = arm_numbers(arm, self.arm_names) if self.arm_names else arm
         n_choices = self.n_choices(contexts)
-        return as_log(contexts, arm, reward, propensity, n_choices, weight, single=single)
+        dense, ids, extra = contexts.detach()
+        log = as_log(dense, arm, reward, propensity, n_choices, weight, single=single)
+        return log._replace(ids=ids, extra=extra)
 
-    def pieces(self, contexts: Tensor) -> tuple[Tensor, ...]:
-        """The model's rows ``[n, d]``, in pieces that keep the temporaries small."""
-        size = WORKSPACE // (len(self.active) * (self.n_features + 16) + 128)
-        return contexts.flatten(0, -2).split(max(size, 64))
+    def pieces(self, contexts: Contexts, *by_choice: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The model's rows ``[n, d]``, in pieces that keep the temporaries small.
+
+        Any values ``[B, choices]`` come beside them as ``[n, L]``, with one for each of its arms.
+        """
+        n_arms = len(self.active)
+        size = max(WORKSPACE // (n_arms * (self.n_features + 16) + 128), 64)
+        tables = contexts.x.flatten(0, -2), *(one.reshape(-1, n_arms) for one in by_choice)
+        return zip(*(table.split(size) for table in tables), strict=True)

@@ -10,7 +10,6 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.frames import Names
 from ksieb_torch.data.inputs import Values, as_float64, as_rows
 from ksieb_torch.data.log import Log
-from ksieb_torch.functional.tensors import from_host
 
 
 class ActionSpace(Protocol):
@@ -85,6 +84,4 @@ class Candidates:
         return 0, contexts[:, choice]
 
     def chosen(self, log: Log) -> Batch:
-        rows = torch.arange(len(log.x), device=log.x.device)[:, None]
-        x = log.x[rows, from_host(log.arm, log.x.device)]
-        return log.rows(x.flatten(0, 1), np.zeros_like(log.arm))
+        return log.rows(log.of_shown(log.x), np.zeros_like(log.arm))

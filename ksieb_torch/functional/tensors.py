@@ -47,6 +47,11 @@ def spaced(rows: Tensor, most: int) -> Tensor:
     return rows[torch.arange(most, device=rows.device) * len(rows) // most]
 
 
+def sums_by(group: Tensor, values: Tensor, count: int) -> Tensor:
+    """``[count]``. Unlike ``index_add``, it adds in a fixed order on CUDA, so that ranks agree."""
+    return values.new_zeros(count).index_put_((group,), values, accumulate=True)
+
+
 def upper_median(rows: Tensor) -> Tensor:
     """Along the last axis. By sorting, which CUDA allows in deterministic mode."""
     return rows.sort().values[..., rows.shape[-1] // 2]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.data.batch import Batch
+from ksieb_torch.functional.hashing import mix
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import write
@@ -17,10 +18,14 @@ FIRST_STRIDE = 8
 
 
 def fingerprint(batch: Batch) -> Tensor:
-    """What tells one row from another: its features, arm and reward."""
-    return torch.cat(
-        [batch.x, from_host(np.stack([batch.arm, batch.reward], 1), batch.x.device)], 1
-    )
+    """What tells one row from another: its features, ids, arm and reward."""
+    outcome = from_host(np.stack([batch.arm, batch.reward], 1), batch.x.device)
+    return torch.cat([batch.x, _as_floats(batch.ids), outcome], 1)
+
+
+def _as_floats(ids: Tensor) -> Tensor:
+    """53 bits of each id's hash, which a float holds exactly."""
+    return (mix(ids) >> 11).double()
 
 
 class FingerprintSample(NamedTuple):
@@ -43,9 +48,10 @@ class Fingerprints(Component):
     _rows: Tensor
     _stride: NDArray[np.int64]
 
-    def __init__(self, n_features: int) -> None:
+    def __init__(self, n_features: int, n_ids: int = 0) -> None:
         super().__init__()
-        self._keep("rows", zeros(1, n_features + 2).expand(SLOTS, -1), holds_rows=True)
+        self._first_id = n_features
+        self._keep("rows", zeros(1, n_features + n_ids + 2).expand(SLOTS, -1), holds_rows=True)
         self._keep("stride", np.array(FIRST_STRIDE, np.int64))
 
     def record(self, batch: Batch, first_round: int) -> None:
@@ -58,6 +64,13 @@ class Fingerprints(Component):
             rows = fingerprint(batch.part(slice(skip, None, stride)))
             start = (first_round + skip) // stride
             write(self._rows, rows, slice(start, start + len(rows)))
+
+    def erase(self, place: int, ids: Tensor) -> None:
+        """Those that have any of these ids at this place come to match no row, nor each other."""
+        erased = torch.isin(self._rows[:, self._first_id + place], _as_floats(ids))
+        blank = torch.zeros_like(self._rows)
+        blank[:, -2] = -1 - torch.arange(SLOTS, device=blank.device)
+        write(self._rows, torch.where(erased[:, None], blank, self._rows))
 
     @property
     def last_round(self) -> int:

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.data.batch import Batch
+from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.history.features import FeatureStatistics
 from ksieb_torch.history.forgetting import Forgetting
 from ksieb_torch.history.replay import Records, ReplayBuffer
@@ -12,7 +13,7 @@ from ksieb_torch.history.rewards import RewardStatistics
 from ksieb_torch.history.weights import WeightStatistics
 from ksieb_torch.history.winsoriser import MOST_ROWS
 from ksieb_torch.nn.component import Component
-from ksieb_torch.nn.journal import add
+from ksieb_torch.nn.journal import add, write
 
 
 class History(Component):
@@ -50,9 +51,16 @@ class History(Component):
     def record(self, batch: Batch, rounds: NDArray[np.int64], offset: Tensor) -> Records:
         """Weigh the rows, count them and hold them."""
         records = Records.of(batch, self.weights.record(batch), rounds, offset)
-        self.replay.append(records, batch.arm)
+        self.replay.append(records, batch.arm, batch.ids, batch.extra)
         add(self._mass, np.bincount(batch.arm, minlength=len(self._mass)))
         return records
+
+    def erase(self, place: int, ids: Tensor) -> None:
+        """The held rows that have any of these ids at this place."""
+        erased = self.replay.erase(place, ids)
+        kept = self.forgetting.kept(erased.round)
+        mass = np.bincount(to_host(erased.arm.long()), to_host(kept), len(self._mass))
+        write(self._mass, (self._mass - mass).clip(0))
 
     def check_for_drift(self, x: Tensor) -> bool:
         """Widen the bounds, if ``x`` and the rows before call for it. Returns whether it looked."""

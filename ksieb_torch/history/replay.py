@@ -10,12 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.data.batch import Batch
-from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, replace, write
 
 REWARD, WEIGHT, ROUND, ARM, SAMPLE_WEIGHT, POSITION, OFFSET = range(-7, 0)
+ERASED = -1
+"""In the place of a record's arm."""
 PAGE = 32
 """Records are stored in pages of this many."""
 
@@ -90,21 +92,27 @@ class ReplayBuffer(Component):
     """
 
     _pool: Tensor
+    _ids: Tensor
+    _extra: Tensor
     _pages: NDArray[np.int64]
     _pages_taken: NDArray[np.int64]
     _seen: NDArray[np.int64]
     _total: NDArray[np.int64]
 
-    def __init__(self, n_arms: int, width: int, capacity: int) -> None:
+    def __init__(
+        self, n_arms: int, width: int, capacity: int, n_ids: int = 0, n_extra: int = 0
+    ) -> None:
         super().__init__()
         self.capacity = capacity
         self._keep("pool", zeros(0, width), holds_rows=True)
+        self._keep("ids", zeros(0, n_ids).long(), holds_rows=True)
+        self._keep("extra", zeros(0, n_extra), holds_rows=True)
         self._keep("pages_taken", np.zeros((), np.int64))
         self._keep("total", np.zeros((), np.int64))
         self._keep_per_arm("pages", np.zeros(-(-capacity // PAGE), np.int64), n_arms)
         self._keep_per_arm("seen", np.zeros((), np.int64), n_arms)
 
-    def append(self, records: Records, arm: NDArray[np.int64]) -> None:
+    def append(self, records: Records, arm: NDArray[np.int64], *ids_and_extra: Tensor) -> None:
         position = self._seen[arm] + rank_within_arm(arm)
         add(self._seen, np.bincount(arm, minlength=len(self._seen)))
         add(self._total, len(arm))
@@ -112,10 +120,14 @@ class ReplayBuffer(Component):
         if opens.any():
             write(self._pages, self._take_pages(opens.sum()), (arm[opens], position[opens] // PAGE))
         survives = position >= self._seen[arm] - self.capacity
+        tables = [records.table, *ids_and_extra]
         if not survives.all():
-            records = records.at(from_host(np.flatnonzero(survives), self._pool.device))
-            arm, position = arm[survives], position[survives]
-        write(self._pool, records.table, self._slots(arm, position))
+            rows = from_host(np.flatnonzero(survives), self._pool.device)
+            tables = [table[rows] for table in tables]
+        slots = self._slots(arm[survives], position[survives])
+        for own, table in zip((self._pool, self._ids, self._extra), tables, strict=False):
+            if table.shape[1]:
+                write(own, table, slots)
 
     def of(self, arms: NDArray[np.int64]) -> Records:
         """A copy of these arms' records, each arm's oldest first."""
@@ -126,7 +138,35 @@ class ReplayBuffer(Component):
         counts = np.minimum(self._seen[arms], self.capacity)
         arm = np.repeat(arms, counts)
         position = np.arange(len(arm)) + np.repeat(self._seen[arms] - counts.cumsum(), counts)
-        return self._slots(arm, position), arm
+        slots = self._slots(arm, position)
+        if not self.may_have_gaps:
+            return slots, arm
+        is_there = self._pool[slots, ARM] != ERASED
+        return slots[is_there], arm[to_host(is_there)]
+
+    @property
+    def may_have_gaps(self) -> bool:
+        """Where rows were erased."""
+        return self._ids.shape[1] > 0
+
+    def latest_numbers(self, count: int) -> Tensor:
+        """The dense and the extra numbers of the latest rows."""
+        slots = self.slots_of(np.arange(len(self._seen)))[0]
+        slots = slots[self._pool[slots, ROUND].sort().indices[-count:]]
+        return torch.cat([self.at(slots).x, self._extra[slots]], 1)
+
+    def erase(self, place: int, ids: Tensor) -> Records:
+        """Blank the rows that have any of these ids at this place. Returns what they were."""
+        slots = self.slots_of(np.arange(len(self._seen)))[0]
+        slots = slots[torch.isin(self._ids[slots, place], ids)]
+        erased = self.at(slots)
+        for table in (self._pool, self._ids, self._extra):
+            write(table, 0, slots)
+        write(self._pool, ERASED, (slots, ARM))
+        return erased
+
+    def scale_offsets(self, factor: float) -> None:
+        write(self._pool, factor * self._pool[:, OFFSET], (slice(None), OFFSET))
 
     def at(self, slots: Tensor) -> Records:
         return Records(self._pool.index_select(0, slots))
@@ -161,7 +201,9 @@ class ReplayBuffer(Component):
         if needed > size:
             while size < needed:
                 size += size // 2 + 1
-            replace(self, "_pool", _lengthened(self._pool, min(size, self._pages.size) * PAGE))
+            length = min(size, self._pages.size) * PAGE
+            for name in ("pool", "ids", "extra"):
+                replace(self, f"_{name}", _lengthened(self.state_tensor(name), length))
         write(self._pages_taken, needed)
         return np.arange(first, needed)
 

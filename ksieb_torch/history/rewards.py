@@ -120,6 +120,12 @@ class RewardStatistics(Component):
         mean = total / rows if rows else 0.0
         return from_host(np.array(self.family.units(mean, self.spread())), device)
 
+    def typical_precision(self) -> float:
+        """Of a working response at the mean of all rewards."""
+        rows, total = self.totals().sum(1)
+        mean = torch.tensor(total / rows if rows else 0.0, dtype=torch.float64, device="cpu")
+        return float(self.family.slope(self.family.fitted(mean)))
+
     def support_a_curve(self) -> NDArray[np.bool_]:
         """For each arm. Rare clicks begin as rewards that never vary."""
         return self.family.supports_a_curve(self.totals()) & bool(self.spread())

@@ -30,6 +30,7 @@ from ksieb_torch.stack.hierarchy import HierarchicalFit
 from ksieb_torch.stack.sample import Sample
 from ksieb_torch.stack.search import INTERCEPT
 from ksieb_torch.stack.snapshot import StackSnapshot
+from ksieb_torch.stack.stack import Normal
 
 FEWEST_ROWS = 32
 """With fewer, an arm's posterior is mostly what the other arms suggest, and is not reported."""
@@ -101,20 +102,27 @@ class DefaultFit(Fit):
             found = found.with_error(fitted - found.value)
         return self._as_if_first(arm, x, found)._replace(scale=self.stack.scale)
 
-    def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
-        predictions = self.stack.expected(x)
-        bounds = self.stack.bounds
-        clipped = bounds.clip(x)
-        wild = bounds.robustness(x) < 1
-        return [
-            self._at(arm, clipped, wild)._replace(prediction=predictions[:, arm]) for arm in arms
-        ]
+    def estimates(
+        self, x: Tensor, arms: list[int] | range, offsets: Normal | None = None
+    ) -> list[Estimates]:
+        predictions = self.stack.expected(x, offsets.mean.mT if offsets else 0.0)
+        clipped = self.stack.bounds.clip(x)
+        wild = self.stack.bounds.robustness(x) < 1
+        estimates = []
+        for arm in arms:
+            found = self._at(arm, clipped, wild)._replace(prediction=predictions[:, arm])
+            if offsets:
+                variance = found.own_variance + offsets.variance[:, arm]
+                value = found.value + offsets.mean[:, arm]
+                found = found._replace(value=value, own_variance=variance)
+            estimates.append(found)
+        return estimates
 
     def joint_region(self, arms: list[Estimates], confidence: Confidence) -> Region:
         return simultaneous_band(arms, self.levels(confidence))
 
     def report(self, arm: int) -> FitReport:
-        if not self.totals.pulls[arm]:
+        if not len(self.held[arm].kept):
             return FitReport()
         sample = self._sample(arm)
         family = self.stack.scale.family
@@ -149,7 +157,7 @@ class DefaultFit(Fit):
     def _at(self, arm: int, x: Tensor, wild: Tensor) -> Estimates:
         """From the richest fit in use, and with more variance where the arm has no rows."""
         sandwich = self._sandwich(arm)
-        has_rows = self.held[arm].mass >= FEWEST_ROWS
+        has_rows = self.held[arm].mass >= FEWEST_ROWS and len(self.held[arm].kept) > 0
         if has_rows and (self.surface or (self.stack.scale.family.known_noise and not sandwich)):
             found = self._as_if_first(arm, x, self._posterior_errors().at(arm, as_row(x).mT))
             unseen = wild
@@ -185,7 +193,11 @@ class DefaultFit(Fit):
     def _sandwich(self, arm: int) -> Sandwich | None:
         """``None`` until the arm has been fitted to rewards that vary, or once all is forgotten."""
         curve = self.curves[arm]
-        if not (curve and curve.anchor.reward_scale > 0 and self.held[arm].mass > 1):
+        if not (
+            curve
+            and curve.anchor.reward_scale > 0
+            and min(self.held[arm].mass, len(self.held[arm].kept)) > 1
+        ):
             return None
         return Sandwich(curve, self._sample(arm), self.stack.scale.family)
 

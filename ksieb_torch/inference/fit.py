@@ -23,6 +23,7 @@ from ksieb_torch.inference.diagnostics import (
 from ksieb_torch.inference.estimates import Estimates
 from ksieb_torch.inference.repeats import REPEATED, rows_repeat
 from ksieb_torch.inference.results import IndexRegion, Region
+from ksieb_torch.stack.stack import Normal
 
 
 class Totals(NamedTuple):
@@ -55,8 +56,10 @@ class Fit(ABC):
     def link_estimates(self, arm: int, x: Tensor) -> Estimates:
         """The single-index model's mean reward at each row of ``x``, with its error."""
 
-    def estimates(self, x: Tensor, arms: list[int] | range) -> list[Estimates]:
-        """The same for the policy's own predictions."""
+    def estimates(
+        self, x: Tensor, arms: list[int] | range, offsets: Normal | None = None
+    ) -> list[Estimates]:
+        """The same for the policy's own predictions, with any effects' ``offsets [n, L]``."""
         return [self.link_estimates(arm, x) for arm in arms]
 
     @abstractmethod
@@ -140,6 +143,6 @@ class Fit(ABC):
         """Among the rows that it holds, and the fingerprints of those that it has evicted."""
         held = self.records(arm)[0]
         older_x, older_reward = fingerprints.of_arm(arm, apart_from=held.round)
-        x = torch.cat([older_x, held.x])
+        x = torch.cat([older_x[:, : held.x.shape[1]], held.x])
         reward = torch.cat([older_reward, held.reward])
         return rows_repeat(to_host(x), to_host(reward), len(held.x))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -83,6 +84,10 @@ class IndexRegion(Region):
     """
 
     identified: Tensor
+
+
+def normal_interval(mean: Tensor, variance: Tensor, level: float) -> Interval:
+    return interval(mean, NormalDist().inv_cdf((1 + level) / 2) * variance.sqrt())
 
 
 def interval(estimate: Tensor, half_width: Tensor) -> Interval:

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.batch import Batch, Contexts
+from ksieb_torch.effects.effects import Effects
+from ksieb_torch.effects.filtering import filter_rows
 from ksieb_torch.exploration.base import Scores
 from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.inference.fit import Fit
@@ -17,8 +20,26 @@ from ksieb_torch.nn.component import Component
 from ksieb_torch.stack.operations import Operations
 
 
+class ModelOperations(Operations):
+    """With the effects' costly step."""
+
+    filter_rows = staticmethod(filter_rows)
+
+
+class Scoring(Protocol):
+    def offsets(self, contexts: Contexts) -> tuple[Tensor, ...]: ...
+
+    def scores(self, x: Tensor, *offsets: Tensor) -> Scores: ...
+
+
 class Model(Component, ABC):
     """A reward model for every arm. Its inputs have been checked, and are ``[B, d]`` float64."""
+
+    effects: Effects | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.effects = None
 
     @property
     @abstractmethod
@@ -45,14 +66,15 @@ class Model(Component, ABC):
         """Refuse what the model's own options rule out."""
 
     @abstractmethod
-    def learn(self, batch: Batch, operations: Operations) -> None:
+    def learn(self, batch: Batch, operations: ModelOperations) -> None:
         """Learn a batch that is not empty."""
 
     def mend(self) -> None:
         """After loading the state of an earlier release, repair what its faults left there."""
 
-    def scores(self, x: Tensor) -> Scores:
-        return self.snapshot(explores=True).scores(x)
+    def scorer(self) -> Scoring:
+        """What scores the choices of one call."""
+        return self.snapshot(explores=True)
 
     def turns(self) -> Turns | None:
         """The arms that must be pulled next, if the model prescribes any."""

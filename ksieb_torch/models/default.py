@@ -1,5 +1,6 @@
-"""The default model: ``mean = position factor · link⁻¹(offset + stack(x))``."""
+"""The default model: ``mean = position factor · link⁻¹(effects(row) + stack(x))``."""
 
+import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,7 +9,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.data.batch import Batch, learning_order
+from ksieb_torch.data.columns import Column, Columns
 from ksieb_torch.data.inputs import Score
+from ksieb_torch.effects.effects import Effects
+from ksieb_torch.effects.layout import layout_of
 from ksieb_torch.functional.tensors import WORKSPACE, from_host, to_host
 from ksieb_torch.history.features import ROUNDS_BETWEEN_CHECKS, FeatureStatistics
 from ksieb_torch.history.forgetting import Forgetting
@@ -20,12 +24,11 @@ from ksieb_torch.history.winsoriser import WILD_SHARE
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.models.allowance import Allowance
-from ksieb_torch.models.base import Model
+from ksieb_torch.models.base import Model, ModelOperations
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.positions.estimator import PositionEstimator, RewardPrior
 from ksieb_torch.stack.held import Replay
-from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.refit.plan import Refits
 from ksieb_torch.stack.search import N_LANDMARKS
 from ksieb_torch.stack.snapshot import recentred
@@ -46,19 +49,25 @@ class DefaultModel(Model):
         optimism: float = 0.0,
         half_life: float | None = None,
         score: Score | None = None,
+        columns: Columns | None = None,
+        max_ids: int = 0,
     ) -> None:
         super().__init__()
         self.optimism = optimism
+        widths = (columns.n_ids, columns.n_extra) if columns else ()
         self.history = History(
             FeatureStatistics(n_features, score),
             RewardStatistics(n_arms, reward),
             WeightStatistics(n_arms, weight_power, min_propensity),
-            ReplayBuffer(n_arms, record_width(n_features), held_rows),
+            ReplayBuffer(n_arms, record_width(n_features), held_rows, *widths),
             Forgetting(half_life),
         )
         self.stack = Stack(n_features, n_arms, kernel, held_rows)
         self.positions = PositionEstimator(n_features)
         self._rows_at_once = max(WORKSPACE // (n_features + N_LANDMARKS), 1024)
+        if layout := layout_of(columns):
+            self.effects = Effects(layout, max_ids)
+            self._rows_at_once = min(self._rows_at_once, self.effects.rows_at_once)
 
     @property
     def rounds(self) -> int:
@@ -85,7 +94,7 @@ class DefaultModel(Model):
             # A bad score is refused now, not at some later refit.
             self.history.features.featurizer(batch.x)
 
-    def learn(self, batch: Batch, operations: Operations) -> None:
+    def learn(self, batch: Batch, operations: ModelOperations) -> None:
         forgetting = self.history.forgetting
         first_round = self.rounds
         usual_x = self.history.features.bounds().clip(batch.x[0])
@@ -99,26 +108,41 @@ class DefaultModel(Model):
 
     def mend(self) -> None:
         if self.device.type != "meta":
-            self._refits(Operations()).mend()
+            self._refits(ModelOperations()).mend()
 
-    def _learn_pass(self, batch: Batch, rounds: NDArray[np.int64], operations: Operations) -> None:
+    def _learn_pass(
+        self, batch: Batch, rounds: NDArray[np.int64], operations: ModelOperations
+    ) -> None:
         history = self.history
         range_doubled = self._record_rewards(batch, operations)
         history.features.learn(batch.x)
         if history.check_for_drift(batch.x):
             self._refits(operations).after_drift()
 
-        offset = self._offset(batch)
+        offset = self._offset(batch, range_doubled)
         records = history.record(batch, rounds, offset)
-        predicted = operations.learn(self.stack, batch, records, history, self.positions.bias())
+        bias = self.positions.bias()
+        predicted = operations.learn(self.stack, batch, records, history, bias)
+        if self.effects:
+            self.effects.learn(batch, predicted, history, bias, operations.filter_rows)
         self.positions.learn(batch, history, predicted.mean + offset)
 
         if self.positions.is_due:
             self.positions.refit(self._reward_prior())
         self._refits(operations).when_due(self.stack.schedule.count(batch.arm), range_doubled)
 
-    def _offset(self, batch: Batch) -> Tensor:
-        return batch.x.new_zeros(len(batch.x))
+    def _offset(self, batch: Batch, range_doubled: bool) -> Tensor:
+        """What the effects add to each row."""
+        if not self.effects:
+            return batch.x.new_zeros(len(batch.x))
+        if range_doubled or self.rounds + len(batch.arm) >= self.effects.refit_round:
+            self.effects.refit(batch, self.history)
+        return self.effects.snapshot().of_rows(batch.ids, batch.numbers).mean
+
+    def erase(self, column: Column, ids: Tensor) -> None:
+        if self.effects:
+            self.effects.erase(column, ids)
+        self.history.erase(column.start, ids)
 
     def _passes(
         self, arm: NDArray[np.int64], rows: NDArray[np.int64]
@@ -134,7 +158,7 @@ class DefaultModel(Model):
                 yield waiting[now]
                 waiting = waiting[~now]
 
-    def _record_rewards(self, batch: Batch, operations: Operations) -> bool:
+    def _record_rewards(self, batch: Batch, operations: ModelOperations) -> bool:
         """Change family, if these rewards call for it. Returns whether their range has doubled."""
         rewards = self.history.rewards
         if rewards.family_after(batch.reward) is rewards.family:
@@ -142,7 +166,14 @@ class DefaultModel(Model):
         before = self.stack.snapshot(self.history)
         values = rewards.range()
         held = Replay(self.history).completed(before, values)
+        precision_before = rewards.typical_precision()
         rewards.record(batch.arm, batch.reward)
+        if self.effects and values[0] < values[1]:
+            precision = rewards.typical_precision() / precision_before
+            size = before.scale.span / rewards.scale().span / precision
+            self.effects.change_family(precision, size)
+            self.history.replay.scale_offsets(size)
+            held = [one.with_scaled_offsets(size) for one in held]
         # Under two values, a choice that was not seen paid the lower one.
         scale = rewards.scale()
         unseen = (values[0] - scale.origin) / scale.span if before.scale.family.known_noise else 0.0
@@ -152,7 +183,7 @@ class DefaultModel(Model):
             self._refits(operations).in_new_family(before, held)
         return True
 
-    def _refits(self, operations: Operations) -> Refits:
+    def _refits(self, operations: ModelOperations) -> Refits:
         return Refits(self.stack, self.history, self.positions.bias(), operations)
 
     def _reward_prior(self) -> RewardPrior:
@@ -166,6 +197,7 @@ class DefaultModel(Model):
             self.stack.schedule.refit_round - self.rounds,
             history.forgetting.rounds_to_tick(self.rounds),
             self.positions.rows_until_due(len(self.pulls)),
+            self.effects.refit_round - self.rounds if self.effects else sys.maxsize,
         )
         limits = self.stack.curves.scale_limits().amin(0).minimum(self.stack.line.scale_limits())
         return Allowance(
@@ -182,7 +214,10 @@ class DefaultModel(Model):
 
     def snapshot(self, *, explores: bool = False) -> Snapshot:
         posterior = self.stack.posterior(self.history, self.optimism) if explores else None
-        return Snapshot(self.stack.snapshot(self.history), self.positions.bias(), posterior)
+        effects = self.effects.snapshot() if self.effects else None
+        return Snapshot(
+            self.stack.snapshot(self.history), self.positions.bias(), posterior, effects
+        )
 
     def snapshot_to_share(self) -> Snapshot:
         stack, posterior = recentred(
@@ -190,7 +225,8 @@ class DefaultModel(Model):
             self.stack.posterior(self.history, self.optimism),
             self.history.features.moments().scale,
         )
-        return Snapshot(stack, self.positions.bias(), posterior)
+        effects = self.effects.snapshot(frozen=True) if self.effects else None
+        return Snapshot(stack, self.positions.bias(), posterior, effects)
 
     def fit(self) -> DefaultFit:
         history = self.history

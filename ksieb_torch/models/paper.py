@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.data.batch import LEAST_PROPENSITY, Batch
+from ksieb_torch.data.batch import LEAST_PROPENSITY, Batch, Contexts
 from ksieb_torch.data.inputs import LARGEST, Score
 from ksieb_torch.exploration.base import Scores
 from ksieb_torch.exploration.warm_start import Turns
@@ -25,7 +25,7 @@ from ksieb_torch.inference.estimates import AS_IT_IS
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.inference.fit_check import MAX_ROWS
 from ksieb_torch.inference.paper_fit import N_LANDMARKS, PaperFit, link_basis
-from ksieb_torch.models.base import Model
+from ksieb_torch.models.base import Model, ModelOperations, Scoring
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
@@ -33,7 +33,6 @@ from ksieb_torch.nn.blocks import Grouping, blocks_by_arm, blocks_of_runs, pulle
 from ksieb_torch.nn.component import Arms, zeros
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.stack.design import Design
-from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.snapshot import FoldedCurves, Posterior, StackSnapshot
 
 
@@ -99,11 +98,17 @@ class PaperModel(Model):
         waits = self.rounds < self.warm_start or untried.any()
         return Turns(self.warm_start, untried.tolist()) if waits else None
 
-    def scores(self, x: Tensor) -> Scores:
+    def scorer(self) -> Scoring:
+        return self
+
+    def offsets(self, contexts: Contexts) -> tuple[Tensor, ...]:
+        return ()
+
+    def scores(self, x: Tensor, *offsets: Tensor) -> Scores:
         """Line 4: the best arm has the largest ``f̂(x·β̂)``."""
         return Scores.certain(self.head.predict(x @ self._index.mT))
 
-    def learn(self, batch: Batch, operations: Operations) -> None:
+    def learn(self, batch: Batch, operations: ModelOperations) -> None:
         due = self._come_due(batch.arm)
         records = self._observe(batch)
         by_arm = partial(blocks_by_arm, arm=batch.arm, n_arms=len(self._counts))
@@ -258,5 +263,5 @@ def _misfit_of_the_default(x: Tensor, reward: Tensor) -> float:
     with x.device:
         judge = DefaultModel(x.shape[1], 1, held_rows=8 * x.shape[1] + MAX_ROWS, reward="real")
     x, reward = x[-MAX_ROWS:], reward[-MAX_ROWS:]
-    judge.learn(Batch.plain(x, np.zeros(len(x), np.int64), to_host(reward)), Operations())
+    judge.learn(Batch.plain(x, np.zeros(len(x), np.int64), to_host(reward)), ModelOperations())
     return judge.fit().report(0).misfit

@@ -46,6 +46,9 @@ class _Journal:
             self._outer.note_attribute(owner, name)
         self._undos.append(partial(place, owner, name, vars(owner)[name]))
 
+    def note_undo(self, undo: Callable[[], None]) -> None:
+        self._undos.append(undo)
+
     def undo(self) -> None:
         while self._undos:
             try:
@@ -91,6 +94,12 @@ def note(state: State, at: Any = ...) -> None:
     """Say that a kernel is about to write to ``state[at]``."""
     if journal := _current.journal:
         journal.note_part(state, at)
+
+
+def on_undo(undo: Callable[[], None]) -> None:
+    """For what is derived from state, and would be wrong if the state were put back."""
+    if journal := _current.journal:
+        journal.note_undo(undo)
 
 
 def all_or_nothing(change: Callable[[], None]) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from ksieb_torch.backend.acting import Acting
-from ksieb_torch.data.inputs import Values, check_context, check_count
+from ksieb_torch.data.inputs import Values, check_count
 from ksieb_torch.data.log import Log
 from ksieb_torch.data.reader import Reader
 from ksieb_torch.models.snapshot import Snapshot
@@ -73,7 +73,8 @@ class Chooser(Component, ABC):
         Args:
             x: ``[B, d]`` or one row ``[d]``; for a ranker, ``[B, L, d]`` or ``[L, d]``. It may be
                 a tensor, an array, a data frame, a dict of columns or a sparse matrix. Columns go
-                by name if there are ``feature_names``.
+                by name if there are ``feature_names``. A policy with ``context`` or
+                ``candidates`` takes a dict or a frame of those columns.
             mask: ``[B, L]`` or ``[L]``: true for the choices that are allowed.
 
         Raises:
@@ -155,9 +156,9 @@ class Chooser(Component, ABC):
         with self._lock:
             reader = self._reader()
             snapshot = self._snapshot()
-        contexts, single = reader.contexts(x)
-        check_context(contexts.detach())
-        parts = [snapshot.expected(rows) for rows in reader.pieces(contexts)]
+            contexts, single = reader.checked_contexts(x)
+            offsets = snapshot.offsets(contexts)
+        parts = [snapshot.expected(*piece) for piece in reader.pieces(contexts, *offsets)]
         expected = reader.by_choice(parts, contexts)
         return expected[0] if single else expected
 
@@ -182,10 +183,10 @@ class Chooser(Component, ABC):
             log = acting.reader.log(x, arm, reward, propensity)
             k = log.arm.shape[1]
             if log.is_slates:
-                probs = acting.slate_probs(log.x, k, mask, epsilon, rounds)
+                probs = acting.slate_probs(log.contexts, k, mask, epsilon, rounds)
             else:
-                probs = acting.probs(log.x, mask, epsilon, rounds)[:, None]
-            return Replay(log, probs, self._snapshot().at_positions(self.forward(log.x), k))
+                probs = acting.probs(log.contexts, mask, epsilon, rounds)[:, None]
+            return Replay(log, probs, self._snapshot().at_positions(self.forward(log.contexts), k))
 
     @on_one_thread
     def _save_to_state_dict(

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ksieb_torch.backend import backend_for
 from ksieb_torch.backend.acting import Acting, Setup
+from ksieb_torch.data.columns import Kinds
 from ksieb_torch.data.reader import Reader
 from ksieb_torch.data.spaces import Arms, Candidates
+from ksieb_torch.effects.layout import Layout, layout_of
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.functional.families import FAMILIES, RewardScale
@@ -22,11 +24,14 @@ from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.generator import OwnDraws
 from ksieb_torch.policy.limits import check_device
+from ksieb_torch.policy.settings import columns_of
 from ksieb_torch.policy.stored import (
     Tensors,
     actor_snapshot,
     actor_tensors,
     check_actor_shapes,
+    check_effects_shapes,
+    effects_from,
     mended,
 )
 from ksieb_torch.policy.threads import on_one_thread
@@ -48,6 +53,8 @@ class Traits(NamedTuple):
     arm_names: list[str]
     active: list[int]
     turns: Turns | None
+    context: Kinds | None = None
+    candidates: Kinds | None = None
     family: str = "real"
     scale: tuple[float, float, float, float] = (0.0, 1.0, 0.0, 1.0)
     limits: tuple[float, float] = (0.0, 1.0)
@@ -70,12 +77,21 @@ class Traits(NamedTuple):
             arm_names=None if is_ranker else self.arm_names,
             active=np.array(self.active, np.int64),
             device=device,
+            columns=columns_of(self.kind, self.context, self.candidates),
         )
+
+    def layout(self) -> Layout | None:
+        """Of its effects, if it has any."""
+        return layout_of(columns_of(self.kind, self.context, self.candidates))
 
     def snapshot(self, tensors: Tensors) -> Snapshot:
         kernel = kernel_named(self.kernel)
         scale = RewardScale(FAMILIES[self.family], *self.scale)
-        return actor_snapshot(tensors, kernel, scale, self.limits, self.optimism, self.spread)
+        snapshot = actor_snapshot(tensors, kernel, scale, self.limits, self.optimism, self.spread)
+        if not (layout := self.layout()):
+            return snapshot
+        wiring = layout.wiring(snapshot.stack.coefficients.device)
+        return snapshot._replace(effects=effects_from(tensors, wiring))
 
 
 class Actor(Chooser):
@@ -193,8 +209,12 @@ class Actor(Chooser):
         """Take copies of the tensors, or refuse them and stay as it is."""
         traits = Traits.read(given["traits"])
         with torch.inference_mode(False):
-            tensors = {name: one.detach().to(device, copy=True) for name, one in given.items()}
+            tensors = {
+                name: one.detach().to(device, copy=True).contiguous() for name, one in given.items()
+            }
             check_actor_shapes(tensors, len(traits.feature_names), len(traits.active))
+            if layout := traits.layout():
+                check_effects_shapes(tensors, layout)
             tensors = mended(tensors)
             explorer = explorer_named(traits.explorer, traits.kind == "paper", traits.turns)
             setup = Setup(traits.reader(device), self._draws, explorer)

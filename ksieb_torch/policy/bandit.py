@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
@@ -13,11 +13,14 @@ from torch import Tensor, nn
 
 from ksieb_torch.backend.acting import Acting, Setup
 from ksieb_torch.backend.tensors import Learner, inverse_floor
-from ksieb_torch.data.batch import Batch
-from ksieb_torch.data.inputs import Values, check_position
+from ksieb_torch.data.batch import Batch, Contexts
+from ksieb_torch.data.columns import Column, Columns
+from ksieb_torch.data.ids import as_ids
+from ksieb_torch.data.inputs import Values, as_rows, check_level, check_position
 from ksieb_torch.data.log import Log
 from ksieb_torch.data.reader import Reader
 from ksieb_torch.data.spaces import ActionSpace
+from ksieb_torch.effects.summary import ColumnSummary
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.schedule import Epsilon, as_schedule, checked_epsilon
 from ksieb_torch.functional.tensors import from_host
@@ -25,7 +28,8 @@ from ksieb_torch.history.fingerprints import Fingerprints, FingerprintSample
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import ArmDiagnostics
 from ksieb_torch.inference.fit import Fit
-from ksieb_torch.inference.results import IndexRegion, Interval, Region
+from ksieb_torch.inference.results import IndexRegion, Interval, Region, normal_interval
+from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import copied
 from ksieb_torch.nn.journal import Placement, all_or_nothing, replace
@@ -34,10 +38,11 @@ from ksieb_torch.policy.actor import Actor, Traits, actor_of
 from ksieb_torch.policy.devices import CPU
 from ksieb_torch.policy.distributed import GROUPS, gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
+from ksieb_torch.policy.intake import Intake
 from ksieb_torch.policy.limits import check_device
 from ksieb_torch.policy.lock import fork_safe_lock
 from ksieb_torch.policy.options import compose
-from ksieb_torch.policy.questions import Questions
+from ksieb_torch.policy.questions import Asked, Questions
 from ksieb_torch.policy.rounds import Rounds
 from ksieb_torch.policy.runs import Run, Stackable
 from ksieb_torch.policy.saving import SETTINGS, Checkpointable, up_to_date
@@ -82,7 +87,9 @@ class Bandit(Chooser):
         with CPU if keep_on_cpu else nullcontext():
             self._model = compose(settings)
             self._stream = RandomStream(seed)
-            self._fingerprints = Fingerprints(len(settings.feature_names))
+            self._fingerprints = Fingerprints(
+                len(settings.feature_names), settings.columns.n_ids if settings.columns else 0
+            )
         self._keep_per_arm("active", np.ones((), np.int64), len(settings.arm_names))
         self._keep("inverse_floors", np.zeros(()))
         self.share_placement(Placement(self._listing_device))
@@ -176,16 +183,17 @@ class Bandit(Chooser):
         >>> policy.pulls.tolist()
         [2, 1]
         """
-        if GROUPS.WORLD is not None and self.distributed and rank_and_world()[1] > 1:
-            batch, n_choices = self._batch_of_all_ranks(x, arm, reward, propensity, weight)
-        else:
+        if not (GROUPS.WORLD is not None and self._shares_rows()):
             with self._lock:
                 if weight is None and self._current().learn_unchecked(x, arm, reward, propensity):
                     return
-            batch, n_choices = self._batch(x, arm, reward, propensity, weight)
-        if len(batch.arm):
-            with self._lock:
-                self._current().learn(batch, inverse_floor(self.epsilon, n_choices))
+        own: Batch | ValueError
+        try:
+            own, n_choices = self._batch(x, arm, reward, propensity, weight)
+        except ValueError as refusal:
+            own = refusal
+            n_choices = 0
+        self._learn_with_all_ranks(own, n_choices)
 
     @public
     def index_interval(
@@ -229,7 +237,8 @@ class Bandit(Chooser):
         >>> policy.reward_interval([1.0]).lower.round(decimals=1).tolist()
         [-1.0, 1.0]
         """
-        return self._questions(level, anytime).reward_interval(x)
+        questions, asked = self._questions_at(x, level, anytime)
+        return questions.reward_interval(asked)
 
     @public
     def link_interval(
@@ -274,7 +283,11 @@ class Bandit(Chooser):
         >>> policy.reward_region([[0.0], [1.0]]).contains([[0, 0], [9, 9]]).tolist()
         [False, False]
         """
-        return self._questions(level, anytime).reward_region(x)
+        if not self._settings.columns:
+            names = self._reader().feature_names
+            x = Contexts(as_rows("x", x, self.n_features, self.device, names)[0])
+        questions, asked = self._questions_at(x, level, anytime)
+        return questions.reward_region(asked)
 
     @public
     def link_region(
@@ -329,7 +342,76 @@ class Bandit(Chooser):
         >>> policy.difference_interval([1.0], "arm1", "arm0").lower.round(decimals=1).item()
         2.0
         """
-        return self._questions(level, anytime).difference_interval(x, first, second)
+        questions, asked = self._questions_at(x, level, anytime)
+        return questions.difference_interval(asked, first, second)
+
+    @public
+    def effect_interval(self, column: str, ids: Values, level: float = 0.95) -> Interval:
+        """What each id adds, beside its column's average and beyond what its other columns say.
+
+        It is in logits for rewards with two values, and otherwise in the reward's units. An id
+        that was never seen gets zero, with the spread of its column.
+
+        Args:
+            column: The name of a column of ids.
+            ids: In any shape, which the result has too.
+            level: The share of such intervals that hold the truth, between 0 and 1.
+
+        Raises:
+            ValueError: If there is no such column, an id is fractional, or ``level`` is wrong.
+
+        >>> from ksieb_torch import KSiegeRanker
+        >>> ranker, shown = KSiegeRanker(candidates={"item": "id"}), torch.arange(600) % 2
+        >>> liked = (torch.arange(600) % 10 > 7).long() ^ shown  # 1 in 5, and 4 in 5
+        >>> ranker.update({"item": [["tea", "jam"]] * 600}, shown, liked)
+        >>> (ranker.effect_interval("item", ["tea", "jam"]).lower > 0).tolist()
+        [False, True]
+        """
+        level = check_level(level)
+        found, ids = self._ids_of(column, ids)
+        with self._lock:
+            summary = self._current().summary()
+        mean, variance = (one.reshape(ids.shape) for one in summary.effects(found, ids.flatten()))
+        return normal_interval(mean, variance, level)
+
+    @public
+    def column_summaries(self) -> list[ColumnSummary]:
+        """For the monitor's charts of named columns. It is not part of the public interface."""
+        with self._lock:
+            return self._current().summary().columns() if self._model.effects else []
+
+    @public
+    @on_one_thread
+    def erase(self, column: str, ids: Values) -> None:
+        """Remove all that is kept under these ids: their effects, their crosses and their rows.
+
+        They are then as ids never seen. What their rows added to sums that all rows share stays.
+        In a process group, every rank must do the same.
+
+        Args:
+            column: The name of a column of ids.
+            ids: One or several. One that is not held is passed over.
+
+        Raises:
+            ValueError: If there is no such column, or an id is fractional.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy = KSiege(context={"user": "id"}, n_arms=2)
+        >>> policy.update({"user": ["ann", "bo", "ann"]}, [0, 0, 0], [1, 0, 1])
+        >>> policy.erase("user", ["ann"])
+        >>> policy.held_rows(0)[1].tolist()
+        [0.0]
+        """
+        found, ids = self._ids_of(column, ids)
+
+        def erase() -> None:
+            assert isinstance(self._model, DefaultModel)
+            self._model.erase(found, ids.flatten())
+            self._fingerprints.erase(found.start, ids.flatten())
+
+        with self._lock:
+            self._rounds = None
+            all_or_nothing(erase)
 
     @public
     def diagnostics(self) -> list[ArmDiagnostics]:
@@ -389,7 +471,7 @@ class Bandit(Chooser):
         torch.Size([5, 2])
         """
         with self._lock:
-            return Scorer(self._snapshot(), self._space)
+            return Scorer(self._model.snapshot_to_share(), self._reader())
 
     @on_one_thread
     def actor(self, seed: int | None = None) -> Actor:
@@ -419,6 +501,8 @@ class Bandit(Chooser):
                 arm_names=settings.arm_names,
                 active=self._active.tolist(),
                 turns=self._model.turns(),
+                context=settings.options.get("context"),
+                candidates=settings.options.get("candidates"),
             )
             return actor_of(traits, self._model.snapshot_to_share(), seed)
 
@@ -446,6 +530,10 @@ class Bandit(Chooser):
             (settings.kind, settings.options),
         )
 
+    def intake(self) -> Intake:
+        """An update in two steps, for the joiner. It is not part of the public interface."""
+        return Intake(self._reader(), self._model.check, self._learn_with_all_ranks)
+
     def _moment(self) -> tuple[Acting, float, int]:
         return self._current().moment()
 
@@ -453,10 +541,18 @@ class Bandit(Chooser):
         settings = self._settings
         names = settings.feature_names if settings.named else None
         arm_names = None if settings.kind == "ranker" else settings.arm_names
-        return Reader(self._space, self.n_features, names, arm_names, self._active, self.device)
+        return Reader(
+            self._space,
+            self.n_features,
+            names,
+            arm_names,
+            self._active,
+            self.device,
+            settings.columns,
+        )
 
     def _snapshot(self) -> Snapshot:
-        return self._model.snapshot()
+        return self._current().snapshot()
 
     def _current(self) -> Rounds:
         rounds = self._rounds
@@ -481,6 +577,22 @@ class Bandit(Chooser):
         with self._lock:
             return Questions(self._fit(), self._reader(), confidence)
 
+    def _questions_at(self, x: Values, level: float, anytime: bool) -> tuple[Questions, Asked]:
+        with self._lock:
+            questions = self._questions(level, anytime)
+            contexts, single = questions.reader.checked_contexts(x)
+            contexts = contexts.detach()
+            offsets = self._snapshot().offsets(contexts) if self._model.effects else ()
+        return questions, Asked(contexts, single, offsets)
+
+    def _ids_of(self, column: str, ids: Values) -> tuple[Column, Tensor]:
+        self._reader().check_has_state()
+        found = (self._settings.columns or Columns((), False)).of_ids(column)
+        ids = as_ids("ids", list(ids) if isinstance(ids, Set | range) else ids)
+        return found, (ids if isinstance(ids, Tensor) else torch.from_numpy(ids.copy())).to(
+            self.device
+        )
+
     @on_one_thread
     def _batch(self, *arguments: Values) -> tuple[Batch, int]:
         """The checked rows to learn, and how many choices each had."""
@@ -490,20 +602,22 @@ class Bandit(Chooser):
             batch = batch.part(np.flatnonzero(batch.sample_weight))
         return batch, self._space.n_choices(log.x.shape, int(self._active.sum()))
 
-    def _batch_of_all_ranks(self, *arguments: Values) -> tuple[Batch, int]:
-        own: Batch | ValueError
-        try:
-            own, n_choices = self._batch(*arguments)
-        except ValueError as refusal:
-            own = refusal
-            n_choices = 0
-        identity = [self.rounds, len(self._active), self.n_features]
-        batch, (furthest, n_choices) = gather_rows(
-            own, identity, [self._stream.drawn, n_choices], self.device
-        )
-        with self._lock:
-            self._stream.skip_to(furthest)
-        return batch, n_choices
+    def _shares_rows(self) -> bool:
+        return self.distributed and rank_and_world()[1] > 1
+
+    def _learn_with_all_ranks(self, own: Batch | ValueError, n_choices: int) -> None:
+        """``own`` may be why this rank's rows were refused, which the others must hear of."""
+        if self._shares_rows():
+            identity = [self.rounds, len(self._active), self.n_features]
+            counters = [self._stream.drawn, n_choices]
+            own, (furthest, n_choices) = gather_rows(own, identity, counters, self.device)
+            with self._lock:
+                self._stream.skip_to(furthest)
+        if isinstance(own, ValueError):
+            raise own
+        if len(own.arm):
+            with self._lock:
+                self._current().learn(own, inverse_floor(self.epsilon, n_choices))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._lock:

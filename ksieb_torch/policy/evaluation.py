@@ -50,6 +50,7 @@ def evaluate(
             probabilities: ``[B, L]`` or ``[L]``, and for slates ``[B, k, L]`` or ``[k, L]``. Then a
             reward model is fitted to each half of the log for the other half.
         x: The logged contexts, as for ``act``: ``[B, d]``, or a ranker's ``[B, L, d]``.
+            Probabilities take only dense numbers; for a log of ids, give them ``None``.
         arm: ``[B]``, or ``[B, k]`` for slates: numbers, or the policy's arm names. A slate's value
             is the sum over its positions, each of which must pay by its own choice alone.
         reward: In the shape of ``arm``.
@@ -92,6 +93,8 @@ def evaluate(
 def _checked_probs(
     policy: Values, x: Values, arm: Values, reward: Values, propensity: Values
 ) -> tuple[Tensor, Log]:
+    if x is None:
+        x = np.zeros((len(reward), 1))
     rows = as_float64("x", x, x.device if isinstance(x, Tensor) else torch.device("cpu"))
     if rows.ndim not in (2, 3) or not rows.shape[-1]:
         raise ValueError(f"x must have shape [B, d] or [B, L, d]; got {list(rows.shape)}")

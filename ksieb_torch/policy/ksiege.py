@@ -6,13 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 
+from ksieb_torch.data.columns import Kinds
 from ksieb_torch.data.inputs import Score, check_count
 from ksieb_torch.data.spaces import Arms
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
 from ksieb_torch.nn.journal import all_or_nothing, replace
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.limits import check_fits
-from ksieb_torch.policy.options import default_options, paper_options, shared_options
+from ksieb_torch.policy.options import (
+    MAX_IDS,
+    default_options,
+    features_of,
+    paper_options,
+    shared_options,
+)
 from ksieb_torch.policy.settings import Settings, checked_names
 from ksieb_torch.policy.threads import on_one_thread
 
@@ -23,6 +30,11 @@ class KSiege(Bandit):
     Args:
         n_features: The width of ``x``. Features need no scaling.
         n_arms: At least 2.
+        context: Named columns with one value for each request, in place of ``n_features``. Each
+            is an ``"id"``, a ``"number"``, an ``"offset"`` (an existing model's score), or the
+            length of a vector.
+        candidates: Likewise, with one value for each arm.
+        max_ids: How many ids each column may hold. Beyond that, the least known are let go.
         seed: Fixes every draw. By default it is taken from torch's global generator.
         reward: ``"binary"`` for rewards with two values, which are fitted as chances; ``"real"``
             for any numbers; or ``"auto"``, which is binary until a third value comes.
@@ -58,9 +70,12 @@ class KSiege(Bandit):
 
     def __init__(
         self,
-        n_features: int,
-        n_arms: int,
+        n_features: int | None = None,
+        n_arms: int | None = None,
         *,
+        context: Kinds | None = None,
+        candidates: Kinds | None = None,
+        max_ids: int = MAX_IDS,
         seed: int | None = None,
         reward: str = "auto",
         explorer: str = "epsilon_greedy",
@@ -77,12 +92,16 @@ class KSiege(Bandit):
         distributed: bool = True,
         keep_on_cpu: bool = False,
     ) -> None:
-        names = _names(n_features, n_arms, arm_names, feature_names)
-        options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity) | {
-            "score": score
-        }
-        options |= default_options(n_features, reward, optimism, held_rows, half_life)
-        settings = Settings("default", options, *names, named=feature_names is not None)
+        n_arms = check_count("n_arms", n_arms, 2)
+        features, columns = features_of(
+            n_features, feature_names, context, candidates, max_ids, n_arms
+        )
+        arms = checked_names("arm_names", arm_names, n_arms, "arm")
+        options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity)
+        options |= {"score": score}
+        options |= default_options(len(features), reward, optimism, held_rows, half_life)
+        named = feature_names is not None or bool(columns)
+        settings = Settings("default", options | columns, arms, features, named)
         super().__init__(settings, seed, distributed, keep_on_cpu)
 
     @classmethod
@@ -202,7 +221,8 @@ class KSiege(Bandit):
         if settings.kind not in ("default", "paper"):
             raise ValueError(f"the file holds a {settings.kind}: open it with KSiegeRanker.load")
         build: Callable[..., Self] = cls.paper if settings.kind == "paper" else cls
-        return build(len(settings.feature_names), len(settings.arm_names), **options)
+        n_features = None if settings.columns else len(settings.feature_names)
+        return build(n_features, len(settings.arm_names), **options)
 
 
 def _names(

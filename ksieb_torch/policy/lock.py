@@ -1,25 +1,32 @@
 """The policy's lock."""
 
+import itertools
 import os
 import threading
 import weakref
 from typing import Any
 
-_live: set[weakref.ref[Any]] = set()
+_live: dict[weakref.ref[Any], int] = {}
+_made = itertools.count()
 _forking = threading.local()
 
 
 def fork_safe_lock() -> Any:
-    """A re-entrant lock that a fork waits for, so that no child gets half an update."""
+    """A re-entrant lock that a fork waits for, so that no child gets half an update.
+
+    A thread that holds two must have taken the newer first, as a joiner does before its policy's.
+    """
     lock = threading.RLock()
-    _live.add(weakref.ref(lock, _live.discard))
+    _live[weakref.ref(lock, _live.pop)] = next(_made)
     return lock
 
 
 def _acquire_all() -> None:
     _forking.held = []
     # In one order, in case two threads fork at once.
-    for lock in sorted(filter(None, (reference() for reference in _live.copy())), key=id):
+    live = _live.copy()
+    newest_first = sorted(live, key=live.__getitem__, reverse=True)
+    for lock in filter(None, (reference() for reference in newest_first)):
         lock.acquire()
         _forking.held.append(lock)
 

@@ -1,19 +1,46 @@
 """From the constructors' arguments to checked options, and from those to a reward model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from ksieb_torch.data.columns import Columns, Kinds, plain_kinds
 from ksieb_torch.data.inputs import check_count, check_number
 from ksieb_torch.exploration.schedule import Epsilon, as_schedule
 from ksieb_torch.functional.families import FAMILIES
 from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.paper import PaperModel
-from ksieb_torch.policy.settings import Settings
+from ksieb_torch.policy.limits import check_fits
+from ksieb_torch.policy.settings import COLUMNS, Settings, checked_names
 
 HELD_ROWS = 4096
-EXPLORING = ("epsilon", "explorer")
-"""The options that are not the model's."""
+MAX_IDS = 1_000_000
+NOT_THE_MODELS = ("epsilon", "explorer", *COLUMNS)
+
+
+def features_of(
+    n_features: int | None,
+    feature_names: Sequence[str] | None,
+    context: Kinds | None,
+    candidates: Kinds | None,
+    max_ids: int,
+    n_arms: int,
+) -> tuple[list[str], dict[str, Any]]:
+    """The dense features' names, and the options for any named columns. A ranker has one arm."""
+    if context is None and candidates is None:
+        if n_features is None:
+            raise ValueError("give n_features, or name the columns in context and candidates")
+        check_fits(check_count("n_features", n_features, 1), n_arms)
+        return checked_names("feature_names", feature_names, n_features, "x"), {}
+    if n_features is not None or feature_names is not None:
+        raise ValueError("give context and candidates, or n_features and feature_names; not both")
+    columns = Columns.of(context, candidates, has_arms=n_arms > 1)
+    check_fits(sum(column.width for column in columns.declared if column.is_dense), n_arms)
+    return list(columns.feature_names), {
+        "context": plain_kinds(context),
+        "candidates": plain_kinds(candidates),
+        "max_ids": check_count("max_ids", max_ids, 1),
+    }
 
 
 def shared_options(
@@ -63,6 +90,10 @@ def paper_options(
 
 def compose(settings: Settings) -> Model:
     """The reward model that these settings describe."""
-    options = {name: value for name, value in settings.options.items() if name not in EXPLORING}
+    options = {
+        name: value for name, value in settings.options.items() if name not in NOT_THE_MODELS
+    }
+    if settings.columns:
+        options["columns"] = settings.columns
     composition = PaperModel if settings.kind == "paper" else DefaultModel
     return composition(len(settings.feature_names), len(settings.arm_names), **options)

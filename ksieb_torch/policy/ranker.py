@@ -3,25 +3,30 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from ksieb_torch.data.inputs import check_count
+from ksieb_torch.data.columns import Kinds
 from ksieb_torch.data.spaces import Candidates
 from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
 from ksieb_torch.policy.bandit import Bandit
-from ksieb_torch.policy.limits import check_fits
-from ksieb_torch.policy.options import default_options, shared_options
-from ksieb_torch.policy.settings import Settings, checked_names
+from ksieb_torch.policy.options import MAX_IDS, default_options, features_of, shared_options
+from ksieb_torch.policy.settings import Settings
 
 
 class KSiegeRanker(Bandit):
     """Picks one of ``K`` candidates, each of which pays ``f(x·β)`` of its own features.
 
-    ``x`` is ``[B, K, d]``, or ``[K, d]`` for one request. ``K`` may change from call to call, and
-    from row to row by a mask. An ``arm`` is a candidate's position. No state belongs to an item,
-    so items may be new. The options and methods are those of :class:`KSiege`; where that has one
-    result for each arm's model, this has one in all.
+    Name its ``context`` and ``candidates`` columns, and each id gets an effect too. Or give
+    ``n_features``, and ``x`` is ``[B, K, d]``, or ``[K, d]`` for one request. ``K`` may change from
+    call to call, and from row to row by a mask. An ``arm`` is a candidate's position, and items may
+    be new. The options and methods are those of :class:`KSiege`; where that has one result for
+    each arm's model, this has one in all.
 
     Args:
         n_features: The width of one candidate's features. They need no scaling.
+        context: Named columns with one value for each request, in place of ``n_features``. Each
+            is an ``"id"``, a ``"number"``, an ``"offset"`` (an existing model's score), or the
+            length of a vector.
+        candidates: Likewise, with one value for each candidate.
+        max_ids: How many ids each column may hold. Beyond that, the least known are let go.
         seed: Fixes every draw.
         reward: ``"auto"``, ``"binary"`` or ``"real"``.
         explorer: ``"epsilon_greedy"`` or ``"squarecb"``.
@@ -53,8 +58,11 @@ class KSiegeRanker(Bandit):
 
     def __init__(
         self,
-        n_features: int,
+        n_features: int | None = None,
         *,
+        context: Kinds | None = None,
+        candidates: Kinds | None = None,
+        max_ids: int = MAX_IDS,
         seed: int | None = None,
         reward: str = "auto",
         explorer: str = "epsilon_greedy",
@@ -69,15 +77,15 @@ class KSiegeRanker(Bandit):
         distributed: bool = True,
         keep_on_cpu: bool = False,
     ) -> None:
-        check_fits(check_count("n_features", n_features, 1), 1)
-        names = checked_names("feature_names", feature_names, n_features, "x")
+        names, columns = features_of(n_features, feature_names, context, candidates, max_ids, 1)
         options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity)
-        options |= default_options(n_features, reward, optimism, held_rows, half_life)
-        settings = Settings("ranker", options, ["shared"], names, named=feature_names is not None)
+        options |= default_options(len(names), reward, optimism, held_rows, half_life)
+        named = feature_names is not None or bool(columns)
+        settings = Settings("ranker", options | columns, ["shared"], names, named)
         super().__init__(settings, seed, distributed, keep_on_cpu)
 
     @classmethod
     def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:
         if settings.kind != "ranker":
             raise ValueError("the file holds a policy with arms: open it with KSiege.load")
-        return cls(len(settings.feature_names), **options)
+        return cls(None if settings.columns else len(settings.feature_names), **options)

@@ -1,38 +1,74 @@
 """A frozen copy of a policy's expected rewards, for serving."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ksieb_torch.data.spaces import ActionSpace
+from ksieb_torch.data.batch import Contexts
+from ksieb_torch.data.columns import Columns
+from ksieb_torch.data.named import Read, as_contexts, shape_of
+from ksieb_torch.data.reader import Reader
+from ksieb_torch.effects.layout import Wiring
 from ksieb_torch.functional.families import FAMILIES, RewardScale
 from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.models.snapshot import Snapshot
-from ksieb_torch.policy.stored import STACK, mended, stack_from, stack_tensors
+from ksieb_torch.policy.stored import (
+    EFFECTS,
+    STACK,
+    TABLE,
+    effects_from,
+    effects_tensors,
+    mended,
+    stack_from,
+    stack_tensors,
+)
 from ksieb_torch.storage.migrations import migrate_scorer
+
+WIRING = tuple(f"wiring_{name}" for name in Wiring._fields)
 
 
 class Scorer(nn.Module):
     """Plain float64 buffers and tensor operations, with no checks, so that it can be exported."""
 
-    def __init__(self, snapshot: Snapshot, space: ActionSpace) -> None:
+    columns: Columns | None = None
+
+    def __init__(self, snapshot: Snapshot, reader: Reader) -> None:
         super().__init__()
         stack = snapshot.stack
         self.kernel = stack.kernel
-        self.space = space
+        self.space = reader.space
+        self.columns = reader.columns
         family = list(FAMILIES.values()).index(stack.scale.family)
         numbers = stack.curve_weight.new_tensor([family, *stack.scale[1:], *stack.limits])
         bounds = {"bounds_centre": stack.bounds.centre, "bounds_reach": stack.bounds.reach}
-        self._hold({"numbers": numbers} | bounds | stack_tensors(stack), numbers.device)
+        tensors = {"numbers": numbers} | bounds | stack_tensors(stack)
+        if snapshot.effects:
+            tensors |= effects_tensors(snapshot.effects)
+            tensors |= dict(zip(WIRING, snapshot.effects.wiring, strict=True))
+        self._hold(tensors, numbers.device)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor | Mapping[str, Tensor]) -> Tensor:
         tensors = {name: getattr(self, name) for name in STACK}
         bounds = Bounds(self.get_buffer("bounds_centre"), self.get_buffer("bounds_reach"))
         snapshot = Snapshot(stack_from(tensors, self.kernel, self._scale, self._limits, bounds))
-        rows = x.to(bounds.centre.device).to(torch.float64).reshape(-1, x.shape[-1])
-        return self.space.by_choice(snapshot.expected(rows), x)
+        contexts, single = self._contexts(x, bounds.centre.device)
+        rows = contexts.x.reshape(-1, contexts.x.shape[-1])
+        offsets = []
+        if WIRING[0] in self._buffers:
+            wiring = Wiring(*map(self.get_buffer, WIRING))
+            effects = effects_from({name: getattr(self, name) for name in EFFECTS + TABLE}, wiring)
+            offsets = [effects.of_choices(contexts).mean.reshape(-1, len(tensors["trust"]))]
+        expected = self.space.by_choice(snapshot.expected(rows, *offsets), contexts.x)
+        return expected[0] if single else expected
+
+    def _contexts(self, x: Any, device: torch.device) -> tuple[Contexts, bool]:
+        if not self.columns:
+            return Contexts(x.to(device).to(torch.float64)), False
+        values = [x[column.name] for column in self.columns.declared]
+        shape, single = shape_of(values, self.columns, len(self.get_buffer("trust")))
+        return as_contexts(Read(values, shape, single), self.columns, device), single
 
     def _hold(self, tensors: dict[str, Tensor], device: torch.device) -> None:
         with torch.inference_mode(False):

@@ -4,15 +4,18 @@ import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ksieb_torch.data.columns import Columns, Kinds
 from ksieb_torch.exploration.schedule import EpsilonSchedule
 from ksieb_torch.storage import versions
 
+COLUMNS = ("context", "candidates")
 FUNCTION = "<function>"
 """Stands in a file for an option that is the user's own code, which is never saved."""
 
@@ -29,6 +32,10 @@ class Settings:
     first_epsilon: Any = None
     """The ε that the policy was made with, as stored, if it has been changed since."""
     metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> Columns | None:
+        return columns_of(self.kind, self.options.get("context"), self.options.get("candidates"))
 
     def to_tensor(self) -> Tensor:
         """UTF-8 JSON, as a tensor so that it can travel in a ``state_dict``."""
@@ -60,8 +67,10 @@ class Settings:
             theirs["n_arms"] = len(saved.arm_names) - saved.added_arms
         if any(epsilon in saved.epsilons() for epsilon in self.epsilons()):
             theirs["epsilon"] = ours["epsilon"] if theirs.get("epsilon") != FUNCTION else FUNCTION
-        for name, value in ours.items():
-            if theirs.get(name) != value:
+        for name in ours | theirs:
+            value = ours.get(name)
+            # The columns' order matters, which equal dicts may differ in.
+            if theirs.get(name) != value or (name in COLUMNS and str(theirs[name]) != str(value)):
                 raise ValueError(
                     f"the state is from a policy with {name}={theirs.get(name)!r}, "
                     f"and this one has {name}={value!r}"
@@ -103,6 +112,19 @@ class Settings:
             return FUNCTION if callable(value) else value
 
         return {name: stored(value) for name, value in self.options.items()}
+
+
+def columns_of(kind: str, context: Kinds | None, candidates: Kinds | None) -> Columns | None:
+    if context is None and candidates is None:
+        return None
+    return _columns(
+        kind != "ranker", *(tuple((one or {}).items()) for one in (context, candidates))
+    )
+
+
+@lru_cache(64)
+def _columns(has_arms: bool, context: Any, candidates: Any) -> Columns:
+    return Columns.of(dict(context), dict(candidates), has_arms)
 
 
 def checked_names(argument: str, names: Sequence[str] | None, count: int, stem: str) -> list[str]:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
+from ksieb_torch.effects.layout import Layout, Wiring
+from ksieb_torch.effects.snapshot import EffectsSnapshot, FrozenTable
 from ksieb_torch.functional.families import ArmEvidence, RewardScale
 from ksieb_torch.functional.kernels import Kernel
 from ksieb_torch.functional.layout import row_width
@@ -20,6 +22,8 @@ CURVES = "curves_lines", "curves_bends", "curves_landmarks"
 STACK = "coefficients", "trust", *DESIGN, *CURVES
 POSTERIOR = "solver", "doubt_noise", "doubt_apart", "doubt_totals"
 POSITION_BIAS = "exposure_factor", "exposure_lift"
+EFFECTS = "effects_centre", "effects_inverse_scale", "effects_prior", "effects_noise"
+TABLE = "effects_keys", "effects_evidence"
 
 Tensors = Mapping[str, Tensor]
 
@@ -41,6 +45,26 @@ def stack_from(
     return StackSnapshot(kernel, scale, limits, bounds, design, coefficients, curves, weight)
 
 
+def effects_tensors(effects: EffectsSnapshot | None) -> dict[str, Tensor]:
+    if effects is None:
+        return {}
+    assert isinstance(effects.table, FrozenTable)
+    return _named((*EFFECTS, *TABLE), (*effects[1:-1], *effects.table))
+
+
+def effects_from(tensors: Tensors, wiring: Wiring) -> EffectsSnapshot:
+    centre, inverse_scale, prior, noise = (tensors[name] for name in EFFECTS)
+    table = FrozenTable(*(tensors[name] for name in TABLE))
+    return EffectsSnapshot(wiring, centre, inverse_scale, prior, noise, table)
+
+
+def check_effects_shapes(tensors: Tensors, layout: Layout) -> None:
+    size = max(tensors["effects_keys"].numel(), 1)
+    numbers = (layout.n_numbers,)
+    shapes = numbers, numbers, (len(layout.terms), 2), (), (size,), (size, 2)
+    _check_shapes(tensors, dict(zip((*EFFECTS, *TABLE), shapes, strict=True)))
+
+
 def actor_tensors(snapshot: Snapshot) -> dict[str, Tensor]:
     assert snapshot.posterior
     centre, reach = snapshot.stack.bounds
@@ -51,6 +75,7 @@ def actor_tensors(snapshot: Snapshot) -> dict[str, Tensor]:
         **stack_tensors(snapshot.stack),
         **_named(POSTERIOR, (snapshot.posterior.solver, *snapshot.posterior.arms)),
         **_named(POSITION_BIAS, snapshot.position_bias or (centre[:0], centre[:0])),
+        **effects_tensors(snapshot.effects),
     }
 
 
@@ -112,8 +137,13 @@ def check_actor_shapes(tensors: Tensors, d: int, n_arms: int) -> None:
         "doubt_totals": (2, n_arms),
         **dict.fromkeys(POSITION_BIAS, (tensors["exposure_factor"].numel(),)),
     }
+    _check_shapes(tensors, shapes)
+
+
+def _check_shapes(tensors: Tensors, shapes: Mapping[str, tuple[int, ...]]) -> None:
     for name, shape in shapes.items():
-        if (tensors[name].shape, tensors[name].dtype) != (shape, torch.float64):
+        dtype = torch.int64 if name == "effects_keys" else torch.float64
+        if (tensors[name].shape, tensors[name].dtype) != (shape, dtype):
             raise ValueError(f"the shape or type of {name} does not fit its other tensors")
 
 

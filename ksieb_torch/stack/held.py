@@ -11,7 +11,7 @@ from torch import Tensor
 from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.history.history import History
-from ksieb_torch.history.replay import POSITION, REWARD, Records
+from ksieb_torch.history.replay import OFFSET, POSITION, REWARD, Records
 from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.sample import COMPLETE, Sample
@@ -53,13 +53,18 @@ class HeldRows(NamedTuple):
             position_factor=shown.factor if shown else None,
         )
 
+    def with_scaled_offsets(self, factor: float) -> "HeldRows":
+        table = self.records.table.clone()
+        table[:, OFFSET] *= factor
+        return self._replace(records=Records(table))
+
     def with_evicted_rows(self, expected: Tensor, values: tuple[float, float]) -> "HeldRows":
         """With stand-ins for the evicted rows, which had one of two ``values``.
 
         Sums cannot be taken from one family to another. What they knew is the ``expected`` reward
         at each held row, so each such row is repeated with both values, in those proportions.
         """
-        if self.complete:
+        if self.complete or not self.share:
             return self
         low, high = values
         evicted = 1 / self.share - 1
@@ -111,7 +116,7 @@ class Replay:
         capacity = self._buffer.capacity
         evicts = self._history.pulls > capacity
         shares = np.where(evicts, capacity / self._history.mass.clip(1e-300), 1.0)
-        if self._history.forgetting.is_on:
+        if self._history.forgetting.is_on or self._buffer.may_have_gaps:
             shares[evicts] = [self.of_arm(arm).share for arm in np.flatnonzero(evicts).tolist()]
         return shares
 

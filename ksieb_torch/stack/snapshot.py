@@ -56,10 +56,9 @@ class Posterior(NamedTuple):
     spread: float
     """The rewards' standard deviation, or zero where it is not known."""
 
-    def variance(self, features: Tensor) -> Tensor:
-        """``σ²·jᵀA⁻¹j``, ``[L, B]``."""
-        leverage = each_arm_times(self.solver, features)[:, REGRESSORS].square_().sum(1)
-        return leverage * self.arms.noise
+    def leverage(self, features: Tensor) -> Tensor:
+        """``jᵀA⁻¹j``, ``[L, B]``: the fitted value's variance over the noise's."""
+        return each_arm_times(self.solver, features)[:, REGRESSORS].square_().sum(1)
 
 
 class StackSnapshot(NamedTuple):
@@ -101,16 +100,23 @@ class StackSnapshot(NamedTuple):
         """The rewards ``[B, L]``."""
         return self.scale.reward(self.fitted(x, offset)).mT
 
-    def scores(self, x: Tensor, posterior: Posterior, offset: Offset = 0.0) -> Scores:
+    def scores(
+        self,
+        x: Tensor,
+        posterior: Posterior,
+        offset: Offset = 0.0,
+        offset_variance: Offset = 0.0,
+        offset_bonus: Offset = 0.0,
+    ) -> Scores:
         family = self.scale.family
         columns = self.columns(x)
         features = self.design.features(columns)
         fitted = self.predict(columns, offset, features).fitted + offset
-        variance = posterior.variance(features)
-        ucb = family.ucb(fitted, variance, posterior.arms, posterior.optimism)
+        variance = posterior.leverage(features) * posterior.arms.noise
+        ucb = family.ucb(fitted, variance, posterior.arms, posterior.optimism) + offset_bonus
         return Scores(
             mean=self.scale.span * family.mean(fitted).mT,
-            variance=(self.scale.slope(fitted).square() * variance).mT,
+            variance=(self.scale.slope(fitted).square() * (variance + offset_variance)).mT,
             ucb=self.scale.span * family.mean(ucb).mT,
             spread=posterior.spread,
         )

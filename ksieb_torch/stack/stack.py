@@ -113,7 +113,7 @@ class Stack(Component):
     def learn(
         self, records: Records, arm: NDArray[np.int64], history: History, bias: PositionBias | None
     ) -> Normal:
-        """Returns what it predicted for each row beforehand, without the offset."""
+        """Returns what it predicted beforehand, without the offset, in variances of the noise."""
         bounds = history.features.bounds()
         y = history.rewards.scale().y(records.reward)
         shown = bias.at(records.position) if bias else PositionBias.none(y)
@@ -149,7 +149,8 @@ class Stack(Component):
         features = snapshot.design.features(columns)
         prediction = snapshot.predict(columns, rows.offset.flatten(-2), features)
         fitted, base, curve = (one.view_as(rows.y) for one in prediction)
-        variance = self.posterior(history, 0.0, some).variance(features).view_as(rows.y)
+        posterior = self.posterior(history, 0.0, some)
+        leverage = posterior.leverage(features).view_as(rows.y)
 
         response, precision = working_response(
             family,
@@ -157,7 +158,7 @@ class Stack(Component):
             fitted,
             rows.offset,
             rows.position_factor,
-            variance * rows.sample_weight,
+            leverage * posterior.arms.noise * rows.sample_weight,
         )
         precision = precision * rows.robustness
         root = (precision * rows.sample_weight).sqrt_()
@@ -174,7 +175,7 @@ class Stack(Component):
             self.stacking.learn(arms, root * (response - base), root * (curve - base))
         if family.known_noise:
             self._add_deviance(arms, family, fitted + rows.offset, rows)
-        return Normal(fitted, variance)
+        return Normal(fitted, leverage)
 
     def _add_deviance(self, arms: Arms, family: Family, fitted: Tensor, rows: _Labels) -> None:
         self.stacking.add_deviance(arms, family.deviance(fitted, rows.y) * (rows.robustness > 0))

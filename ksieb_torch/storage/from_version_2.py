@@ -33,6 +33,9 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
     # A record began with a constant 1. Now it ends with its offset, of which there was none.
     pool = "_model.log.pool" if is_preset else "_model.held.pool"
     state[pool] = torch.cat([state[pool][:, 1:], 0 * state[pool][:, :1]], 1)
+    if not is_preset:
+        state["_model.held.ids"] = state[pool][:, :0].to(torch.int64)
+        state["_model.held.extra"] = state[pool][:, :0].clone()
     for old, new in (PRESET_KEYS if is_preset else DEFAULT_KEYS).items():
         for key in [key for key in state if key.startswith(f"_model.{old}")]:
             state[key.replace(old, new, 1)] = state.pop(key)

@@ -2,7 +2,8 @@
 
 POLICY = 3
 """The policy file and the ``state_dict``."""
-ACTOR = 1
+ACTOR = 2
+JOINER = 1
 RUN_FOLDER = 1
 TABLE_ENCODING = 2
 MONITOR = 1

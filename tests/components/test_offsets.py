@@ -7,16 +7,17 @@ import torch
 from ksieb_torch.backend import backend_for
 from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.data.batch import Batch
+from ksieb_torch.data.columns import Columns
+from ksieb_torch.models.base import ModelOperations
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.nn.journal import Placement
-from ksieb_torch.stack.operations import Operations
 from tests.kit import clicks, normal
 
 
 class WithOffsets(DefaultModel):
     """Each row's offset comes in the place of its id."""
 
-    def _offset(self, batch):
+    def _offset(self, batch, _):
         return batch.ids[:, 0].view(torch.float64)
 
 
@@ -33,12 +34,14 @@ def test_the_stack_learns_the_rest(binary, slates, held_rows, compiled):
     if binary:
         reward = clicks((truth + offset).sigmoid() * torch.tensor(0.5**position))
 
-    model = WithOffsets(2, 1, held_rows=held_rows)
+    model = WithOffsets(
+        2, 1, held_rows=held_rows, columns=Columns.of({"a": 2}, None, has_arms=True)
+    )
     model.share_placement(placement := Placement(model._device))
     kernels = backend_for(model.device).operations(Learner(model, None, None, placement))
     batch = Batch.plain(x, 0 * position, reward.numpy())
     batch = batch._replace(ids=offset[:, None].view(torch.int64), position=position)
-    model.learn(batch, kernels if compiled else Operations())
+    model.learn(batch, kernels if compiled else ModelOperations())
 
     stack = model.snapshot().stack
     error = stack.scale.origin + stack.fitted(x, offset)[0] - offset - truth

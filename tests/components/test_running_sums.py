@@ -9,8 +9,8 @@ from torch.testing import assert_close
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.history.replay import Records, ReplayBuffer
+from ksieb_torch.models.base import ModelOperations
 from ksieb_torch.models.default import DefaultModel
-from ksieb_torch.stack.operations import Operations
 from tests.kit import clicks, normal
 
 HALF_LIFE, TICK = 400, 50
@@ -18,7 +18,7 @@ HALF_LIFE, TICK = 400, 50
 
 def teach(model, x, reward, arm=None):
     arm = np.zeros(len(x), np.int64) if arm is None else arm
-    model.learn(Batch.plain(x, arm, reward.numpy()), Operations())
+    model.learn(Batch.plain(x, arm, reward.numpy()), ModelOperations())
 
 
 def kept(rounds):

@@ -319,6 +319,6 @@ def test_a_new_arms_bonus_is_small_where_the_arms_have_proved_alike():
         policy = KSiege(2, 20)
         policy.update(x, arm, rates.bernoulli(generator=torch.Generator().manual_seed(0)))
         policy.add_arm()
-        hoped = policy._model.scores(0 * x[:1]).ucb
+        hoped = policy._model.scorer().scores(0 * x[:1]).ucb
         bonuses.append(hoped[0, -1].logit() - policy(0 * x[0])[-1].logit())
     assert 0 < bonuses[0] < bonuses[1] - 0.5

@@ -12,11 +12,12 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.testing import assert_close
 from torch.utils._pytree import tree_map_only
 
-from ksieb_torch import Actor, evaluate
+from ksieb_torch import Actor, RewardJoiner, evaluate
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.stream import BanditModule, LabelledTable, Simulation, TensorBoardCallback
 from ksieb_torch.stream import play as play_stream
 from tests.cli.conftest import ksieb, parcel_columns, write_columns
+from tests.effects import kit as with_ids
 from tests.kit import KINDS, ask_everything, build, normal, play, problem, trained
 from tests.second_device.device import CPU, DEVICE
 
@@ -80,6 +81,20 @@ def plain_probabilities(device, kind):
     arm = (torch.arange(12) % 3).to(device)
     probs = normal(12, 3).softmax(1).to(device)
     return numbers_in(evaluate(probs, x, arm, rewards[:, 0], 1 / 3))
+
+
+@use("ranker", "arms with columns")
+def named_columns(device, kind):
+    policy = with_ids.trained(kind, 150, max_ids=20).to(device)
+    x, _, rewards = with_ids.shop(12, seed=1, n_users=40)
+    x = {name: torch.tensor(values).to(device) for name, values in x.items()}
+    decisions = with_ids.play(policy, x, rewards, (0, 11))
+    joiner = RewardJoiner(policy, timeout=1)
+    joiner.add(x["user"] + 100 * torch.arange(12).to(device), x, policy.act(x), now=0)
+    joiner.flush()
+    policy.erase("user", x["user"][:2])
+    bands = policy.effect_interval("item", x["item"][0]), policy.reward_interval(x)
+    return decisions, *map(vars, bands), policy.actor().probs(x), policy.scorer()(x)
 
 
 @use()

@@ -1,6 +1,7 @@
 """Acting in two kernels. What they refuse, the reference explains."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,25 +10,39 @@ from torch import Tensor, from_numpy
 
 from ksieb_torch.backend.acting import Acting, Setup
 from ksieb_torch.backend.kernels.arrays import WHOLE, as_array, single_row_shapes
+from ksieb_torch.backend.kernels.named import NamedArrays
 from ksieb_torch.compiled import acting as kernels
+from ksieb_torch.compiled import effects as effect_kernels
 from ksieb_torch.compiled.packing import Packed
+from ksieb_torch.compiled.views import Weighing
 from ksieb_torch.data.inputs import Values, as_mask
-from ksieb_torch.exploration.base import Explorer, Scores
+from ksieb_torch.exploration.base import Explorer
 from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.exploration.squarecb import SquareCB
 from ksieb_torch.functional.tensors import to_host
+from ksieb_torch.models.base import Scoring
 
 EXPLORERS: list[Explorer] = [EpsilonGreedy(), SquareCB()]
 """Those that have twins, in the kernels' order."""
+NO_OFFSETS = np.zeros((2, 0))
 
 
 class KernelActing(Acting):
-    def __init__(self, setup: Setup, scores: Callable[[Tensor], Scores], scoring: Packed) -> None:
-        super().__init__(setup, scores)
+    def __init__(
+        self,
+        setup: Setup,
+        scorer: Callable[[], Scoring],
+        scoring: Packed,
+        weighing: Weighing | None,
+    ) -> None:
+        super().__init__(setup, scorer)
+        self._weighing = None if weighing is None else Packed(weighing)
         self._scoring = scoring
         self._twin = EXPLORERS.index(setup.explorer)
         self._active = setup.reader.active.astype(np.float64)[None]
         self._row_axes = setup.reader.space.row_axes
+        columns = setup.reader.columns
+        self._named = NamedArrays(columns, self._active.size) if columns else None
         self._single_rows = single_row_shapes(setup.reader)
 
     def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
@@ -80,22 +95,26 @@ class KernelActing(Acting):
 
     def _ucb(self, x: Values, mask: Values | None) -> tuple[NDArray[Any], float, Any, bool]:
         """With the rewards' spread, the mask, and whether ``x`` had no batch axis."""
-        contexts = as_array(x)
+        contexts = None if self._named else as_array(x)
         allowed = self._active
+        offsets = NO_OFFSETS
         if contexts is not None and (single := self._single_rows.get(contexts.shape)) is not None:
             rows = contexts[None] if single else contexts
             values = np.empty(allowed.shape)
+        elif self._named:
+            rows, offsets, values, single = self._with_effects(self._named, x, mask)
+            allowed = allowed if self._row_axes == 1 else _all_allowed(values.shape[1])
         else:
             if contexts is None or not self._fits(contexts.shape):
-                tensor, single = self.reader.contexts(x)
+                (tensor, _, _), single = self.reader.contexts(x)
                 contexts = np.array(to_host(tensor[0] if single else tensor), order="C")
             shape = contexts.shape
             single = contexts.ndim == self._row_axes
             n_choices = self.reader.space.n_choices(shape, allowed.size)
             rows = contexts.reshape(-1, shape[-1])
             values = np.empty((1 if single else shape[0], n_choices))
-            allowed = allowed if allowed.size == n_choices else np.ones((1, n_choices))
-        if (spread := kernels.score(self._scoring, rows, values)) == kernels.REFUSED:
+            allowed = allowed if allowed.size == n_choices else _all_allowed(n_choices)
+        if (spread := kernels.score(self._scoring, rows, offsets, values)) == kernels.REFUSED:
             self._refuse(x, mask)
         if mask is not None:
             given = as_array(mask)
@@ -104,6 +123,26 @@ class KernelActing(Acting):
             allowed = np.multiply(allowed, given, order="C")
         return values, spread, allowed, single
 
+    def _with_effects(
+        self, named: NamedArrays, x: Values, mask: Values | None
+    ) -> tuple[Any, Any, Any, bool]:
+        """The stack's rows, each choice's offset and bonus, and room for the scores."""
+        ids, numbers, single = named.read(x)
+        values = np.empty(ids.shape[:2])
+        rows = numbers.reshape(values.size, numbers.shape[2])
+        offsets = NO_OFFSETS
+        if self._weighing:
+            offsets = np.empty((2, values.size))
+            ids = ids.reshape(values.size, ids.shape[2])
+            if not effect_kernels.predict(self._weighing, ids, rows, offsets):
+                self._refuse(x, mask)
+        return numbers[:, 0].copy() if self._row_axes == 1 else rows, offsets, values, single
+
     def _refuse(self, x: Values, mask: Values | None, least: int = 1) -> NoReturn:
         self.reader.request(x, mask, least)
         raise ValueError("x or mask was changed while it was being read")
+
+
+@lru_cache(64)
+def _all_allowed(n_choices: int) -> NDArray[np.float64]:
+    return np.ones((1, n_choices))

@@ -18,7 +18,7 @@ def array(tensor: Tensor) -> NDArray[Any]:
 def single_row_shapes(reader: Reader) -> dict[Any, bool]:
     """The shapes of a single row that need no thought, and whether each has no batch axis."""
     shapes = {(reader.n_features,): True, (1, reader.n_features): False}
-    return shapes if reader.space.row_axes == 1 else {}
+    return shapes if reader.space.row_axes == 1 and not reader.columns else {}
 
 
 def as_array(values: Any, dtype: np.dtype[Any] = FLOAT) -> NDArray[Any] | None:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.backend.kernels.arrays import WHOLE, array, as_array, single_row_shapes
+from ksieb_torch.backend.kernels.named import NamedArrays
 from ksieb_torch.backend.tensors import inverse_floor
 from ksieb_torch.compiled import fast_path
 from ksieb_torch.compiled.acting import pick
@@ -21,16 +22,18 @@ NUMBERS = frozenset((float, int, bool))
 HAVE_LISTS = frozenset((Tensor, np.ndarray, *np.sctypeDict.values()))
 
 
-def blank_rows(x: NDArray[np.float64]) -> Rows:
+def blank_rows(x: NDArray[np.float64], ids: NDArray[np.int64] | None = None) -> Rows:
     """With what each field holds where the user says nothing."""
+    ids = np.zeros((len(x), 0), WHOLE) if ids is None else ids
     arm, position, order = np.zeros((3, len(x)), WHOLE)
-    reward, propensity, sample_weight = np.ones((3, len(x)))
-    return Rows(x, arm, reward, propensity, sample_weight, position, order, *np.zeros((5, len(x))))
+    reward, propensity, weight = np.ones((3, len(x)))
+    return Rows(x, ids, arm, reward, propensity, weight, position, order, *np.zeros((5, len(x))))
 
 
 def rows_of(batch: Batch) -> Rows:
-    given = {name: np.ascontiguousarray(getattr(batch, name)) for name in Rows._fields[1:6]}
-    return blank_rows(array(batch.x))._replace(**given)
+    given = {name: np.ascontiguousarray(getattr(batch, name)) for name in Batch._fields[3:]}
+    numbers = batch.numbers if batch.extra.shape[1] else batch.x
+    return blank_rows(array(numbers), array(batch.ids))._replace(**given)
 
 
 class KernelFastPath:
@@ -43,7 +46,13 @@ class KernelFastPath:
         self._n_others = inverse_floor(1.0, self._n_active)
         self._single_rows = single_row_shapes(reader)
         self._order = learning_order(1)
-        self._one = blank_rows(np.zeros((1, reader.n_features)))
+        self._named = NamedArrays(reader.columns, len(reader.active)) if reader.columns else None
+        n_ids, n_extra = (
+            (reader.columns.n_ids, reader.columns.n_extra) if reader.columns else (0, 0)
+        )
+        self._one = blank_rows(
+            np.zeros((1, reader.n_features + n_extra)), np.zeros((1, n_ids), WHOLE)
+        )
         self._packed_one = Packed(self._one)
         self._x = self._one.x[0]
 
@@ -60,27 +69,34 @@ class KernelFastPath:
         if type(x) is np.ndarray and x.shape in self._single_rows and x.dtype.kind == "f":
             floor = self._n_others / epsilon if epsilon else np.inf
             return self._learn_one(x, arm, reward, propensity, floor)
-        contexts = as_array(x)
         row_axes = self._space.row_axes
-        if contexts is None or not 0 <= len(shape := contexts.shape) - row_axes <= 1:
-            return False
-        if shape[-1] != self._n_features:
-            return False
+        ids = None
+        if self._named:
+            ids, contexts, _ = self._named.read(x)
+            shape = contexts.shape
+        else:
+            contexts = as_array(x)  # type: ignore[assignment]
+            if contexts is None or not 0 <= len(shape := contexts.shape) - row_axes <= 1:
+                return False
+            if shape[-1] != self._n_features:
+                return False
         floor = inverse_floor(epsilon, self._space.n_choices(shape, self._n_active))
         if len(shape) == row_axes or shape[0] == 1:
-            return self._learn_one(contexts, arm, reward, propensity, floor)
+            return self._learn_one(contexts, arm, reward, propensity, floor, ids)
 
         given = {"arm": as_array(arm, WHOLE), "reward": as_array(reward)}
         if propensity is not None:
             given["propensity"] = as_array(propensity)
         if any(column is None or column.shape != shape[:1] for column in given.values()):
             return False
-        if row_axes > 1:
+        if len(shape) == 3:
+            chosen: Any = given["arm"] if row_axes == 1 else given.pop("arm")
             candidates = contexts.reshape(-1, shape[-1])
             contexts = np.empty((shape[0], shape[-1]))
-            if not pick(candidates, shape[-2], given.pop("arm"), contexts):
+            if not pick(candidates, shape[-2], chosen, contexts):
                 return False
-        return self._learn(blank_rows(contexts)._replace(**given), floor)
+            ids = None if ids is None else ids[np.arange(len(ids)), chosen]
+        return self._learn(blank_rows(contexts, ids)._replace(**given), floor)
 
     def _learn(self, rows: Rows, floor: float) -> bool:
         if len(self._order) != len(rows.x):
@@ -88,7 +104,13 @@ class KernelFastPath:
         return self._learn_packed(Packed(rows._replace(order=self._order)), floor)
 
     def _learn_one(
-        self, x: NDArray[np.float64], arm: Values, reward: Values, propensity: Values, floor: float
+        self,
+        x: NDArray[np.float64],
+        arm: Values,
+        reward: Values,
+        propensity: Values,
+        floor: float,
+        ids: NDArray[np.int64] | None = None,
     ) -> bool:
         row = self._one
         try:
@@ -109,7 +131,9 @@ class KernelFastPath:
         if self._single_rows:
             self._x[...] = x
         elif pick(x.reshape(-1, x.shape[-1]), x.shape[-2], row.arm, row.x):
-            row.arm[0] = 0
+            if ids is not None:
+                row.ids[0] = ids[0, arm]
+            row.arm[0] = arm if self._space.row_axes == 1 else 0
         else:
             return False
         return self._learn_packed(self._packed_one, floor)

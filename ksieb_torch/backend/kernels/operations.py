@@ -13,14 +13,15 @@ from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.compiled import fitting, views
 from ksieb_torch.compiled import search as search_kernels
 from ksieb_torch.compiled import sums as sum_kernels
+from ksieb_torch.compiled.effects import filter_rows
 from ksieb_torch.compiled.packing import Packed
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
+from ksieb_torch.models.base import ModelOperations
 from ksieb_torch.nn.component import EVERY_ARM
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.design import Design
-from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.refit.sums import StandardisedSums
 from ksieb_torch.stack.search import LINK, IndexFit, LinkBasis, Search
 from ksieb_torch.stack.stack import Normal, Stack
@@ -29,7 +30,9 @@ LARGEST_INVERSE = 200
 """Beyond this size, LAPACK is faster."""
 
 
-class KernelOperations(Operations):
+class KernelOperations(ModelOperations):
+    filter_rows = staticmethod(filter_rows)
+
     def __init__(self, learner: Learner) -> None:
         self._learner = learner
 
@@ -47,7 +50,7 @@ class KernelOperations(Operations):
         stack.note_rows_of(EVERY_ARM if len(arms) == len(history.pulls) else torch.from_numpy(arms))
         rows = rows_of(batch)._replace(weight=array(records.weight), offset=array(records.offset))
         fitting.fit(model, Packed(rows))
-        return Normal(torch.from_numpy(rows.fitted), torch.from_numpy(rows.variance))
+        return Normal(torch.from_numpy(rows.fitted), torch.from_numpy(rows.leverage))
 
     def gram(self, design: Design, columns: Tensor, response: Tensor, root: Tensor) -> Tensor:
         size = design.surface.stop + 1

@@ -3,6 +3,7 @@
 import numpy as np
 from torch import Tensor
 
+from ksieb_torch.backend.kernels.effects import live_effects
 from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.compiled import fast_path, views
 from ksieb_torch.compiled.lanes import Floats
@@ -65,6 +66,7 @@ def live_policy(learner: Learner) -> Packed | None:
     policy = fast_path.Policy(
         model=packed,
         scoring=Packed(scoring),
+        effects=live_effects(model.effects, n_arms, model.optimism),
         scored_pulls=np.full(n_arms, -1, np.int64),
         fingerprints=learner.fingerprints.views(views.Fingerprints),
         inverse_floors=learner.inverse_floors,

@@ -1,0 +1,1 @@
+"""The summands beside the stack: ids, crosses and offsets. Each is ``multiplier·table[key]``."""
