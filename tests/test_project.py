@@ -22,7 +22,7 @@ LAYERS = [
     {"backend"},
     {"storage"},
     {"policy"},
-    {"plots"},
+    {"plots", "baselines"},
     {"stream", "report", "tables"},
     {"experiment"},
     {"cli"},

@@ -70,6 +70,10 @@ class RidgeSolver(Component):
     def coefficients(self, arms: Arms = EVERY_ARM) -> Tensor:
         return coefficients(self._matrix[..., JUST_Y, :][arms])
 
+    def apply_to(self, rows: Tensor) -> Tensor:
+        """Every arm's solver times each of the ``rows [..., B, m+1]``, as ``[..., B, L, m+1]``."""
+        return (rows @ self._matrix.flatten(-3, -2).mT).unflatten(-1, self._matrix.shape[-3:-1])
+
     def matrices(self, arms: Arms = EVERY_ARM) -> Tensor:
         return self._matrix[arms].clone()
 
