@@ -88,7 +88,7 @@ def test_no_object_reaches_into_another():
     """Private members are used through ``self``, ``cls`` or ``super()`` alone."""
     of_named_tuples = {"_replace", "_asdict", "_fields"}
     # Torch has no public way to ask for a process group's timeout, nor Numba to make an array.
-    of_libraries = {"_get_backend", "_timeout", "_getvalue"}
+    of_libraries = {"_exit", "_get_backend", "_timeout", "_getvalue"}
     reached = [
         f"{source.name}:{node.lineno} {ast.unparse(node)}"
         for source in (ROOT / "ksieb_torch").rglob("*.py")

@@ -59,7 +59,7 @@ class LinkPlot:
 
 def arm_names(policy: Bandit) -> list[str]:
     """A name for each of the policy's models. A ranker has one."""
-    return getattr(policy, "arm_names", ["shared"])
+    return getattr(policy, "arm_names", ["all candidates"])
 
 
 def link_plots(policy: Bandit, level: float = 0.95) -> list[LinkPlot]:

@@ -13,7 +13,7 @@ def check_fits(n_features: int, n_arms: int) -> None:
     """Refuse a policy whose matrices, and a copy of them for saving, exceed the memory."""
     size = n_features + 20
     needed = 2 * 8 * size**2 * (6 * n_arms + 8)
-    if needed > (memory := _memory_limit()):
+    if needed > (memory := memory_limit()):
         raise ValueError(
             f"n_features={n_features:,} with {n_arms:,} arms needs about "
             f"{needed / 2**30:,.1f} GiB, and this process can have {memory / 2**30:,.1f} GiB. "
@@ -40,7 +40,7 @@ def check_device(move: Callable[[Tensor], Tensor], here: torch.device) -> None:
         ) from None
 
 
-def _memory_limit() -> int:
+def memory_limit() -> int:
     limits = [psutil.virtual_memory().total]
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))

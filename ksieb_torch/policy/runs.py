@@ -1,7 +1,7 @@
 """Policies of one kind that play side by side, as tensors with a leading axis of runs."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -60,19 +60,19 @@ class Runs:
         self._device = device
         self._check = check
 
-    def play(self, x: Tensor, paid: Tensor, batch_size: int) -> Tensor:
-        """The arms ``[R, n]`` pulled at ``x [R, n, d]``, where they pay ``paid [R, n, L]``."""
+    def play(self, x: Tensor, paid: Tensor, batch_size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each batch's arms and propensities, for ``x [R, n, d]`` and ``paid [R, n, L]``."""
         uniforms = np.stack([draws.take(x.shape[1]) for draws in self._draws])
         columns = x, paid, from_host(uniforms[..., None], self._device)
-        batches = zip(*(column.split(batch_size, 1) for column in columns), strict=True)
-        return torch.cat([self._play_batch(*batch) for batch in batches], 1)
+        for batch in zip(*(column.split(batch_size, 1) for column in columns), strict=True):
+            yield self._play_batch(*batch)
 
     def is_finite(self) -> Tensor:
         """``[R]``."""
         tensors = [state for _, state in self._model.whole_state() if isinstance(state, Tensor)]
         return torch.stack([state.isfinite().flatten(1).all(1) for state in tensors]).all(0)
 
-    def _play_batch(self, x: Tensor, paid: Tensor, uniforms: Tensor) -> Tensor:
+    def _play_batch(self, x: Tensor, paid: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         model = self._model
         scores = model.scores(x)
         epsilon = checked_epsilon(self._first.epsilon, model.rounds + 1)
@@ -82,7 +82,7 @@ class Runs:
         arm = draw(probs, uniforms).clamp_(max=self._first.n_arms - 1)
         reward, propensity = (table.gather(-1, arm[..., None])[..., 0] for table in (paid, probs))
         model.learn_runs(x, arm, reward, propensity, self._check)
-        return arm
+        return arm, propensity
 
 
 def _stacked(models: Sequence[Component], device: torch.device) -> Component:

@@ -19,7 +19,7 @@ from ksieb_torch.stream.stopping import Stop
 from ksieb_torch.stream.table import LabelledTable
 
 MOST_NUMBERS = 2**22
-_MEMBERS = {"contexts", "rewards", "mask", "expected_rewards"}
+_MEMBERS = {"contexts", "rewards", "all_rewards", "mask", "expected_rewards"}
 
 
 def can_read_ahead(
@@ -27,14 +27,14 @@ def can_read_ahead(
 ) -> TypeGuard[Simulation | LabelledTable]:
     return (
         isinstance(environment, Simulation | LabelledTable)
-        and _is_unchanged(environment)
+        and is_unchanged(environment)
         and not isinstance(policy, KSiegeRanker)
         and environment.n_arms == len(policy.pulls)
         and (span.stop - span.start) * (policy.n_features + environment.n_arms) <= MOST_NUMBERS
     )
 
 
-def _is_unchanged(environment: Simulation | LabelledTable) -> bool:
+def is_unchanged(environment: Simulation | LabelledTable) -> bool:
     """A subclass or a patched method may wait or keep a state, so it is asked round by round."""
     kind = type(environment)
     methods = (getattr(kind, name) for name in _MEMBERS if hasattr(kind, name))

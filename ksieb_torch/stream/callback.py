@@ -9,14 +9,18 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.tensorboard import SummaryWriter
 
-from ksieb_torch.stream.events import rewind, wait_to_follow
+from ksieb_torch.stream.events import holds_curves, rewind, wait_to_follow
 from ksieb_torch.stream.logbook import Logbook
 from ksieb_torch.stream.module import BanditModule
 from ksieb_torch.stream.monitor import Monitor
+from ksieb_torch.stream.player import Player
+from ksieb_torch.stream.watch import Watch, policy_in
 
 
 class TensorBoardCallback(Callback):
-    """Runs a :class:`Monitor` for a :class:`BanditModule`, on rank 0.
+    """Runs a :class:`Monitor` on rank 0, for a :class:`BanditModule` or a module of your own.
+
+    In your own, it notes the rewards that the policy's ``update`` is given.
 
     Args:
         log_dir: A folder, or a URL that fsspec knows. By default, that of the trainer's
@@ -24,10 +28,11 @@ class TensorBoardCallback(Callback):
         log_every: The interval in rounds for reward, regret, ε and shares.
         detail_every: The interval for all else. By default that comes ever more rarely.
         hparams: Values of your own, to stand beside the policy's options.
+        policy: The policy's attribute in your module, such as ``"head.bandit"``, if it has several.
 
     Raises:
-        ValueError: If an interval is below 1. ``fit`` raises it for another kind of module, or if
-            there is neither a ``log_dir`` nor a ``TensorBoardLogger``.
+        ValueError: If an interval is below 1. ``fit`` raises it if it cannot tell which policy to
+            watch, or if there is neither a ``log_dir`` nor a ``TensorBoardLogger``.
 
     >>> from tempfile import TemporaryDirectory
     >>> from ksieb_torch import KSiege
@@ -47,36 +52,53 @@ class TensorBoardCallback(Callback):
         *,
         detail_every: int | None = None,
         hparams: Mapping[str, Any] | None = None,
+        policy: str | None = None,
     ) -> None:
+        if not isinstance(policy, str | None):
+            raise ValueError("policy must be the name of the module's attribute that holds it")
+        self._name = policy
+        self._watch: Watch | None = None
         self._logbook = Logbook(log_dir, log_every, detail_every, hparams)
         self._monitor: Monitor | None = None
         self._state: dict[str, Any] = {}
 
+    @property
+    def state_key(self) -> str:
+        """Lightning's: what tells this callback's state from another's in a checkpoint."""
+        return super().state_key + ("" if self._name is None else f"[{self._name}]")
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Lightning's hook: refuse a run that cannot be logged, before it starts."""
-        if not isinstance(pl_module, BanditModule):
-            raise ValueError("this callback needs a BanditModule; in your own, use a Monitor")
         if self._logbook.folder is None and _tensorboard_logger(trainer) is None:
             raise ValueError("log_dir must be given, because the trainer has no TensorBoardLogger")
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         """Lightning's hook: open the logs, and go on from a checkpoint's sums."""
-        policy = pl_module.policy
-        if self._state.get("rounds") != policy.rounds:
+        plays = isinstance(pl_module, BanditModule) and self._name in (None, "policy")
+        player = pl_module.player if plays else Player(policy_in(pl_module, self._name))
+        if not plays:
+            player.count_to(self._state.get("rounds", player.rounds))
+        if self._state.get("rounds") != player.rounds:
             self._state = {}
+        if not trainer.is_global_zero:
+            return
         self._monitor = self._logbook.open(
-            policy,
-            pl_module.environment,
-            pl_module.batch_size,
+            player,
+            pl_module.environment if plays else None,
+            pl_module.batch_size if plays else None,
             self._state,
-            lambda: self._loggers_writer(trainer, policy.rounds),
+            lambda: self._loggers_writer(trainer, player.rounds),
         )
+        if not plays:
+            self._watch = Watch(player)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         """Lightning's hook: record the step's rounds."""
-        if self._monitor:
+        if self._watch:
+            self._record_news()
+        elif self._monitor:
             history = outputs["history"]
             x, expected = outputs["recent"].rows()
             self._monitor.record(history.reward, history.regret, x=x, expected=expected)
@@ -104,19 +126,31 @@ class TensorBoardCallback(Callback):
         shared = folder is None or (
             logger is not None and os.path.abspath(folder) == os.path.abspath(logger.log_dir)
         )
-        if logger is not None and rounds and (shared or trainer.global_step):
+        resumes = rounds and (shared or trainer.global_step)
+        if logger is not None and (resumes or (shared and holds_curves(logger.log_dir))):
             logger.experiment.close()  # Its next file is sure to follow the earlier attempt's.
             wait_to_follow(logger.log_dir)
             rewind(logger.experiment, rounds, trainer.global_step)
         return logger.experiment if shared else None
 
+    def _record_news(self) -> None:
+        if self._watch and self._monitor:
+            for reward, x in self._watch.news():
+                try:
+                    self._monitor.record(reward, x=x)
+                except ValueError:  # The policy has taken these contexts, so the rewards count.
+                    self._monitor.record(reward)
+
     def _close(self, finish: bool) -> None:
         try:
+            self._record_news()
             if self._monitor and finish:
                 self._monitor.finish()
         finally:
+            if self._watch:
+                self._watch.end()
             self._state = self.state_dict()
-            self._monitor = None
+            self._monitor = self._watch = None
             self._logbook.close()
 
 

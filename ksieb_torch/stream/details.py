@@ -5,6 +5,7 @@ from collections import defaultdict
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from ksieb_torch.data.inputs import Values
 from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.policy.bandit import Bandit
@@ -34,7 +35,7 @@ class Details:
         self.charted: dict[int, list[int]] = defaultdict(list)
         self._scalars: dict[str, float] = {}
 
-    def write_intervals(self, x: Tensor | None, expected: Tensor | None) -> None:
+    def write_intervals(self, x: Values | None, expected: Tensor | None) -> None:
         """``x`` holds recent contexts, and ``expected`` their true means if they are known."""
         tags = arm_tags(self._policy)
         region = self._policy.index_interval()
@@ -112,12 +113,13 @@ class Details:
             self._scalar(f"index_angle/{tag}", angle)
         self._tally("index", region.contains(directions))
 
-    def _write_reward_intervals(self, tags: list[str], x: Tensor, truth: Tensor | None) -> None:
+    def _write_reward_intervals(self, tags: list[str], x: Values, truth: Tensor | None) -> None:
         band, anytime = (self._policy.reward_interval(x, anytime=each) for each in (False, True))
         widths = band.upper - band.lower
         self._write_median_widths("reward_width", tags, widths)
         self._write_median_widths("anytime_reward_width", tags, anytime.upper - anytime.lower)
         if truth is not None and truth.shape == widths.shape:
+            truth = truth.to(widths.device)
             inside = (band.lower <= truth) & (truth <= band.upper)
             self._tally("reward", inside[truth.isfinite() & widths.isfinite()])
 

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 
-METRICS = ("reward", "regret", "epsilon")
+METRICS = ("reward", "page_reward", "regret", "epsilon")
 KEY = "ksieb_stretch"
 """Ours in a checkpoint. An older checkpoint has none."""
 

@@ -38,18 +38,18 @@ class Environment(Protocol):
     def contexts(self, rounds: slice) -> Values:
         """What the policy sees before it chooses: ``[B, d]``, or ``[B, K, d]`` for a ranker.
 
-        It may be anything that ``act`` takes, such as a data frame.
+        It reaches the policy as it is, so it may be anything that ``act`` takes.
 
         Args:
             rounds: The ``B`` rounds of one batch.
         """
 
     def rewards(self, rounds: slice, arm: Tensor) -> Values:
-        """What the pulled arms pay, ``[B]``. The policy is shown nothing else.
+        """What the pulled arms pay, in the shape of ``arm``. The policy is shown nothing else.
 
         Args:
             rounds: The ``B`` rounds of one batch.
-            arm: ``[B]`` int64, on the policy's device.
+            arm: ``[B]`` int64, or ``[B, k]`` for slates, on the device where ``act`` put it.
         """
 
 

@@ -9,8 +9,7 @@ from tensorboard.compat import tf
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from torch.utils.tensorboard import SummaryWriter
 
-from ksieb_torch.stream.monitor import TOTALS
-from ksieb_torch.stream.tags import counts_rounds, file_writer
+from ksieb_torch.stream.tags import TOTALS, counts_rounds, file_writer
 
 PREFIX = "events.out.tfevents."
 
@@ -26,6 +25,23 @@ def logged_totals(folder: str, rounds: int) -> dict[str, float]:
         if totals:
             break
     return totals
+
+
+def holds_curves(folder: str) -> bool:
+    """Whether a run of ours has been logged there."""
+    events = (event for name in _file_names(folder) for event in _events_in(folder, name))
+    return any(event.summary.value and _is_ours(event) for event in events)
+
+
+def writer_from(folder: str, rounds: int) -> SummaryWriter:
+    """A writer in whose folder all that will be played again is hidden."""
+    follows = rounds > 0 or holds_curves(folder)
+    if follows:
+        wait_to_follow(folder)
+    writer = SummaryWriter(folder)
+    if follows:
+        rewind(writer, rounds)
+    return writer
 
 
 def wait_to_follow(folder: str) -> None:

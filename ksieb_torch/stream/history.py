@@ -11,10 +11,13 @@ from torch import Tensor
 class History:
     """One entry for each round that this process played, on the CPU.
 
+    With slates, all fields but ``round`` are ``[N, k]``, and position ``j`` has its regret against
+    the ``j``-th best arm.
+
     Args:
         round: ``[N]`` int64: the environment's round number, from 0.
         arm: ``[N]`` int64: the arm that was pulled, or the candidate's position.
-        propensity: ``[N]``: the chance with which it was drawn.
+        propensity: ``[N]``: the chance with which it was drawn; NaN if the policy gave none.
         reward: ``[N]``: what it paid.
         regret: ``[N]``: the best available arm's true mean less the pulled arm's. It is ``None``
             unless the environment knows the true means.

@@ -7,11 +7,10 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from ksieb_torch.data.inputs import check_count
-from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.stream.environment import Environment
-from ksieb_torch.stream.events import logged_totals, rewind, wait_to_follow
+from ksieb_torch.stream.events import logged_totals, writer_from
 from ksieb_torch.stream.monitor import Monitor, checked_directions
-from ksieb_torch.stream.sharding import place_of
+from ksieb_torch.stream.player import Player
 
 
 class Logbook:
@@ -34,9 +33,9 @@ class Logbook:
 
     def open(
         self,
-        policy: Bandit,
-        environment: Environment,
-        batch_size: int,
+        player: Player,
+        environment: Environment | None,
+        batch_size: int | None,
         state: Mapping[str, Any] | None = None,
         borrow_writer: Callable[[], SummaryWriter | None] = lambda: None,
     ) -> Monitor | None:
@@ -44,20 +43,25 @@ class Logbook:
 
         ``borrow_writer`` is called after every check, so that a refusal writes nothing.
         """
-        if place_of(policy)[0] > 0:
+        if player.place[0] > 0:
             return None
-        directions = checked_directions(policy, getattr(environment, "directions", None))
-        writer = borrow_writer() or self._new_writer(policy.rounds)
+        directions = getattr(environment, "directions", None)
+        directions = checked_directions(player.policy, directions) if player.is_bandit else None
+        writer = borrow_writer()
+        if writer is None:
+            assert self.folder is not None
+            writer = self._own_writer = writer_from(self.folder, player.rounds)
         totals = {}
-        if policy.rounds and not state:
-            totals = logged_totals(writer.get_logdir(), policy.rounds)
+        if player.rounds and not state:
+            totals = logged_totals(writer.get_logdir(), player.rounds)
+        sizes = {"batch_size": batch_size, "k": player.k}
         monitor = Monitor(
-            policy,
+            player,
             writer,
             self._log_every,
             detail_every=self._detail_every,
             directions=directions,
-            hparams={"batch_size": batch_size} | self._hparams,
+            hparams={name: size for name, size in sizes.items() if size} | self._hparams,
         )
         monitor.load_state_dict(state or monitor.state_dict() | {"totals": totals})
         return monitor
@@ -66,13 +70,3 @@ class Logbook:
         if self._own_writer:
             self._own_writer.close()
         self._own_writer = None
-
-    def _new_writer(self, rounds: int) -> SummaryWriter:
-        """In its folder, what will be played again is hidden."""
-        assert self.folder is not None
-        if rounds:
-            wait_to_follow(self.folder)
-        writer = self._own_writer = SummaryWriter(self.folder)
-        if rounds:
-            rewind(writer, rounds)
-        return writer

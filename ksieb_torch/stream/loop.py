@@ -11,14 +11,14 @@ import torch
 from tqdm import tqdm
 
 from ksieb_torch.data.inputs import check_count
-from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.distributed import sum_over_ranks
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History, joined
+from ksieb_torch.stream.player import Player, Policy
 from ksieb_torch.stream.recent import RecentRows
-from ksieb_torch.stream.sharding import place_of, spans
+from ksieb_torch.stream.sharding import spans
 from ksieb_torch.stream.stopping import GivenUp, Stop
-from ksieb_torch.stream.turns import check_match, play_step, position_of
+from ksieb_torch.stream.turns import check_match, play_step
 
 if TYPE_CHECKING:
     from ksieb_torch.stream.monitor import Monitor
@@ -57,11 +57,12 @@ class Interrupted(KeyboardInterrupt):
 
 
 def play(
-    policy: Bandit,
+    policy: Policy,
     environment: Environment,
     rounds: int | None = None,
     batch_size: int = 1,
     *,
+    k: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     log_every: int | None = None,
     detail_every: int | None = None,
@@ -74,10 +75,11 @@ def play(
     """Play ``rounds`` more rounds, going on from the environment's round ``policy.rounds``.
 
     Args:
-        policy: A ``KSiege`` or ``KSiegeRanker``. It learns in place, on its own device.
+        policy: One of ours, or any :class:`Policy`. It learns in place, on its own device.
         environment: What it plays; see :class:`Environment`.
         rounds: By default, all that the environment has left.
         batch_size: How many rounds (on each rank) are played between updates.
+        k: With this, each round shows a slate of ``k``, and counts ``k`` in ``policy.rounds``.
         log_dir: A folder or URL for TensorBoard's events. By default nothing is written.
         log_every: The logging interval in rounds. By default 100 for each whole 20,000 rounds of
             the run, and at least 100.
@@ -89,7 +91,7 @@ def play(
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
 
     Returns:
-        The rounds that this process played in this call, each field ``[N]``.
+        The rounds that this process played in this call, as a :class:`History`.
 
     Raises:
         ValueError: If the policy and the environment differ in size, the environment has too few
@@ -106,14 +108,15 @@ def play(
     >>> play(policy, simulation, 2, progress=False).round.tolist()
     [3, 4]
     """
-    start, until = _extent(policy, environment, rounds, offset)
+    player = Player(policy, k)
+    start, until = _extent(player, environment, rounds, offset)
     if log_every is None:
         log_every = 100 * max(until // 20_000, 1)
     longest_step = BATCHES_PER_STEP * check_count("batch_size", batch_size, 1)
     rounds_per_step = min(check_count("log_every", log_every, 1), longest_step)
     if start == until:
         return joined([])
-    (rank, world), stop = place_of(policy), Stop()
+    (rank, world), stop = player.place, Stop()
     parts: list[History] = []
     signals: list[int] = []
 
@@ -124,18 +127,18 @@ def play(
             on_rounds(history)
         if not bar.disable:
             bar.set_postfix_str(f"reward {history.reward.mean():.3g}", refresh=False)
-            bar.update(policy.rounds - offset - bar.n)
+            bar.update(player.position(offset) - bar.n)
 
     def play_steps(monitor: "Monitor | None") -> None:
         for span in spans(start, until, batch_size * world, rounds_per_step):
-            if span.start != policy.rounds - offset:
+            if span.start != player.position(offset):
                 raise ValueError("the policy must not be updated by others while it is played")
             recent = RecentRows() if monitor else None
-            history = play_step(policy, environment, span, batch_size, stop, finished, recent)
+            history = play_step(player, environment, span, batch_size, stop, finished, recent)
             if monitor:
                 x, expected = recent.rows() if recent else (None, None)
                 monitor.record(history.reward, history.regret, x=x, expected=expected)
-            if stop.requested if world == 1 else sum_over_ranks([stop.requested], policy.device)[0]:
+            if stop.requested if world == 1 else sum_over_ranks([stop.requested], player.device)[0]:
                 return
 
     with ExitStack() as stack:
@@ -151,7 +154,7 @@ def play(
 
                     logbook = Logbook(log_dir, log_every, detail_every, hparams)
                     logs.callback(logbook.close)
-                    monitor = logbook.open(policy, environment, batch_size)
+                    monitor = logbook.open(player, environment, batch_size)
                 play_steps(monitor)
                 if monitor:
                     monitor.finish()
@@ -161,17 +164,17 @@ def play(
             signals.append(signal.SIGINT)
 
     history = joined(parts)
-    if signals or policy.rounds - offset < until:
+    if signals or player.position(offset) < until:
         raise Interrupted(history, signals[0] if signals else signal.SIGINT, not stop.unfinished)
     return history
 
 
 def _extent(
-    policy: Bandit, environment: Environment, rounds: int | None, offset: int
+    player: Player, environment: Environment, rounds: int | None, offset: int
 ) -> tuple[int, int]:
     length = length_of(environment)
-    check_match(policy, environment)
-    start = position_of(policy, check_count("offset", offset, 0))
+    check_match(player, environment)
+    start = player.position(check_count("offset", offset, 0))
     if rounds is not None:
         until = start + check_count("rounds", rounds, 0)
     elif length is not None:

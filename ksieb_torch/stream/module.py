@@ -8,28 +8,33 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from ksieb_torch.data.inputs import Values, check_count
-from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.distributed import sum_over_ranks
-from ksieb_torch.stream.early_stopping import Stretches, log_means
+from ksieb_torch.stream.early_stopping import Stretches, Sums, log_means
 from ksieb_torch.stream.environment import Environment, length_of
 from ksieb_torch.stream.history import History
+from ksieb_torch.stream.player import Player, Policy
 from ksieb_torch.stream.recent import RecentRows
-from ksieb_torch.stream.sharding import exclude_from_ddp, place_of, spans
+from ksieb_torch.stream.sharding import exclude_from_ddp, spans
 from ksieb_torch.stream.stopping import Stop
-from ksieb_torch.stream.turns import check_match, play_step, position_of
+from ksieb_torch.stream.turns import check_match, play_step
+
+GUEST = "ksieb_guest"
+"""In a checkpoint, for a policy that is not ours."""
 
 
 class BanditModule(LightningModule):
     """Plays an environment under a plain ``Trainer``: ``trainer.fit(module)``.
 
     The stream's position is the policy's count of rounds, so a checkpoint resumes both exactly.
-    Each step logs ``reward``, ``regret`` (if known) and ``epsilon`` with ``self.log``.
+    Each step logs ``reward``, ``regret`` (if known), ``epsilon`` (of our policies) and, with
+    slates, ``page_reward``, with ``self.log``.
 
     Args:
-        policy: A ``KSiege`` or ``KSiegeRanker``.
+        policy: One of ours, or any :class:`Policy`.
         environment: What it plays.
         until: The environment's round at which to stop. By default, its end or ``max_steps``.
         batch_size: How many rounds each rank plays between updates.
+        k: With this, each round shows a slate of ``k``.
         rounds_per_step: A Lightning step goes on playing batches until it reaches a multiple of
             this. More spreads Lightning's overhead, and changes no decision.
         offset: How many of the policy's rounds were learned elsewhere, before this environment.
@@ -52,11 +57,12 @@ class BanditModule(LightningModule):
 
     def __init__(
         self,
-        policy: Bandit,
+        policy: Policy,
         environment: Environment,
         until: int | None = None,
         batch_size: int = 1,
         *,
+        k: int | None = None,
         rounds_per_step: int = 1,
         offset: int = 0,
         on_rounds: Callable[[History], object] | None = None,
@@ -64,8 +70,9 @@ class BanditModule(LightningModule):
     ) -> None:
         super().__init__()
         length = length_of(environment)
-        check_match(policy, environment)
-        self.policy = policy
+        self._player = Player(policy, k)
+        check_match(self._player, environment)
+        self.policy: Any = policy
         self._until = length if until is None else check_count("until", until, 0)
         if until is not None and length is not None and until > length:
             raise ValueError(f"the environment has only {length:,} rounds, not {until:,}")
@@ -83,6 +90,13 @@ class BanditModule(LightningModule):
         exclude_from_ddp(self)
 
     environment: Environment
+
+    @property
+    def player(self) -> Player:
+        """For the callback. It follows ``policy``, if that is replaced."""
+        if self._player.policy is not self.policy:
+            self._player = Player(self.policy, self._player.k)
+        return self._player
 
     def forward(self, x: Values) -> Tensor:
         """The policy's expected rewards: ``[B, L]``, or ``[B, K]`` for a ranker.
@@ -147,8 +161,8 @@ class BanditModule(LightningModule):
     def on_train_start(self) -> None:
         """Lightning's hook: refuse ranks that would each learn alone."""
         trainer = self.trainer
-        if trainer.world_size > 1 and not self.policy.distributed:
-            raise ValueError("under several ranks the policy must have distributed=True")
+        if trainer.world_size > 1 and not (self.player.is_bandit and self.policy.distributed):
+            raise ValueError("under several ranks the policy must be ours, with distributed=True")
 
     def training_step(self, batch: slice, batch_idx: int) -> dict[str, Any]:
         """Lightning's hook: play the rounds in ``batch``. Callbacks get their ``history``."""
@@ -159,7 +173,7 @@ class BanditModule(LightningModule):
             )
         recent = RecentRows()
         history = play_step(
-            self.policy,
+            self.player,
             self.environment,
             batch,
             self.batch_size,
@@ -187,12 +201,25 @@ class BanditModule(LightningModule):
             self._minimums = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Lightning's hook: add the sums that early stopping has yet to see."""
+        """Lightning's hook: add early stopping's sums, and what a guest's module does not hold."""
         self._stretches.save(checkpoint)
+        if not self.player.counts_itself:
+            checkpoint[GUEST] = {"rounds": self.player.rounds}
+            if not isinstance(self.policy, nn.Module) and hasattr(self.policy, "state_dict"):
+                checkpoint[GUEST]["state"] = self.policy.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Lightning's hook: go on from those sums."""
+        """Lightning's hook: go on from those."""
         self._stretches.load(checkpoint)
+        if saved := checkpoint.get(GUEST):
+            if "state" in saved:
+                self.policy.load_state_dict(saved["state"])
+            elif not isinstance(self.policy, nn.Module):
+                raise ValueError(
+                    f"the checkpoint holds nothing of what {type(self.policy).__name__} learned: "
+                    "to be resumed, it needs state_dict() and load_state_dict(state)"
+                )
+            self.player.count_to(saved["rounds"])
 
     def _end_run(self) -> None:
         """No more rounds will come, so the trainer must not wait for its minimums."""
@@ -202,25 +229,29 @@ class BanditModule(LightningModule):
         self.trainer.should_stop = True
 
     def _position(self) -> int:
-        return position_of(self.policy, self._offset)
+        return self.player.position(self._offset)
 
     def _steps(self) -> Iterator[slice]:
-        size = self.batch_size * place_of(self.policy)[1]
+        size = self.batch_size * self.player.place[1]
         return spans(self._position(), self._until, size, self._rounds_per_step)
 
     def _log_step(self, history: History, start: int) -> None:
         regrets = history.reward[:0] if history.regret is None else history.regret
-        sums = [len(history), history.reward.sum().item(), len(regrets), regrets.sum().item()]
+        sums = [history.reward.numel(), history.reward.sum().item()]
+        sums += regrets.numel(), regrets.sum().item()
         sums.append(self._stop.requested)
-        if place_of(self.policy)[1] > 1:
+        if self.player.place[1] > 1:
             sums = sum_over_ranks(sums, self.policy.device)
         n_rewards, reward, n_regrets, regret, stopping = sums
         if stopping:
             self._end_run()
         if self.trainer.barebones:
             return
-        self.log("epsilon", self.policy.epsilon, batch_size=1)
-        both = {"reward": (reward, n_rewards), "regret": (regret, n_regrets)}
+        if self.player.is_bandit:
+            self.log("epsilon", self.policy.epsilon, batch_size=1)
+        both: Sums = {"reward": (reward, n_rewards), "regret": (regret, n_regrets)}
+        if self.player.k:
+            both["page_reward"] = reward, n_rewards / self.player.k
         known = {name: pair for name, pair in both.items() if pair[1]}
         if self._stretches.add(self, known, slice(start, self._position())):
             self._end_run()

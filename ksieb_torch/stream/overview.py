@@ -78,9 +78,10 @@ def overview_figure(policy: Bandit) -> Figure:
     page = figure.add_axes((0, 0, 1, 1), xlim=(0, 1), ylim=(LINES - 0.4, -0.6))
     page.set_axis_off()
     line = 0.0
-    if not isinstance(policy, KSiegeRanker):
+    has_arms = not isinstance(policy, KSiegeRanker)
+    if has_arms:
         line = _draw_shares(page, largest_shares(arm_names(policy), policy.pulls.tolist()))
-    _draw_drivers(page, clearest_drivers(policy), line)
+    _draw_drivers(page, clearest_drivers(policy), line, has_arms)
     return figure
 
 
@@ -98,7 +99,7 @@ def _draw_shares(page: Axes, shares: list[tuple[str, float]]) -> float:
     return n_lines + 1.3
 
 
-def _draw_drivers(page: Axes, drivers: list[Driver], top: float) -> None:
+def _draw_drivers(page: Axes, drivers: list[Driver], top: float, names_arms: bool) -> None:
     clear = all(each.lower > 0 or each.upper < 0 for each in drivers)
     title = "Clearest drivers" if clear else "Largest, but not yet clear"
     _print(page, 0.02, top, title, weight="bold")
@@ -107,8 +108,8 @@ def _draw_drivers(page: Axes, drivers: list[Driver], top: float) -> None:
         return
     lines = top + 1 + np.arange(len(drivers))
     for line, each in zip(lines, drivers, strict=True):
-        arm = shortened(each.arm, LONGEST_NAME)
-        _print(page, 0.03, line, f"{arm}: {shortened(each.feature, LONGEST_LABEL - len(arm) - 2)}")
+        arm = f"{shortened(each.arm, LONGEST_NAME)}: " if names_arms else ""
+        _print(page, 0.03, line, arm + shortened(each.feature, LONGEST_LABEL - len(arm)))
     for value, label in ((-1, "−1"), (0, "0"), (1, "1")):
         _print(page, ZERO + UNIT * value, top, label, ha="center", color=DATA_COLOUR)
         colour = GRID_COLOUR if value else DATA_COLOUR

@@ -1,15 +1,39 @@
 """A small sample of contexts, at which the reward intervals are looked at."""
 
 from collections import deque
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from ksieb_torch.data.inputs import Values, as_float64
+from ksieb_torch.policy.bandit import Bandit
+from ksieb_torch.policy.ranker import KSiegeRanker
+from ksieb_torch.stream.columns import column_names
+
+Columns = Mapping[str, Values]
 SAMPLED_ROUNDS = 16
 """How many of a step's last rounds are offered."""
 MOST_ROWS = 64
 MOST_NUMBERS = 2**16
 """A ranker's row may hold thousands of candidates."""
+
+
+def dense_rows(policy: Bandit, x: Values) -> tuple[Tensor, bool]:
+    """``x`` as numbers with a batch axis, and whether it came without one."""
+    rows = as_float64("x", x, policy.device, column_names(policy)).detach()
+    row_axes = 1 + isinstance(policy, KSiegeRanker)
+    if rows.ndim - row_axes not in (0, 1) or rows.shape[-1] != policy.n_features:
+        raise ValueError(f"x must have the shape that act takes; got {list(rows.shape)}")
+    return (rows[None], True) if rows.ndim == row_axes else (rows, False)
+
+
+def sample_of(policy: Bandit, x: Values) -> Tensor | Columns | None:
+    """What can be kept of contexts that the policy has taken."""
+    try:
+        return dense_rows(policy, x)[0]
+    except ValueError:
+        return dict(x) if isinstance(x, Mapping) else None
 
 
 class RecentRows:
@@ -19,8 +43,14 @@ class RecentRows:
         self._batches: deque[tuple[Tensor, Tensor | None]] = deque()
         self._layout: object = None
         self._n_rows = 0
+        self._columns: tuple[Columns | None, Tensor | None] = None, None
 
-    def add(self, x: Tensor, expected: Tensor | None) -> None:
+    def add(self, x: Tensor | Columns | None, expected: Tensor | None) -> None:
+        """Of columns, the last batch alone is kept, as it is."""
+        if not isinstance(x, Tensor):
+            self._columns = x, expected
+            return
+        self._columns = None, None
         n_rows = x.shape[0]
         if not n_rows:
             return
@@ -36,8 +66,8 @@ class RecentRows:
         while self._n_rows > most:
             self._n_rows -= self._batches.popleft()[0].shape[0]
 
-    def rows(self) -> tuple[Tensor | None, Tensor | None]:
-        if not self._batches:
-            return None, None
+    def rows(self) -> tuple[Tensor | Columns | None, Tensor | None]:
+        if self._columns[0] is not None or not self._batches:
+            return self._columns
         x, means = zip(*self._batches, strict=True)
         return torch.cat(x), None if means[0] is None else torch.cat(means)

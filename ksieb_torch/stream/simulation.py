@@ -45,27 +45,32 @@ class _Rows(NamedTuple):
 
 
 class Simulation:
-    """Standard normal contexts; arm ``i`` pays ``g_i(x·β_i)`` plus Gaussian noise. It never ends.
+    """Standard normal contexts; arm ``i`` pays ``g_i(x·β_i)`` on average. It never ends.
 
     ``β_i`` is the arm's direction, ``x·β_i`` its index, and the curve ``g_i`` its link.
 
     Args:
         n_features: The width ``d`` of ``x``.
-        noise: The noise's standard deviation.
+        noise: The standard deviation of the Gaussian noise on a real reward.
         seed: Fixes every row, however the rounds are batched, and the directions if none are given.
         link: ``"paper"`` gives the arms ``0.6 + 0.4·tanh(u)`` and ``0.4 - 0.4·tanh(u)`` in turn,
             and ``"common"`` gives each the first. A function takes indices ``[B, L]`` to means.
         directions: ``[L, d]``; rows are scaled to unit length. By default they are drawn as in the
             paper: uniformly, with a positive first coordinate.
         n_arms: The number ``L`` of arms.
+        reward: ``"real"``, or ``"binary"``, which pays 1 with the chance ``g_i(x·β_i)``, or else 0.
+        correlation: Between every two features: below 1, and above ``-1/(d - 1)``.
 
     Raises:
-        ValueError: If a number is out of range, the link is unknown, or ``directions`` has
-            another shape or a row of zeros.
+        ValueError: If a number is out of range, the link or the reward is unknown, ``directions``
+            has another shape or a row of zeros, or a binary reward's link leaves 0 to 1.
 
     >>> Simulation(n_features=2, directions=[[3, 4], [0, 1]]).directions.tolist()
     [[0.6, 0.8], [0.0, 1.0]]
     """
+
+    reward = "real"
+    correlation = 0.0
 
     def __init__(
         self,
@@ -75,11 +80,19 @@ class Simulation:
         link: str | Callable[[Tensor], Tensor] = "paper",
         directions: Values | None = None,
         n_arms: int = 2,
+        *,
+        reward: str = "real",
+        correlation: float = 0.0,
     ) -> None:
         self.n_features = check_count("n_features", n_features, 1)
         self.n_arms = check_count("n_arms", n_arms, 2)
         self.noise = check_number("noise", noise, 0)
         self.seed = check_count("seed", seed, 0)
+        if reward not in ("real", "binary"):
+            raise ValueError(f"reward must be 'real' or 'binary'; got {reward!r}")
+        self.reward = reward
+        least = -1 / max(n_features - 1, 1)
+        self.correlation = check_number("correlation", correlation, least, 1, strict=True)
         if not callable(link) and link not in LINKS:
             raise ValueError(f"link must be 'paper', 'common' or a function; got {link!r}")
         self._link = link if callable(link) else LINKS[link]
@@ -157,11 +170,11 @@ class Simulation:
         return torch.from_numpy(rows.expected[place].copy())
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
-        """What the pulled arms pay, ``[B]``: their true means plus noise.
+        """What the pulled arms pay, in the shape of ``arm``.
 
         Args:
             rounds: ``slice(start, stop)``, of ``B`` round numbers.
-            arm: ``[B]`` int64: the arms pulled.
+            arm: ``[B]`` int64, or ``[B, k]`` for slates: the arms pulled.
 
         Raises:
             ValueError: If the slice has no end, has a step, or runs backwards.
@@ -173,6 +186,8 @@ class Simulation:
         """
         rows, place = self._located(rounds)
         paid = rows.rewards[place]
+        if arm.ndim == 2:
+            return torch.from_numpy(paid).gather(1, arm.cpu())
         if len(paid) == 1 == arm.numel() and 0 <= (pulled := int(arm.item())) < self.n_arms:
             return torch.from_numpy(paid[0, pulled : pulled + 1].copy())
         return torch.from_numpy(paid).gather(1, arm.cpu().reshape(-1, 1)).view(-1)
@@ -216,9 +231,19 @@ class Simulation:
     def _draw(self, block: int) -> _Rows:
         generator = self._generator(1 + block)
         x = generator.standard_normal((BLOCK, self.n_features))
-        noise = generator.standard_normal((BLOCK, 1))
+        if self.correlation:
+            own = (1 - self.correlation) ** 0.5
+            common = (1 + (self.n_features - 1) * self.correlation) ** 0.5 - own
+            x = own * x + common * x.mean(1, keepdims=True)
         expected = to_host(self.means(torch.from_numpy(x)))
-        return _Rows(x, expected, expected + self.noise * noise)
+        if self.reward == "real":
+            return _Rows(x, expected, expected + self.noise * generator.standard_normal((BLOCK, 1)))
+        if not (np.abs(expected - 0.5) <= 0.5 + 1e-12).all():
+            raise ValueError(
+                "with reward='binary', link must give chances from 0 to 1; "
+                f"it gave {expected.min():g} to {expected.max():g}"
+            )
+        return _Rows(x, expected, (generator.random((BLOCK, 1)) < expected).astype(np.float64))
 
     def _generator(self, key: int) -> np.random.Generator:
         # A spawn key keeps these draws apart from those of a policy with the same seed.

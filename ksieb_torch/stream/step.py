@@ -25,7 +25,11 @@ class Step:
         self, rounds: slice, arm: Tensor, propensity: Tensor, reward: Tensor, means: Tensor | None
     ) -> None:
         """``means`` are the true ones, with ``-inf`` for an arm that was not available."""
-        regret = None if means is None else means.amax(1) - means.gather(1, arm[:, None])[:, 0]
+        regret = None
+        if means is not None:
+            shown = means.gather(1, arm.reshape(len(arm), -1))
+            best = means.amax(1, True) if arm.ndim == 1 else means.topk(arm.shape[1]).values
+            regret = (best - shown).reshape(arm.shape)
         numbers = torch.from_numpy(np.arange(rounds.start, rounds.stop))
         # The copy is for an environment that writes every batch into one array.
         batch = History(numbers, arm, propensity, reward.clone(), regret)

@@ -71,17 +71,17 @@ class LabelledTable:
         return self.x.index_select(0, self.source_rows[rounds])
 
     def rewards(self, rounds: slice, arm: Tensor) -> Tensor:
-        """``[B]``: 1 where the arm is the row's label, and 0 elsewhere.
+        """1 where the arm is the row's label, and 0 elsewhere.
 
         Args:
             rounds: A slice of ``B`` round numbers.
-            arm: ``[B]``: the arms pulled.
+            arm: ``[B]``, or ``[B, k]`` for slates: the arms pulled.
 
         >>> table = LabelledTable([[0.5], [1.5], [2.5]], [0, 1, 1], shuffle=False)
         >>> table.rewards(slice(0, 3), torch.tensor([0, 0, 1])).tolist()
         [1.0, 0.0, 1.0]
         """
-        answers = self._answers[rounds]
+        answers = self._answers[rounds] if arm.ndim < 2 else self._answers[rounds, None]
         if arm.is_cpu:  # NumPy takes half the time over a few rows.
             return torch.from_numpy((answers == arm.numpy()).astype(np.float64))
         return (from_host(answers, arm.device) == arm).double()

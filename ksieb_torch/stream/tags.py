@@ -3,13 +3,14 @@
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 
-from ksieb_torch.plots.links import arm_names
 from ksieb_torch.policy.bandit import Bandit
 
+TOTALS = ("reward", "regret")
 # TensorBoard sorts the groups of tags by name, and opens the first two.
 PICTURE = "1. Overview/2. shares and drivers"
 OPENING_COPIES = {
     "bandit/reward": "1. Overview/1. reward",
+    "bandit/page_reward": "1. Overview/1. reward of a page",
     "bandit/regret": "1. Overview/3. regret",
     "bandit/total_reward": "2. Totals/1. reward",
     "bandit/total_regret": "2. Totals/2. regret",
@@ -34,6 +35,8 @@ FAMILIES = (
     "misfit/",
     "position_factor/",
     "reward_width/",
+    "running_regret/",
+    "running_reward/",
     "share/",
     "warnings/",
     "weights/",
@@ -51,7 +54,8 @@ def numbered(names: list[str]) -> list[str]:
 
 
 def arm_tags(policy: Bandit) -> list[str]:
-    return numbered(arm_names(policy))
+    """A ranker has one model, whose tag is that of the releases."""
+    return numbered(getattr(policy, "arm_names", ["shared"]))
 
 
 def file_writer(writer: SummaryWriter) -> FileWriter:

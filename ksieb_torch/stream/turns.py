@@ -5,25 +5,27 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from ksieb_torch.data.inputs import as_column, as_float64, as_mask
+from ksieb_torch.data.inputs import Values, as_column, as_float64, as_mask
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.ahead import StepAhead, can_read_ahead
-from ksieb_torch.stream.columns import column_names
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History
-from ksieb_torch.stream.recent import SAMPLED_ROUNDS, RecentRows
-from ksieb_torch.stream.sharding import place_of
+from ksieb_torch.stream.player import Player
+from ksieb_torch.stream.recent import SAMPLED_ROUNDS, RecentRows, sample_of
 from ksieb_torch.stream.step import RowStep, Step
 from ksieb_torch.stream.stopping import GivenUp, Stop
 
 
-def check_match(policy: Bandit, environment: Environment) -> None:
+def check_match(player: Player, environment: Environment) -> None:
     """Refuse a policy whose size is not the one that the environment states."""
-    if not isinstance(policy, Bandit):
-        raise ValueError(f"policy must be a KSiege or KSiegeRanker; got a {type(policy).__name__}")
+    if not player.counts_itself:
+        return
+    policy = player.policy
     n_features = getattr(environment, "n_features", policy.n_features)
     if n_features != policy.n_features:
         raise ValueError(
@@ -36,16 +38,8 @@ def check_match(policy: Bandit, environment: Environment) -> None:
         )
 
 
-def position_of(policy: Bandit, offset: int) -> int:
-    """The environment's round that the policy plays next."""
-    rounds = policy.rounds
-    if offset > rounds:
-        raise ValueError(f"offset is {offset:,}, but the policy has {rounds:,} rounds")
-    return rounds - offset
-
-
 def play_step(
-    policy: Bandit,
+    player: Player,
     environment: Environment,
     span: slice,
     batch_size: int,
@@ -57,22 +51,23 @@ def play_step(
 
     ``on_rounds`` is given the rounds learned, even if the step then fails.
     """
-    step = _new_step(policy, environment, span, batch_size)
-    offset, given_up = policy.rounds - span.start, False
+    step = _new_step(player, environment, span, batch_size)
+    rounds_before, given_up = player.rounds, False
     stop.unfinished = True
     try:
-        with torch.no_grad():
+        # A guest may learn by gradients.
+        with torch.set_grad_enabled(not player.counts_itself):
             if isinstance(step, StepAhead):
                 step.play(stop, recent)
             else:
-                _take_turns(policy, environment, span, batch_size, stop, step, recent)
+                _take_turns(player, environment, span, batch_size, stop, step, recent)
     except GivenUp:
         # The other ranks are in this batch's update, where no word of stopping reaches them.
-        if place_of(policy)[1] > 1:
+        if player.place[1] > 1:
             raise
         given_up = True
     finally:
-        history = step.history(policy.rounds - offset)
+        history = step.history(span.start + (player.rounds - rounds_before) // (player.k or 1))
         if on_rounds and len(history):
             on_rounds(history)
     stop.unfinished = given_up
@@ -80,17 +75,18 @@ def play_step(
 
 
 def _new_step(
-    policy: Bandit, environment: Environment, span: slice, batch_size: int
+    player: Player, environment: Environment, span: slice, batch_size: int
 ) -> Step | RowStep | StepAhead:
-    if batch_size > 1 or policy.device.type != "cpu":
+    if batch_size > 1 or player.k or player.device.type != "cpu":
         return Step()
-    if place_of(policy)[1] == 1 and can_read_ahead(environment, policy, span):
-        return StepAhead(policy, environment, span)
+    alone = player.counts_itself and player.place[1] == 1
+    if alone and can_read_ahead(environment, player.policy, span):
+        return StepAhead(player.policy, environment, span)
     return RowStep()
 
 
 def _take_turns(
-    policy: Bandit,
+    player: Player,
     environment: Environment,
     span: slice,
     batch_size: int,
@@ -99,52 +95,87 @@ def _take_turns(
     recent: RecentRows | None,
 ) -> None:
     # A round takes microseconds, so all that can be looked up once is.
-    (rank, world), device, end, wait_for = place_of(policy), policy.device, span.stop, stop.wait_for
-    act, update, note = policy.act, policy.update, step.add
+    rank, world = player.place
+    end, wait_for, note = span.stop, stop.wait_for, step.add
     contexts, rewards = environment.contexts, environment.rewards
     masks, truths = (getattr(environment, name, None) for name in ("mask", "expected_rewards"))
-    axes = ["K", "d"] if isinstance(policy, KSiegeRanker) else ["d"]
-    n_axes, own_start, stride = 1 + len(axes), rank * batch_size, world * batch_size
-    names, mask, means = column_names(policy), None, None
+    take_turn = player.turn_taker(getattr(environment, "n_arms", None))
+    ranks = isinstance(player.policy, KSiegeRanker)
+    n_arms = len(player.policy.pulls) if player.counts_itself and not ranks else None
+    positions = (player.k,) if player.k else ()
+    stride = world * batch_size
+    mask = means = None
 
     for first in range(span.start, end, stride):
         # Several ranks must stop together, so they wait for the end of the step.
         if stop.requested and world == 1:
             return
-        start = first + own_start
+        start = first + rank * batch_size
         n_rows = batch_size if start + batch_size <= end else end - start
         if n_rows <= 0:
-            _sit_out(policy)
+            _sit_out(player.policy)
             continue
         rounds = slice(start, start + n_rows)
         try:
-            x = as_float64("contexts", wait_for(contexts, rounds), device, names)
-            if len(shape := x.shape) != n_axes or shape[0] != n_rows:
-                raise ValueError(
-                    f"contexts must have shape [{n_rows}, {', '.join(axes)}], one row for each "
-                    f"round; got {list(shape)}"
-                )
+            x = wait_for(contexts, rounds)
+            if isinstance(x, Tensor | np.ndarray):
+                _check_rows(x.shape, n_rows, ranks if player.counts_itself else None)
             if masks:
                 mask = wait_for(masks, rounds)
-            arm, propensity, probs = act(x, mask)
+            arm, propensity, learn = take_turn(x, mask)
+            if arm.shape != (n_rows, *positions):
+                raise ValueError(
+                    f"there must be a row of contexts, and a choice, for each of the {n_rows} "
+                    f"rounds: arm must have shape {[n_rows, *positions]}; got {list(arm.shape)}"
+                )
             if truths:
-                means = as_float64("expected_rewards", wait_for(truths, rounds), device)
-                if means.shape != probs.shape:
-                    raise ValueError(
-                        f"expected_rewards must have shape {list(probs.shape)}, one column for "
-                        f"each of the policy's arms; got {list(means.shape)}"
-                    )
-                if mask is not None:
-                    available = as_mask(mask, (n_rows, probs.shape[1]), device)
-                    means = means.masked_fill(available == 0, -torch.inf)
-            reward = as_column("reward", wait_for(rewards, rounds, arm), n_rows, device)
+                n_choices = x.shape[1] if ranks and hasattr(x, "ndim") and x.ndim == 3 else n_arms
+                means = _true_means(wait_for(truths, rounds), mask, arm, n_choices)
+            reward = _checked_rewards(wait_for(rewards, rounds, arm), arm)
             note(rounds, arm, propensity, reward, means)
-            if recent is not None and first + stride > end - SAMPLED_ROUNDS:
-                recent.add(x, means)
-            update(x, arm, reward, propensity)
+            if recent is not None and player.is_bandit and first + stride > end - SAMPLED_ROUNDS:
+                recent.add(sample_of(player.policy, x), means)
+            learn(reward)
         except ValueError as error:
             error.add_note(f"Row 0 of this batch is round {start:,}.")
             raise
+
+
+def _check_rows(shape: tuple[int, ...], n_rows: int, ranks: bool | None) -> None:
+    """A guest, of which ``ranks`` is not known, may take rows of any shape."""
+    if not shape or shape[0] != n_rows or (ranks is not None and len(shape) != 2 + ranks):
+        axes = {None: "...", False: "d", True: "K, d"}[ranks]
+        raise ValueError(
+            f"contexts must have shape [{n_rows}, {axes}], one row for each round; "
+            f"got {list(shape)}"
+        )
+
+
+def _true_means(given: Values, mask: Values | None, arm: Tensor, n_choices: int | None) -> Tensor:
+    """With ``-inf`` for an arm that was not available."""
+    means = as_float64("expected_rewards", given, arm.device)
+    if n_choices is None and means.ndim == 2:
+        n_choices = max(means.shape[1], int(arm.max()) + 1)
+    if n_choices is None or means.shape != (len(arm), n_choices):
+        raise ValueError(
+            f"expected_rewards must have shape [{len(arm)}, {n_choices or 'L'}], one column for "
+            f"each of the policy's arms; got {list(means.shape)}"
+        )
+    if mask is None:
+        return means
+    return means.masked_fill(as_mask(mask, (len(arm), n_choices), arm.device) == 0, -torch.inf)
+
+
+def _checked_rewards(given: Values, arm: Tensor) -> Tensor:
+    if arm.ndim == 1:
+        return as_column("reward", given, arm.shape[0], arm.device)
+    reward = as_float64("reward", given, arm.device)
+    if reward.shape != arm.shape:
+        raise ValueError(
+            f"reward must have shape {list(arm.shape)}, one value for each choice shown; "
+            f"got {list(reward.shape)}"
+        )
+    return reward
 
 
 def _sit_out(policy: Bandit) -> None:

@@ -7,8 +7,11 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ksieb_torch import KSiege, evaluate
+from ksieb_torch.baselines import LinTS, LinUCB
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.policy.limits import check_device
+from ksieb_torch.stream import Simulation
+from ksieb_torch.stream.side_by_side import SideBySide
 from tests.kit import KINDS, ask_everything, build, log_uniformly, normal, play, problem, trained
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -159,3 +162,34 @@ def test_cuda_agrees_with_the_cpu_and_files_move_between_them(kind, batch_size, 
         moved = type(policy).load(tmp_path / "policy", device=device)
         assert moved.device.type == device
         assert_close(moved.act(x), policy.act(x), check_device=False)
+
+
+@pytest.mark.cuda
+@needs_cuda
+@pytest.mark.parametrize("policy", [KSiege.paper, LinUCB, LinTS])
+def test_runs_on_cuda_decide_as_on_the_cpu_and_never_wait(policy):
+    def make(seed):
+        return policy(5, 2, seed=seed), Simulation(seed=seed)
+
+    def forbid_waits_between_rounds(count):
+        played.append(count)
+        torch.cuda.set_sync_debug_mode("error" if len(played) < 120 else "default")
+
+    played = []
+    on_gpu = SideBySide(make, 120, 1, torch.device("cuda"), forbid_waits_between_rounds)
+    try:
+        found = dict(on_gpu.histories(range(4)))
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    for seed, history in SideBySide(make, 120).histories(range(4)):
+        assert_close(vars(found[seed]), vars(history))
+
+
+@pytest.mark.cuda
+@needs_cuda
+def test_a_policy_kept_on_the_cpu_answers_on_cuda():
+    x, rewards = problem("default", 60)
+    kept = build("default", keep_on_cpu=True).cuda()
+    found = play(kept, x.cuda(), rewards, 20)
+    assert (found[0].device.type, kept.device.type) == ("cuda", "cpu")
+    assert_close(found, play(build("default"), x, rewards, 20), check_device=False)

@@ -114,3 +114,28 @@ def test_environments_and_figures_load_neither_lightning_nor_pyplot():
         "print({'lightning', 'tensorboard', 'matplotlib.pyplot'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize("correlation", [-0.2, 0.7])
+def test_clicks_and_correlated_features(correlation):
+    world = Simulation(4, n_arms=3, reward="binary", correlation=correlation)
+    rounds = slice(0, 30_000)
+    wanted = torch.full((4, 4), correlation).fill_diagonal_(1).double()
+    torch.testing.assert_close(world.contexts(rounds).T.cov(), wanted, rtol=0, atol=0.03)
+    clicks, rates = world.all_rewards(rounds), world.expected_rewards(rounds)
+    assert clicks.unique().tolist() == [0, 1]
+    for rows in (rates < 0.4, rates > 0.7):
+        assert (clicks - rates)[rows].mean().abs() < 0.015
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"reward": "clicks"}, "reward must be"),
+        ({"correlation": -0.25}, "correlation must be"),
+        ({"reward": "binary", "link": lambda u: u}, "chances from 0 to 1"),
+    ],
+)
+def test_a_world_that_cannot_be_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        Simulation(**options)
