@@ -80,13 +80,13 @@ def score(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> float
 
 @entry
 def pick(x: Floats, n_choices: int, arm: Counts, out: Floats) -> bool:
-    """Each request's chosen row, from all the candidates' ``x``; or false, on bad input."""
+    """Each request's chosen row, from all the candidates' ``x``; or false, if there is none."""
     for row, choice in enumerate(arm):
         if not 0 <= choice < n_choices:
             return False
         for j in range(x.shape[1]):
             out[row, j] = x[row * n_choices + choice, j]
-    return all_finite(x.reshape(x.size))
+    return True
 
 
 @leaf
@@ -100,6 +100,14 @@ def _best_allowed(values: Floats, allowed: Floats) -> tuple[float, float]:
         best = max(best, values[choice] if allowed[choice] else -math.inf)
         available += allowed[choice]
     return best, available
+
+
+@leaf
+def _allows_none(allowed: Floats) -> bool:
+    count = 0
+    for choice in range(len(allowed)):
+        count += allowed[choice] != 0
+    return count == 0
 
 
 @leaf
@@ -167,6 +175,7 @@ def choose_slates(
     spread: float,
     mask: Floats,
     epsilon: float,
+    pad: bool,
     uniforms: Floats,
     arm: Counts,
     propensity: Floats,
@@ -179,15 +188,18 @@ def choose_slates(
     for row in range(n_rows):
         allowed = mask[min(row, len(mask) - 1)]
         available = _best_allowed(values[row], allowed)[1]
-        if available < k:
+        if available < k and not (pad and (available or _allows_none(allowed))):
             return False
+        for position in range(k):
+            arm[row, position] = -1
+            propensity[row, position] = 0.0
         chance = min(epsilon * available / max(available - 1, 1.0), 1.0)
         explores = uniforms[row * (k + 1)] < chance
         left = 0.0
         size = 0.0
         for choice in range(n_choices):
             waiting[choice] = free[choice] = allowed[choice]
-        for position in range(k):
+        for position in range(min(k, int(available))):
             if not left:
                 best = _best_allowed(values[row], waiting)[0]
                 for choice in range(n_choices):

@@ -76,7 +76,7 @@ def _predict(
     for row in range(len(ids)):
         _read_inputs(weighing, ids[row], numbers[row], codes, values)
         own = min(row, len(slots) - 1)
-        mean = between = 0.0
+        mean = variance = between = 0.0
         for j in range(len(weighing.left)):
             left, right = weighing.left[j], weighing.right[j]
             multiplier = z[own, j] = values[left] * values[right]
@@ -87,7 +87,9 @@ def _predict(
                 v = 1 / (1 / prior_variance + weighing.evidence[slot, 0] / weighing.inflation)
                 pull = weighing.evidence[slot, 1] / weighing.inflation
                 mean += multiplier * v * (pull + prior_mean / prior_variance)
+                variance += multiplier * multiplier * v
                 between += multiplier * multiplier * v * weighing.differs[j]
+        mean /= math.sqrt(1 + weighing.attenuation * weighing.noise * variance)
         bonus = weighing.optimism * math.sqrt(weighing.noise * between)
         offsets[0, row] = mean if weighing.noise else 0.0
         offsets[1, row] = bonus if weighing.noise else LEADING * mean

@@ -197,6 +197,7 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
     for arm in rows.arm:
         model.stack.schedule.wait[arm] -= 1
     fit_rows(model, rows)
+    history.record_recent(model, rows, rounds)
     if policy.effects.weighing.noise:
         effects.learn(policy.effects, model, rows, slots, multipliers)
     if len(model.positions.factor):

@@ -8,6 +8,8 @@ from ksieb_torch.compiled import constants
 from ksieb_torch.compiled.algebra import add_products
 from ksieb_torch.compiled.constants import (
     ARM,
+    BLOCK,
+    GREEDY,
     LEAST_PRECISION,
     LEAST_PROPENSITY,
     LEAST_SLOPE,
@@ -113,6 +115,32 @@ def _append(replay: Replay, rows: Rows) -> None:
         held[OFFSET] = rows.offset[row]
         replay.seen[arm] += 1
     replay.total[()] += len(rows.arm)
+
+
+@leaf
+def record_recent(model: Model, rows: Rows, first_round: int) -> None:
+    """Twin of ``RecentRewards.record``."""
+    recent = model.history.recent
+    for row, position in enumerate(rows.position):
+        block = (first_round + row) // BLOCK
+        place = block % len(recent.blocks)
+        if recent.blocks[place] != block:
+            recent.blocks[place] = block
+            for k in range(recent.sums.shape[1]):
+                recent.sums[place, k] = 0.0
+        y = rows.fitted[row] + rows.offset[row]
+        if model.options.is_binary:
+            y = 1 / (1 + math.exp(-y))
+        if position:
+            y = model.positions.lift[position] + model.positions.factor[position] * y
+        predicted = model.options.origin + model.options.span * y
+        weight = rows.sample_weight[row]
+        explored = 1.0 * (rows.propensity[row] < GREEDY)
+        paid = weight * rows.reward[row]
+        error = weight * (rows.reward[row] - predicted)
+        terms = 1.0, explored, weight, weight * weight, weight * predicted, paid, error * error
+        for k, term in enumerate(terms):
+            recent.sums[place, k] += term
 
 
 @leaf

@@ -85,11 +85,17 @@ class Replay(NamedTuple):
     capacity: int
 
 
+class Recent(NamedTuple):
+    sums: Floats
+    blocks: Counts
+
+
 class History(NamedTuple):
     features: Features
     rewards: Rewards
     weights: Weights
     replay: Replay
+    recent: Recent
     mass: Floats
 
 
@@ -168,6 +174,7 @@ class Weighing(NamedTuple):
     prior: Floats
     """``[m, 2]``."""
     noise: float
+    attenuation: float
     optimism: float
     places: Counts
     keys: Counts

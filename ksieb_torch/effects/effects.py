@@ -40,6 +40,7 @@ class Effects(Component):
 
     _prior: Tensor
     _noise: NDArray[np.float64]
+    _attenuation: NDArray[np.float64]
     _sums: NDArray[np.float64]
     _counts: NDArray[np.int64]
     """How many weights each term holds."""
@@ -56,7 +57,8 @@ class Effects(Component):
         self._guess = np.array([(term.mean, term.variance) for term in layout.terms])
         self._keep("prior", zeros(1) + torch.from_numpy(self._guess))
         self._keep("noise", np.zeros(()))
-        self._keep("sums", np.zeros(4), decay=1)
+        self._keep("attenuation", np.zeros(()))
+        self._keep("sums", np.zeros(3), decay=1)
         self._keep("counts", np.zeros(len(layout.terms), np.int64))
         self._keep("arrivals", np.zeros(len(layout.terms), np.int64))
         self._keep("next_refit", np.zeros((), np.int64))
@@ -69,15 +71,6 @@ class Effects(Component):
     def information(self) -> float:
         """The precision of all the rows learned."""
         return self._sums.item(2)
-
-    @property
-    def attenuation(self) -> float:
-        """Averaging a chance over what is unknown of its logit shrinks every effect by this.
-
-        That suits a prediction, and is undone for an effect's own interval (MacKay 1992).
-        """
-        unknown = self._sums.item(3) / self.information if self.information else 0.0
-        return (1 + math.pi / 8 * unknown) ** -0.5
 
     @property
     def rows_at_once(self) -> int:
@@ -104,6 +97,7 @@ class Effects(Component):
             *self.standardiser.units(),
             prior=self._prior.clone(),
             noise=from_host(self._noise.copy(), device),
+            attenuation=from_host(self._attenuation.copy(), device),
             table=FrozenTable(*self.table.by_key()) if frozen else self.table,
         )
 
@@ -133,7 +127,7 @@ class Effects(Component):
         arrays = (
             np.array(to_host(one), order="C") for one in (place, z, self._prior[wiring.term], rows)
         )
-        sums = np.zeros(4)
+        sums = np.zeros(3)
         filter_rows(evidence, *arrays, scale.family.known_noise, self.table.inflated_by, sums)
         self.table.set_inflated_evidence(slots, from_host(evidence, slots.device))
         add(self._sums, sums)
@@ -153,6 +147,7 @@ class Effects(Component):
             family = history.rewards.family
             weight, squares = self._sums[:2].tolist()
             write(self._noise, 1.0 if family.known_noise else (squares + spread**2) / (weight + 1))
+            write(self._attenuation, math.pi / 8 * family.known_noise)
             write(self._sums, KEPT_AT_REFIT * self._sums[:2], slice(2))
             self._refit_priors(unit=family.units(0.0, spread)[1])
         # Under forgetting refits keep coming, but no faster than the table can be read.
@@ -164,7 +159,7 @@ class Effects(Component):
         """A row now has ``precision`` times its old one, and a weight ``size`` times its own."""
         self.table.rescale(precision, precision * size)
         write(self._prior, self._prior * self._prior.new_tensor([size, 1 / precision]))
-        write(self._sums, self._sums * (precision, (precision * size) ** 2, precision, 0))
+        write(self._sums, self._sums * (precision, (precision * size) ** 2, precision))
 
     def erase(self, column: Column, ids: Tensor) -> None:
         codes = code(ids, self.layout.number_of(column))

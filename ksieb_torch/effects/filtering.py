@@ -26,11 +26,10 @@ def filter_rows(
 
     Each of ``rows [n, 5]`` has the stack's mean and variance, ``y`` as if shown first, its weight,
     and its position's factor. ``sums`` gains ``Σ h``, and ``Σ g²``, whose ratio is the noise,
-    and two that no refit discounts: ``Σ h``, and for logits ``Σ h·variance``.
+    and ``Σ h`` again, which no refit discounts.
     """
     for row in range(len(rows)):
-        mean = rows[row, 0]
-        variance = rows[row, 1]
+        mean = variance = 0.0
         for j in range(slots.shape[1]):
             z = multipliers[row, j]
             if z:
@@ -39,24 +38,28 @@ def filter_rows(
                 mean += z * v * (evidence[slot, 1] / inflation + prior[j, 0] / prior[j, 1])
                 variance += z * z * v
 
-        # The stack's own working response and precision, so that the two cannot pull apart.
-        factor = rows[row, 4]
+        stack_mean, stack_variance, y = rows[row, 0], rows[row, 1], rows[row, 2]
+        weight, factor = rows[row, 3], rows[row, 4]
+        total_variance = variance + stack_variance
         if is_binary:
-            p = 1 / (1 + math.exp(-min(max(mean, -20.0), 20.0)))
-            residual = rows[row, 2] - p
-            precision = p * (1 - p)
-            weight = rows[row, 3] * factor * (1 - p) / (1 - min(factor, 1.0) * p)
+            # The very chance that the stack was judged by, or the two would pull apart.
+            fitted = stack_mean + mean / math.sqrt(1 + math.pi / 8 * variance)
+            p = 1 / (1 + math.exp(-min(max(fitted, -20.0), 20.0)))
+            kappa = 1 / math.sqrt(1 + math.pi / 8 * total_variance)
+            g = kappa * (y - p)
+            h = kappa * kappa * p * (1 - p)
+            weight *= factor * (1 - p) / (1 - min(factor, 1.0) * p)
         else:
-            residual = rows[row, 2] - mean
-            precision = 1.0
-            weight = rows[row, 3] * factor * factor
-        gain = weight / (1 + weight * precision * variance)
-        g = gain * residual
-        h = gain * precision
+            h = 1 / (1 + total_variance)
+            g = h * (y - stack_mean - mean)
+            weight *= factor * factor
+        # A heavy row can tell no more than the whole of what was unknown.
+        gain = weight / (1 + (weight - 1) * h * total_variance)
+        g *= gain
+        h *= gain
         sums[0] += h
         sums[1] += g * g
         sums[2] += h
-        sums[3] += h * variance * is_binary
 
         for j in range(slots.shape[1]):
             z = multipliers[row, j]

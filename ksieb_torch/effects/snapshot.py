@@ -37,22 +37,26 @@ class EffectsSnapshot(NamedTuple):
     """``[T, 2]``: each term's mean, and its variance over the noise's."""
     noise: Tensor
     """Zero until the rewards have differed."""
+    attenuation: Tensor
+    """``a = π/8`` for logits, since averaging a chance over their variance draws them to zero."""
     table: Table
     """A policy's is the live one, which is too large to copy, and so needs its lock."""
 
     def of_rows(self, ids: Tensor, numbers: Tensor, optimism: float = 0.0) -> Offsets:
-        """``Σ z·m``, with the variance ``σ²·Σ z²·v``, over the weights of each row."""
+        """``Σ z·m/√(1 + a·S)``, with the variance ``S = σ²·Σ z²·v`` (MacKay 1992)."""
         wiring = self.wiring
         z = wiring.multipliers((numbers - self.centre) * self.inverse_scale)
         precision, pull = self.table.evidence_at(key(*wiring.codes(ids))).unbind(-1)
         prior_mean, prior_variance = self.prior[wiring.term].unbind(-1)
         variance = 1 / (1 / prior_variance + precision)
         mean = (z * variance * (pull + prior_mean / prior_variance)).sum(-1)
-        variances = self.noise * (z.square() * variance).detach()
+        variances = self.noise * z.square() * variance
         between = (variances * wiring.differs).sum(-1)
+        total = variances.sum(-1)
+        mean = mean * (1 + self.attenuation * total).rsqrt()
         is_learning = self.noise > 0
-        bonus = torch.where(is_learning, optimism * between.sqrt(), LEADING * mean)
-        return Offsets(mean * is_learning, variances.sum(-1), between, bonus)
+        bonus = torch.where(is_learning, optimism * between.detach().sqrt(), LEADING * mean)
+        return Offsets(mean * is_learning, total, between, bonus)
 
     def of_choices(self, contexts: Contexts, optimism: float = 0.0) -> Offsets:
         """``[B, K]``."""

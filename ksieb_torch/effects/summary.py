@@ -39,7 +39,6 @@ class Summary:
         self._term = self._layout.term_of(self._entries.left, self._entries.right)
         self._noise = snapshot.noise
         self._prior = snapshot.prior
-        self._attenuation = effects.attenuation
         self._information = effects.information
 
     def columns(self) -> list[ColumnSummary]:
@@ -97,9 +96,7 @@ class Summary:
         mean = mean - pull_of_average * mean.sum()
         variance = variance + pull_of_average.square() * (variance * (learned > 0)).sum()
         asked = place[: len(ids)]
-        return Normal(
-            mean[asked] / self._attenuation, variance[asked] * self._noise / self._attenuation**2
-        )
+        return Normal(mean[asked], variance[asked] * self._noise)
 
     def _shares(self, term: Term, column: Column) -> tuple[Tensor, Tensor] | None:
         """The codes of the term's other side, in order, and each one's share of the rows."""

@@ -48,8 +48,8 @@ def spaced(rows: Tensor, most: int) -> Tensor:
 
 
 def sums_by(group: Tensor, values: Tensor, count: int) -> Tensor:
-    """``[count]``. Unlike ``index_add``, it adds in a fixed order on CUDA, so that ranks agree."""
-    return values.new_zeros(count).index_put_((group,), values, accumulate=True)
+    """By group. Unlike ``index_add``, it adds in a fixed order on CUDA, so that ranks agree."""
+    return values.new_zeros(count, *values.shape[1:]).index_put_((group,), values, accumulate=True)
 
 
 def upper_median(rows: Tensor) -> Tensor:

@@ -34,6 +34,10 @@ class FingerprintSample(NamedTuple):
     rows: Tensor
     stride: int
 
+    def earlier_x(self, n_features: int, before_round: int) -> Tensor:
+        rows = self.rows[: max(before_round, 0) // self.stride]
+        return rows[rows[:, -2] >= 0, :n_features]
+
     def of_arm(self, arm: int, apart_from: Tensor) -> tuple[Tensor, Tensor]:
         """The ``x`` and the rewards of the arm's rows, but for those from the given rounds."""
         x, arms, reward = self.rows.tensor_split([-2, -1], 1)

@@ -8,6 +8,7 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.history.features import FeatureStatistics
 from ksieb_torch.history.forgetting import Forgetting
+from ksieb_torch.history.recent import RecentRewards
 from ksieb_torch.history.replay import Records, ReplayBuffer
 from ksieb_torch.history.rewards import RewardStatistics
 from ksieb_torch.history.weights import WeightStatistics
@@ -33,6 +34,7 @@ class History(Component):
         self.weights = weights
         self.replay = replay
         self.forgetting = forgetting
+        self.recent = RecentRewards()
         self._keep_per_arm("mass", np.zeros(()), len(replay.counts()), decay=1)
 
     @property

@@ -1,5 +1,6 @@
 """The rows that are held for refits."""
 
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -133,9 +134,11 @@ class ReplayBuffer(Component):
         """A copy of these arms' records, each arm's oldest first."""
         return self.at(self.slots_of(arms)[0])
 
-    def slots_of(self, arms: NDArray[np.int64]) -> tuple[Tensor, NDArray[np.int64]]:
+    def slots_of(
+        self, arms: NDArray[np.int64], most: int = sys.maxsize
+    ) -> tuple[Tensor, NDArray[np.int64]]:
         """Where those records are until the next is appended, and whose each is."""
-        counts = np.minimum(self._seen[arms], self.capacity)
+        counts = np.minimum(self._seen[arms], min(self.capacity, most))
         arm = np.repeat(arms, counts)
         position = np.arange(len(arm)) + np.repeat(self._seen[arms] - counts.cumsum(), counts)
         slots = self._slots(arm, position)
@@ -151,7 +154,7 @@ class ReplayBuffer(Component):
 
     def latest_numbers(self, count: int) -> Tensor:
         """The dense and the extra numbers of the latest rows."""
-        slots = self.slots_of(np.arange(len(self._seen)))[0]
+        slots = self.slots_of(np.arange(len(self._seen)), count)[0]
         slots = slots[self._pool[slots, ROUND].sort().indices[-count:]]
         return torch.cat([self.at(slots).x, self._extra[slots]], 1)
 

@@ -15,6 +15,7 @@ from ksieb_torch.effects.filtering import filter_rows
 from ksieb_torch.exploration.base import Scores
 from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.inference.fit import Fit
+from ksieb_torch.inference.health import Vitals
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import Component
 from ksieb_torch.stack.operations import Operations
@@ -87,6 +88,10 @@ class Model(Component, ABC):
     def snapshot_to_share(self) -> Snapshot:
         """One that explores, and in which no number is a user's own."""
         return self.snapshot(explores=True)
+
+    @abstractmethod
+    def vitals(self) -> Vitals:
+        """A copy of all that ``health`` needs."""
 
     @abstractmethod
     def fit(self) -> Fit:

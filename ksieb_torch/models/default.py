@@ -17,16 +17,18 @@ from ksieb_torch.functional.tensors import WORKSPACE, from_host, to_host
 from ksieb_torch.history.features import ROUNDS_BETWEEN_CHECKS, FeatureStatistics
 from ksieb_torch.history.forgetting import Forgetting
 from ksieb_torch.history.history import History
-from ksieb_torch.history.replay import ReplayBuffer, record_width
+from ksieb_torch.history.replay import Records, ReplayBuffer, record_width
 from ksieb_torch.history.rewards import RANGE_GROWTH, RewardStatistics
 from ksieb_torch.history.weights import WeightStatistics
 from ksieb_torch.history.winsoriser import WILD_SHARE
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.inference.fit import Totals
+from ksieb_torch.inference.health import LATEST_ROWS, Vitals
 from ksieb_torch.models.allowance import Allowance
 from ksieb_torch.models.base import Model, ModelOperations
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.blocks import rank_within_arm
+from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.positions.estimator import PositionEstimator, RewardPrior
 from ksieb_torch.stack.held import Replay
 from ksieb_torch.stack.refit.plan import Refits
@@ -125,11 +127,14 @@ class DefaultModel(Model):
         predicted = operations.learn(self.stack, batch, records, history, bias)
         if self.effects:
             self.effects.learn(batch, predicted, history, bias, operations.filter_rows)
-        self.positions.learn(batch, history, predicted.mean + offset)
+        fitted = predicted.mean + offset
+        self.positions.learn(batch, history, fitted)
+        history.recent.record(batch, rounds, _as_shown(fitted, records, history, bias))
 
         if self.positions.is_due:
             self.positions.refit(self._reward_prior())
         self._refits(operations).when_due(self.stack.schedule.count(batch.arm), range_doubled)
+        history.recent.note_failures(self.stack.failed_refits, self.rounds)
 
     def _offset(self, batch: Batch, range_doubled: bool) -> Tensor:
         """What the effects add to each row."""
@@ -228,6 +233,19 @@ class DefaultModel(Model):
         effects = self.effects.snapshot(frozen=True) if self.effects else None
         return Snapshot(stack, self.positions.bias(), posterior, effects)
 
+    def vitals(self) -> Vitals:
+        history = self.history
+        latest = history.replay.latest_numbers(LATEST_ROWS)
+        return Vitals(
+            history.recent.running_sums(),
+            to_host(latest[:, : history.features.featurizer.n_features]),
+            history.rewards.scale(),
+            float(self.stack.base.noise()),
+            history.rewards.spread(),
+            self.stack.failed_refits,
+            history.recent.has_just_failed(self.rounds),
+        )
+
     def fit(self) -> DefaultFit:
         history = self.history
         stack = self.stack
@@ -247,3 +265,13 @@ class DefaultModel(Model):
             position_bias=self.positions.bias(),
             bias_errors=self.positions.errors(self._reward_prior(), evicts),
         )
+
+
+def _as_shown(
+    fitted: Tensor, records: Records, history: History, bias: PositionBias | None
+) -> Tensor:
+    """The reward that was expected of each row, at its own position."""
+    scale = history.rewards.scale()
+    y = scale.family.mean(fitted)
+    shown = bias.at(records.position) if bias else PositionBias.none(y)
+    return scale.origin + scale.span * (shown.lift + shown.factor * y)

@@ -18,12 +18,14 @@ from ksieb_torch.functional.families import ArmEvidence
 from ksieb_torch.functional.layout import row_width
 from ksieb_torch.functional.stein import gaussian_precision, solve_symmetric
 from ksieb_torch.functional.tensors import from_host, to_host
+from ksieb_torch.history.recent import EXPLORED, RecentRewards
 from ksieb_torch.history.replay import Records, RowLog, record_width
 from ksieb_torch.history.weights import WeightStatistics
 from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.inference.estimates import AS_IT_IS
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.inference.fit_check import MAX_ROWS
+from ksieb_torch.inference.health import LATEST_ROWS, Vitals
 from ksieb_torch.inference.paper_fit import N_LANDMARKS, PaperFit, link_basis
 from ksieb_torch.models.base import Model, ModelOperations, Scoring
 from ksieb_torch.models.default import DefaultModel
@@ -181,6 +183,22 @@ class PaperModel(Model):
         solver = new(n_arms, row_width(d), row_width(d))
         evidence = ArmEvidence(new(()), new(()), new(2, n_arms))
         return Snapshot(stack, None, Posterior(solver, evidence, 0.0, 0.0))
+
+    def vitals(self) -> Vitals:
+        """It predicts nothing as it learns, so today's fit stands in. It keeps no propensity."""
+        latest = Records(self.log.records().table[-LATEST_ROWS:])
+        predicted = self.scores(latest.x).mean.gather(1, latest.arm.long()[:, None])[:, 0]
+        batch = Batch.plain(latest.x, to_host(latest.arm.long()), to_host(latest.reward))
+        with self.device:
+            recent = RecentRewards()
+        recent.record(
+            batch._replace(sample_weight=to_host(latest.sample_weight)),
+            np.arange(len(predicted)),
+            predicted,
+        )
+        sums = recent.running_sums()
+        sums[:, EXPLORED] = np.nan
+        return Vitals(sums, to_host(latest.x))
 
     def fit(self) -> PaperFit:
         return PaperFit(

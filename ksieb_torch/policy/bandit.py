@@ -23,11 +23,12 @@ from ksieb_torch.data.spaces import ActionSpace
 from ksieb_torch.effects.summary import ColumnSummary
 from ksieb_torch.exploration import explorer_named
 from ksieb_torch.exploration.schedule import Epsilon, as_schedule, checked_epsilon
-from ksieb_torch.functional.tensors import from_host
+from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.history.fingerprints import Fingerprints, FingerprintSample
 from ksieb_torch.inference.confidence import Confidence
 from ksieb_torch.inference.diagnostics import ArmDiagnostics
 from ksieb_torch.inference.fit import Fit
+from ksieb_torch.inference.health import LATEST_ROWS, Health, health_of
 from ksieb_torch.inference.results import IndexRegion, Interval, Region, normal_interval
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
@@ -412,6 +413,34 @@ class Bandit(Chooser):
         with self._lock:
             self._rounds = None
             all_or_nothing(erase)
+
+    @public
+    @on_one_thread
+    def health(self) -> Health:
+        """Whether the latest rows are as the policy expected. It is cheap, and never raises.
+
+        It warns where rewards are far from what was predicted, as when tracking breaks or an
+        encoder is swapped, where a feature has moved, and where a refit has broken down.
+
+        >>> from ksieb_torch import KSiege
+        >>> policy, arm = KSiege(n_features=1, n_arms=2), torch.arange(4000) % 2
+        >>> policy.update(torch.zeros(4000, 1), arm, torch.arange(4000) % 5 == 0)
+        >>> policy.update(torch.zeros(300, 1), arm[:300], torch.zeros(300))  # No click arrives.
+        >>> "rows paid 0 on average" in policy.health().warnings[0]
+        True
+        """
+        try:
+            with self._lock:
+                self._reader().check_has_state()
+                rounds = self.rounds
+                vitals = self._model.vitals()
+                fingerprints = self._fingerprints.sample(rounds)
+            earlier = to_host(fingerprints.earlier_x(self.n_features, rounds - LATEST_ROWS))
+            ranks = self._settings.kind == "ranker"
+            return health_of(vitals, rounds, earlier, self.feature_names, ranks)
+        except Exception as error:  # A check of health must not be what stops a service.
+            warning = f"The policy's health cannot be told: {type(error).__name__}: {error}"
+            return Health(0, np.nan, np.nan, np.nan, np.nan, 0, (warning,))
 
     @public
     def diagnostics(self) -> list[ArmDiagnostics]:

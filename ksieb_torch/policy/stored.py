@@ -22,7 +22,13 @@ CURVES = "curves_lines", "curves_bends", "curves_landmarks"
 STACK = "coefficients", "trust", *DESIGN, *CURVES
 POSTERIOR = "solver", "doubt_noise", "doubt_apart", "doubt_totals"
 POSITION_BIAS = "exposure_factor", "exposure_lift"
-EFFECTS = "effects_centre", "effects_inverse_scale", "effects_prior", "effects_noise"
+EFFECTS = (
+    "effects_centre",
+    "effects_inverse_scale",
+    "effects_prior",
+    "effects_noise",
+    "effects_attenuation",
+)
 TABLE = "effects_keys", "effects_evidence"
 
 Tensors = Mapping[str, Tensor]
@@ -53,15 +59,15 @@ def effects_tensors(effects: EffectsSnapshot | None) -> dict[str, Tensor]:
 
 
 def effects_from(tensors: Tensors, wiring: Wiring) -> EffectsSnapshot:
-    centre, inverse_scale, prior, noise = (tensors[name] for name in EFFECTS)
+    centre, inverse_scale, prior, noise, attenuation = (tensors[name] for name in EFFECTS)
     table = FrozenTable(*(tensors[name] for name in TABLE))
-    return EffectsSnapshot(wiring, centre, inverse_scale, prior, noise, table)
+    return EffectsSnapshot(wiring, centre, inverse_scale, prior, noise, attenuation, table)
 
 
 def check_effects_shapes(tensors: Tensors, layout: Layout) -> None:
     size = max(tensors["effects_keys"].numel(), 1)
     numbers = (layout.n_numbers,)
-    shapes = numbers, numbers, (len(layout.terms), 2), (), (size,), (size, 2)
+    shapes = numbers, numbers, (len(layout.terms), 2), (), (), (size,), (size, 2)
     _check_shapes(tensors, dict(zip((*EFFECTS, *TABLE), shapes, strict=True)))
 
 

@@ -35,6 +35,10 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
     state[pool] = torch.cat([state[pool][:, 1:], 0 * state[pool][:, :1]], 1)
     if not is_preset:
         state["_model.held.ids"] = state[pool][:, :0].to(torch.int64)
+        whole = state["_model.held.total"]
+        state["_model.history.recent.sums"] = state[pool].new_zeros(64, 7)
+        state["_model.history.recent.blocks"] = whole.new_zeros(64)
+        state["_model.history.recent.last_failure"] = whole.new_zeros(2)
         state["_model.held.extra"] = state[pool][:, :0].clone()
     for old, new in (PRESET_KEYS if is_preset else DEFAULT_KEYS).items():
         for key in [key for key in state if key.startswith(f"_model.{old}")]:

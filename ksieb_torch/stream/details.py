@@ -9,6 +9,7 @@ from ksieb_torch.data.inputs import Values
 from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.inference.results import IndexRegion
 from ksieb_torch.policy.bandit import Bandit
+from ksieb_torch.stream.health import column_scalars
 from ksieb_torch.stream.tags import arm_tags, numbered, write_scalars
 
 LOADING_CHARTS = 160
@@ -41,6 +42,7 @@ class Details:
         region = self._policy.index_interval()
         self._write_loadings(tags, region)
         self._write_weights(tags)
+        self._scalars |= column_scalars(self._policy)
         if self._directions is not None and len(self._directions) == len(tags):
             self._write_angles(tags, region, self._directions.to(region.estimate.device))
         if x is not None:

@@ -15,9 +15,10 @@ from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.storage.versions import MONITOR, checked_version
 from ksieb_torch.stream.details import Details
+from ksieb_torch.stream.health import HealthCharts
 from ksieb_torch.stream.images import write_images, write_overview
 from ksieb_torch.stream.player import CPU, Player, Policy
-from ksieb_torch.stream.recent import RecentRows, dense_rows, sample_of
+from ksieb_torch.stream.recent import RecentRows, dense_rows, has_named_columns, named_sample
 from ksieb_torch.stream.schedule import KINDS, Schedule
 from ksieb_torch.stream.tags import OPENING_COPIES, TOTALS, file_writer, numbered, write_scalars
 
@@ -70,6 +71,7 @@ class Monitor:
         self._schedule = Schedule(log_every, detail_every, player.rounds)
         truth = checked_directions(player.policy, directions) if player.is_bandit else None
         self._details = Details(player.policy, writer, truth)
+        self._health = HealthCharts(player.policy, writer)
         self._n_arms = len(player.policy.pulls) if player.is_bandit else 1
         self._totals: dict[str, float] = {}
         self._window = {name: [0.0, 0.0] for name in TOTALS}
@@ -183,9 +185,10 @@ class Monitor:
         means = (
             None if expected is None else as_float64("expected", expected, policy.device).detach()
         )
-        if isinstance(x, Mapping) and not isinstance(sample := sample_of(policy, x), Tensor):
-            self._recent.add(sample, means)
-            return False
+        if has_named_columns(policy):
+            sample, single = named_sample(policy, x)
+            self._recent.add(sample, means[None] if single and means is not None else means)
+            return single
         rows, single = dense_rows(policy, x)
         means = means[None] if single and means is not None else means
         ranks = isinstance(policy, KSiegeRanker)
@@ -244,6 +247,8 @@ class Monitor:
             self._attempt("shares", lambda: scalars.update(_scalars_of(self._policy)))
         if scalars:
             write_scalars(self._writer, scalars, self._player.rounds)
+        if self._player.is_bandit:
+            self._attempt("charts of health", self._health.write)
 
 
 def _scalars_of(policy: Bandit | Baseline) -> dict[str, float]:

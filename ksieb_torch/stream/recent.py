@@ -1,17 +1,16 @@
 """A small sample of contexts, at which the reward intervals are looked at."""
 
 from collections import deque
-from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from ksieb_torch.data.batch import Contexts
 from ksieb_torch.data.inputs import Values, as_float64
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.columns import column_names
 
-Columns = Mapping[str, Values]
 SAMPLED_ROUNDS = 16
 """How many of a step's last rounds are offered."""
 MOST_ROWS = 64
@@ -28,12 +27,22 @@ def dense_rows(policy: Bandit, x: Values) -> tuple[Tensor, bool]:
     return (rows[None], True) if rows.ndim == row_axes else (rows, False)
 
 
-def sample_of(policy: Bandit, x: Values) -> Tensor | Columns | None:
+def sample_of(policy: Bandit, x: Values) -> Tensor | Contexts | None:
     """What can be kept of contexts that the policy has taken."""
     try:
-        return dense_rows(policy, x)[0]
+        return (named_sample if has_named_columns(policy) else dense_rows)(policy, x)[0]
     except ValueError:
-        return dict(x) if isinstance(x, Mapping) else None
+        return None
+
+
+def has_named_columns(policy: Bandit) -> bool:
+    return policy.intake().reader.columns is not None
+
+
+def named_sample(policy: Bandit, x: Values) -> tuple[Contexts, bool]:
+    """A copy of the requests, and whether they came without a batch axis."""
+    contexts, single = policy.intake().reader.contexts(x)
+    return contexts.detach(), single
 
 
 class RecentRows:
@@ -43,12 +52,13 @@ class RecentRows:
         self._batches: deque[tuple[Tensor, Tensor | None]] = deque()
         self._layout: object = None
         self._n_rows = 0
-        self._columns: tuple[Columns | None, Tensor | None] = None, None
+        self._columns: tuple[Contexts | None, Tensor | None] = None, None
 
-    def add(self, x: Tensor | Columns | None, expected: Tensor | None) -> None:
-        """Of columns, the last batch alone is kept, as it is."""
+    def add(self, x: Tensor | Contexts | None, expected: Tensor | None) -> None:
+        """Of named columns, the last batch alone is kept."""
         if not isinstance(x, Tensor):
-            self._columns = x, expected
+            last = slice(-MOST_ROWS, None)
+            self._columns = x and x.part(last), None if expected is None else expected[last]
             return
         self._columns = None, None
         n_rows = x.shape[0]
@@ -66,7 +76,7 @@ class RecentRows:
         while self._n_rows > most:
             self._n_rows -= self._batches.popleft()[0].shape[0]
 
-    def rows(self) -> tuple[Tensor | Columns | None, Tensor | None]:
+    def rows(self) -> tuple[Tensor | Contexts | None, Tensor | None]:
         if self._columns[0] is not None or not self._batches:
             return self._columns
         x, means = zip(*self._batches, strict=True)

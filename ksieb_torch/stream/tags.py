@@ -8,6 +8,7 @@ from ksieb_torch.policy.bandit import Bandit
 TOTALS = ("reward", "regret")
 # TensorBoard sorts the groups of tags by name, and opens the first two.
 PICTURE = "1. Overview/2. shares and drivers"
+HEALTH = "2. Health/"
 OPENING_COPIES = {
     "bandit/reward": "1. Overview/1. reward",
     "bandit/page_reward": "1. Overview/1. reward of a page",
@@ -17,22 +18,26 @@ OPENING_COPIES = {
 }
 FAMILIES = (
     "1. Overview/",
+    HEALTH,
     "2. Totals/",
     "anytime_index_width/",
     "anytime_lower/",
     "anytime_reward_width/",
     "anytime_upper/",
     "bandit/",
+    "column_importance/",
     "coverage/",
     "effective_sample_size/",
     "explained/",
     "explained_by_index/",
+    "ids/",
     "index/",
     "index_angle/",
     "index_width/",
     "link/",
     "min_eigenvalue/",
     "misfit/",
+    "new_ids/",
     "position_factor/",
     "reward_width/",
     "running_regret/",

@@ -69,7 +69,7 @@ def test_slates(seed, n_rows, k, spare, epsilon):
     scores, mask = tied_scores_and_mask(seed, n_rows, k + spare, least=k)
     uniforms = np.random.default_rng(seed).random((n_rows, k + 1))
     arm, chance = np.empty((n_rows, k), int), np.empty((n_rows, k))
-    given = scores.ucb.numpy(), 1.5, mask.numpy(), epsilon, uniforms.ravel()
+    given = scores.ucb.numpy(), 1.5, mask.numpy(), epsilon, False, uniforms.ravel()
     assert acting.choose_slates(*given, arm, chance)
     slates = EXPLORERS["epsilon_greedy"].slates(scores, mask, k, epsilon, 0)
     expected = slates.draw(torch.tensor(uniforms))

@@ -36,7 +36,7 @@ def test_one_real_row_gives_each_weight_its_exact_marginal_posterior(inflation):
     stack_mean, stack_variance, y, weight = 0.4, 0.2, 3.0, 2.5
     evidence = np.zeros((3, 2))
     row = np.array([[stack_mean, stack_variance, y, weight, 1.0]])
-    filter_rows(evidence, np.arange(3)[None], z[None], prior, row, False, inflation, np.zeros(4))
+    filter_rows(evidence, np.arange(3)[None], z[None], prior, row, False, inflation, np.zeros(3))
 
     noise = 1 / weight + stack_variance
     covariance = np.linalg.inv(np.diag(1 / prior[:, 1]) + np.outer(z, z) / noise)

@@ -78,7 +78,9 @@ class KernelActing(Acting):
         arm = np.empty((len(values), k), WHOLE)
         chance = np.empty((len(values), k))
         uniforms = self._draws.take(len(values) * (k + 1))
-        if not kernels.choose_slates(values, spread, allowed, epsilon, uniforms, arm, chance):
+        if not kernels.choose_slates(
+            values, spread, allowed, epsilon, False, uniforms, arm, chance
+        ):
             self._draws.put_back(len(uniforms))
             self._refuse(x, mask, k)
         if single:

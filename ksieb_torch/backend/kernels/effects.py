@@ -82,6 +82,7 @@ def _weighing(
         inverse_scale=array(snapshot.inverse_scale),
         prior=array(snapshot.prior[wiring.term]),
         noise=float(snapshot.noise),
+        attenuation=float(snapshot.attenuation),
         optimism=float(optimism),
         places=index.places,
         keys=index.keys.numpy(),
@@ -94,7 +95,9 @@ def _no_effects() -> views.Effects:
     counts, floats, pairs = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 2))
     count, places = np.zeros((), np.int64), np.zeros(0, np.int32)
     wiring = counts, counts, counts, counts
-    weighing = views.Weighing(*wiring, floats, floats, pairs, 0.0, 0.0, places, counts, pairs, 1.0)
+    weighing = views.Weighing(
+        *wiring, floats, floats, pairs, 0.0, 0.0, 0.0, places, counts, pairs, 1.0
+    )
     return views.Effects(weighing, counts, counts, count, count, counts, floats, counts, counts)
 
 
