@@ -12,11 +12,12 @@ import numpy as np
 from claims import covered
 from designs import Design, Problem, regret
 from parallel import run_all
-from peers import LinUCB, VowpalSquareCB
+from peers import VowpalSquareCB
 from real_tables import labelled, standardised
 from scipy.special import expit
 
-from ksieb_torch import KSiege
+from ksieb_torch import EpsilonSchedule, KSiege
+from ksieb_torch.baselines import LinUCB
 
 ALPHAS = (0.1, 0.25, 1.0)
 FRESH = 300
@@ -84,7 +85,8 @@ def regrets(draw: Callable[[int], Problem], batch_size: int, seed: int, squarecb
             [VowpalSquareCB(size[1], seed)],
         )
     else:
-        policy, peers = KSiege(*size, seed=seed), [LinUCB(*size, alpha, seed) for alpha in ALPHAS]
+        policy = KSiege(*size, seed=seed)
+        peers = [LinUCB(*size, alpha, epsilon=EpsilonSchedule(), seed=seed) for alpha in ALPHAS]
     ours, coverage = regret(policy, problem, batch_size), np.nan
     if len(np.unique(problem.means)) > 2:
         x, means, *_ = draw(seed + 1000) if not len(problem.directions) else problem

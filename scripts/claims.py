@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from designs import Design, Problem, play, regret
-from peers import LinUCB
 from real_tables import indicators, labelled
 from scipy.special import expit
 
-from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch import EpsilonSchedule, KSiege, KSiegeRanker
+from ksieb_torch.baselines import LinUCB
 
 NOISE_KINDS = ("normal", "skewed", "counts", "rare flags")
 LOGS = {"hillstrom": ("hillstrom.csv", "segment", "visit", "spend conversion")}
@@ -130,7 +130,10 @@ def late_feature(clicks: bool, seed: int) -> list[float]:
     noisy = means + 0.1 * generator.normal(size=means.shape)
     rewards = 1.0 * (generator.random(means.shape) < means) if clicks else noisy
     problem, regrets = Problem(np.c_[x, flag], means, rewards, directions), []
-    for player in (KSiege(6, 3, seed=seed), LinUCB(6, 3, 0.25, seed)):
+    for player in (
+        KSiege(6, 3, seed=seed),
+        LinUCB(6, 3, 0.25, epsilon=EpsilonSchedule(), seed=seed),
+    ):
         play(player, problem, 0, old, 500)
         regrets.append(regret(player, problem, 100, old))
     return regrets

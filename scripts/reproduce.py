@@ -62,8 +62,11 @@ def reproduce(arguments: argparse.Namespace) -> None:
     missing = [job for job, path in paths.items() if cache.read(path) is None]
     print(f"{len(paths) - len(missing):,} of {len(paths):,} runs are already done.", flush=True)
     if missing:
-        work = [(job, data.get(job.study), paths[job]) for job in missing]
-        run_all(runs.run_and_store, work, arguments.workers, "runs")
+        work = [
+            (jobs, data.get(jobs[0].study), [paths[job] for job in jobs])
+            for jobs in runs.tasks(missing)
+        ]
+        run_all(runs.run_and_store, work, arguments.workers, "tasks")
 
     finished = ((job, cache.read(path)) for job, path in paths.items())
     for name, study in results.grouped(finished).items():

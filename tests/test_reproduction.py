@@ -53,7 +53,7 @@ def test_presets_median_rice_loadings_are_near_the_papers(data_dir):
     rice = datasets.load(data_dir, "rice")
     # Two of the loadings vary by about 0.1 between runs, so a median needs several.
     jobs = plan.jobs_of("rice", "preset", plan.Size(7, 900, (900,)))
-    ours = results.median_loadings(results.Runs(jobs[0], [runs.run(job, rice) for job in jobs]))
+    ours = results.median_loadings(results.Runs(jobs[0], list(runs.run(jobs, rice))))
 
     arm, printed = LOADINGS["rice"]
     theirs = [printed[feature][0] for feature in rice.feature_names]
@@ -108,17 +108,20 @@ def test_replications_share_their_directions_but_not_their_rows():
     assert not first.contexts(slice(0, 5)).equal(second.contexts(slice(0, 5)))
 
 
-def test_a_run_measures_what_the_streaming_loop_shows():
-    job = plan.Job("simulation", "default", seed=3, rounds=120, times=(60, 120), scenario=(5, 0.1))
-    record = runs.run(job)
+@pytest.mark.parametrize(("estimator", "kind"), [("default", KSiege), ("preset", KSiege.paper)])
+def test_a_run_measures_what_the_streaming_loop_shows(estimator, kind):
+    job = plan.Job("simulation", estimator, seed=3, rounds=120, times=(60, 120), scenario=(5, 0.1))
+    _, record = runs.run([replace(job, seed=1), job])
 
-    simulation, policy = runs.simulation_of(job), KSiege(5, 2, seed=3)
+    simulation, policy = runs.simulation_of(job), kind(5, 2, seed=3)
     history = play(policy, simulation, 120, progress=False)
     x = simulation.contexts(slice(120, 120 + runs.FRESH))
     band, truth = policy.reward_interval(x), simulation.means(x)
     missed = (truth < band.lower) | (truth > band.upper)
     np.testing.assert_allclose(record["regret"], history.regret)
     np.testing.assert_allclose(record["link_coverage"][-1], 1 - missed.numpy().mean(0))
+    widths = (band.upper - band.lower).mean(0)
+    np.testing.assert_allclose(record["link_length"][-1], widths, rtol=1e-6)
     r_t = sum(1 / (0.15 * t**-0.4) for t in range(1, 121)) / 120**2
     np.testing.assert_allclose(record["uniform_length"][-1], 4 * 2**0.5 * (40 * r_t) ** 0.25)
 

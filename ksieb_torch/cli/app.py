@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option, Typer
 from ksieb_torch import __version__
 from ksieb_torch.cli import flags
 from ksieb_torch.cli.flags import reads_a_file
-from ksieb_torch.cli.folder import RunFolder
+from ksieb_torch.cli.folder import COMPARISON_FILES, RunFolder
 
 app = Typer(
     add_completion=False,
@@ -18,12 +18,18 @@ app = Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
+SIMULATED = "As for simulate."
 LogPath = Annotated[Path, Argument(metavar="LOG", help="A table with one row for each decision.")]
 
 
 class Link(StrEnum):
     PAPER = "paper"
     COMMON = "common"
+
+
+class Reward(StrEnum):
+    REAL = "real"
+    BINARY = "binary"
 
 
 def _print_version(asked: bool) -> None:
@@ -103,6 +109,51 @@ def run(
         request = labelled.Request(file, label, reading, rounds, batch_size, keep_order, resume)
         method = learner.Method(seed, paper, half_life, explorer.value)
         raise Exit(labelled.run(request, method, device, folder, as_json))
+
+
+@app.command()
+@reads_a_file(chooses_features=True)
+def compare(
+    reading: flags.Reading,
+    file: Annotated[
+        Path | None, Argument(metavar="[FILE]", help="A labelled table; by default, a simulation.")
+    ] = None,
+    label: Annotated[str | None, Option(metavar="COL", help="The table's classes.")] = None,
+    policies: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Of default, paper, linucb[:α], lints[:α] and uniform."),
+    ] = None,
+    rounds: Annotated[int | None, Option(min=1, metavar="N", help="By default 1,000.")] = None,
+    seeds: Annotated[int, Option(min=1, metavar="N", help="How many runs of each.")] = 20,
+    features: Annotated[int | None, Option(min=1, max=10_000, metavar="N", help=SIMULATED)] = None,
+    arms: Annotated[int | None, Option(min=2, max=10_000, metavar="N", help=SIMULATED)] = None,
+    noise: Annotated[float | None, Option(min=0, max=1e6, metavar="SD", help=SIMULATED)] = None,
+    link: Annotated[Link | None, Option(help=SIMULATED)] = None,
+    reward: Annotated[Reward | None, Option(help="In a simulation, binary gives clicks.")] = None,
+    correlation: Annotated[
+        float | None, Option(metavar="R", help="Between every two simulated features.")
+    ] = None,
+    batch_size: flags.BatchSize = 1,
+    workers: Annotated[
+        int | None, Option(min=1, metavar="N", help="Processes; by default, one for each core.")
+    ] = None,
+    device: flags.Device = "cpu",
+    out: flags.Out = None,
+    overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Compare policies over many seeds, on a simulation or a labelled table."""
+    name = "comparison" if file is None else f"{file.stem}-comparison"
+    with RunFolder.for_new_run(out, name, overwrite, file, COMPARISON_FILES) as folder:
+        from ksieb_torch.cli import comparing
+
+        world = {"n_features": features, "n_arms": arms, "noise": noise, "link": link}
+        world |= {"reward": reward, "correlation": correlation}
+        given = {key: value for key, value in world.items() if value is not None}
+        request = comparing.Request(
+            file, label, reading, given, policies or [], rounds, seeds, batch_size, workers
+        )
+        comparing.compare(request, device, folder, as_json)
 
 
 @app.command()

@@ -23,6 +23,7 @@ HISTORY = "history.json"
 REPORT = "report.html"
 EVENTS = "events.out.tfevents.*"
 OUR_FILES = (POLICY, CHECKPOINT, DECISIONS, SUMMARY, HISTORY, REPORT, EVENTS)
+COMPARISON_FILES = ("comparison.csv", "comparison.png")
 
 
 @dataclass
@@ -33,6 +34,8 @@ class RunFolder:
     """The command's input, which may lie in the folder."""
     numbered: bool = False
     """Whether a number is to be put after the name, if the folder exists."""
+    files: tuple[str, ...] = OUR_FILES
+    """Those that this command replaces."""
     _lock: ExitStack | None = field(default=None, init=False)
     _removed: dict[str, os.stat_result] = field(default_factory=dict, init=False)
     _set_aside: list[Path] = field(default_factory=list, init=False)
@@ -42,7 +45,12 @@ class RunFolder:
     @classmethod
     @contextmanager
     def for_new_run(
-        cls, out: Path | None, name: str, overwrite: bool, source: Path | None = None
+        cls,
+        out: Path | None,
+        name: str,
+        overwrite: bool,
+        source: Path | None = None,
+        files: tuple[str, ...] = OUR_FILES,
     ) -> Iterator[Self]:
         """Check the folder early. Nothing is touched until :meth:`claim`.
 
@@ -55,7 +63,7 @@ class RunFolder:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise ValueError(f"--out: there is no permission to write in {nearest}")
         with closing(
-            cls(path, overwrite, source, numbered=out is None and not overwrite)
+            cls(path, overwrite, source, numbered=out is None and not overwrite, files=files)
         ) as folder:
             if not folder.numbered:
                 folder.hold_if_any(LOCK)
@@ -109,7 +117,7 @@ class RunFolder:
     def commit(self) -> None:
         """Delete the earlier run, since the new one has saved something worth keeping."""
         self._set_aside.clear()
-        for name in OUR_FILES if self._lock else ():
+        for name in self.files if self._lock else ():
             for path in self.path.glob(_hidden(name)):
                 path.unlink()
 
@@ -166,7 +174,7 @@ class RunFolder:
             check_replaceable(path)
 
     def _our_files(self) -> list[Path]:
-        return [path for name in OUR_FILES for path in sorted(self.path.glob(name))]
+        return [path for name in self.files for path in sorted(self.path.glob(name))]
 
     def _replaceable_files(self) -> list[Path]:
         return [path for path in self._our_files() if not same_file(path, self.spared)]

@@ -1,6 +1,8 @@
-"""Playing one job, and what is measured along the way."""
+"""Playing the jobs, and what is measured along the way."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,9 @@ from torch import Tensor
 
 from ksieb_torch import EpsilonSchedule, KSiege
 from ksieb_torch.inference import uniform_band
-from ksieb_torch.stream import Environment, LabelledTable, Simulation
+from ksieb_torch.stream import Environment, History, LabelledTable, Simulation, play
+from ksieb_torch.stream.history import joined
+from ksieb_torch.stream.side_by_side import SideBySide
 from reproduction import cache
 from reproduction.cache import Record
 from reproduction.datasets import Dataset
@@ -25,15 +29,37 @@ PRESET_OPTIONS = {"preset": {}, "preset-options": {"scale_ridge": False, "square
 Measures = dict[str, Tensor]
 
 
-def run_and_store(job: Job, dataset: Dataset | None, path: Path) -> None:
+def tasks(jobs: Iterable[Job]) -> list[list[Job]]:
+    """The preset's replications of one setting are played together, and the default's alone."""
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[job if job.estimator == "default" else replace(job, seed=0)].append(job)
+    return list(groups.values())
+
+
+def run_and_store(jobs: list[Job], dataset: Dataset | None, paths: list[Path]) -> None:
     torch.set_num_threads(1)
-    if cache.read(path) is None:
-        cache.write(path, run(job, dataset))
+    for path, record in zip(paths, run(jobs, dataset), strict=True):
+        cache.write(path, record)
 
 
-def run(job: Job, dataset: Dataset | None = None) -> Record:
-    """``regret`` has an entry for each round; what is inferred has one for each of the times."""
-    return _simulated(job) if dataset is None else _classified(job, dataset)
+def run(jobs: list[Job], dataset: Dataset | None = None) -> Iterator[Record]:
+    """``regret`` has an entry for each round; what is inferred has one for each of the times.
+
+    The jobs differ in their seeds alone.
+    """
+
+    def make(seed: int) -> tuple[KSiege, Simulation | LabelledTable]:
+        job = replace(jobs[0], seed=seed)
+        world = LabelledTable(dataset.x, dataset.labels, seed) if dataset else simulation_of(job)
+        return _policy(job, world.n_features, warm_start=20 if dataset else 50), world
+
+    together = dict(SideBySide(make, jobs[0].rounds).histories(job.seed for job in jobs))
+    for job in jobs:
+        policy, world = make(job.seed)
+        measure = _inferred if dataset else _against_truth
+        record = _measured(job, policy, world, together.get(job.seed), measure)
+        yield record | (_beside_logistic(record, world) if dataset else {})
 
 
 def simulation_of(job: Job) -> Simulation:
@@ -52,30 +78,25 @@ def _policy(job: Job, n_features: int, warm_start: int) -> KSiege:
     return KSiege.paper(n_features, 2, warm_start=warm_start, **options)
 
 
-def _play(
-    job: Job, policy: KSiege, environment: Environment, measure: Callable[[], Measures]
+def _measured(
+    job: Job, policy: KSiege, world: Environment, played: History | None, measure: Callable
 ) -> Record:
-    """The arm of each round, and the measures at each of the job's times."""
-    arms, measured = [], []
-    for t in range(job.rounds):
-        this_round = slice(t, t + 1)
-        x = environment.contexts(this_round)
-        arm, propensity, _ = policy.act(x)
-        policy.update(x, arm, environment.rewards(this_round, arm), propensity)
-        arms.append(int(arm))
-        if policy.rounds in job.times:
-            measured.append(measure())
+    """The policy plays up to each of the times, or learns the rounds that it has ``played``."""
+    parts, measured = [], []
+    for time in sorted({*job.times, job.rounds}):
+        rounds = slice(policy.rounds, time)
+        if played is None:
+            parts.append(play(policy, world, time - policy.rounds, progress=False))
+        else:
+            columns = played.arm, played.reward, played.propensity
+            policy.update(world.contexts(rounds), *(column[rounds] for column in columns))
+        if time in job.times:
+            measured.append(measure(policy, world))
+    history = played or joined(parts)
+    regret = 1 - history.reward if history.regret is None else history.regret
     names = measured[0] if measured else ()
     over_time = {name: torch.stack([at[name] for at in measured]).numpy() for name in names}
-    return {"arm": np.array(arms, np.int8), **over_time}
-
-
-def _simulated(job: Job) -> Record:
-    simulation = simulation_of(job)
-    policy = _policy(job, simulation.n_features, warm_start=50)
-    record = _play(job, policy, simulation, lambda: _against_truth(policy, simulation))
-    means = simulation.expected_rewards(slice(0, job.rounds)).numpy()
-    return record | {"regret": means.max(1) - means[np.arange(job.rounds), record["arm"]]}
+    return {"arm": history.arm.numpy().astype(np.int8), "regret": regret.numpy(), **over_time}
 
 
 def _against_truth(policy: KSiege, simulation: Simulation) -> Measures:
@@ -83,7 +104,8 @@ def _against_truth(policy: KSiege, simulation: Simulation) -> Measures:
     cosine = (region.estimate * truth).sum(-1)
     x = simulation.contexts(slice(policy.rounds, policy.rounds + FRESH))
     band, means = policy.reward_interval(x), simulation.means(x)
-    uniform = uniform_band(band.estimate, policy.diagnostics()[0].r_t)
+    inverse_epsilons = sum(1 / EpsilonSchedule()(t + 1) for t in range(policy.rounds))
+    uniform = uniform_band(band.estimate, inverse_epsilons / policy.rounds**2)
     at_estimated_index = simulation.links(x @ region.estimate.T * cosine.sign())
 
     def share_held(interval, values: Tensor) -> Tensor:
@@ -102,22 +124,18 @@ def _against_truth(policy: KSiege, simulation: Simulation) -> Measures:
     }
 
 
-def _classified(job: Job, dataset: Dataset) -> Record:
-    table = LabelledTable(dataset.x, dataset.labels, seed=job.seed)
-    rows = table.source_rows[: job.rounds].numpy()
-    x, labels = dataset.x[rows], dataset.labels[rows]
-    policy = _policy(job, table.n_features, warm_start=20)
-    record = _play(job, policy, table, lambda: _inferred(policy, torch.from_numpy(x)))
-    return record | {
-        "regret": (record["arm"] != labels).astype(float),
+def _beside_logistic(record: Record, table: LabelledTable) -> Record:
+    rounds = slice(0, len(record["arm"]))
+    x, labels = table.contexts(rounds).numpy(), table.all_rewards(rounds).argmax(1).numpy()
+    return {
         "logistic_error": (_cross_fitted(x, labels) != labels).astype(float),
         "index": x @ record["loadings"][-1, 0].T,
     }
 
 
-def _inferred(policy: KSiege, x: Tensor) -> Measures:
+def _inferred(policy: KSiege, table: LabelledTable) -> Measures:
     region = policy.index_interval()
-    seen = x[: policy.rounds]
+    seen = table.contexts(slice(0, policy.rounds))
     band = policy.reward_interval(seen)
     ends = (seen @ region.estimate.T).quantile(seen.new_tensor([0.01, 0.99]), dim=0)
     grid = torch.from_numpy(np.linspace(*ends.numpy(), CURVE_POINTS))
