@@ -43,8 +43,9 @@ def compare_policies(
 
     Args:
         policies: By name, what makes each :class:`Policy`: ``make(n_features, n_arms, seed=s)``.
-        world: What makes an :class:`Environment` with the attributes ``n_features`` and
-            ``n_arms``: ``make(seed=s)``. Or a :class:`LabelledTable`, which each seed shuffles.
+        world: What makes an :class:`Environment`: ``make(seed=s)``. Or a :class:`LabelledTable`,
+            which each seed shuffles. The sizes are its attributes ``n_features`` and ``n_arms``, or
+            the widths of its contexts and true means, or else ``None``.
         rounds: Of each run.
         seeds: How many, from 0; or the seeds themselves.
         batch_size: How many rounds are played between updates.

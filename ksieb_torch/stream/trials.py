@@ -54,7 +54,7 @@ class Trials(NamedTuple):
         length = length_of(world)
         if length is not None and length < self.rounds:
             raise ValueError(f"the world has only {length:,} rounds, not {self.rounds:,}")
-        return self.policies[name](*_size_of(world), seed=seed), world
+        return self.policies[name](*self._size_of(world, seed), seed=seed), world
 
     def alone(
         self, name: str, seed: int, on_rounds: Callable[[History], object] | None = None
@@ -65,6 +65,19 @@ class Trials(NamedTuple):
             options: Any = {"progress": False, "on_rounds": on_rounds, "offset": start}
             history = play(policy, world, self.rounds, self.batch_size, **options)
         return self.totals(history, isinstance(world, LabelledTable))
+
+    def _size_of(self, world: Any, seed: int) -> tuple[int | None, int | None]:
+        """As the world states it, or as its first round shows. A world of columns has no width."""
+        n_features, n_arms = (getattr(world, name, None) for name in ("n_features", "n_arms"))
+        if n_features is None or n_arms is None:
+            spare, first = self.world(seed=seed), slice(0, 1)  # A world may keep a state.
+            x = spare.contexts(first)
+            if n_features is None and not isinstance(x, Mapping):
+                n_features = np.shape(x)[-1]
+            by_arm = getattr(spare, "expected_rewards", None) or getattr(spare, "mask", None)
+            if n_arms is None and by_arm:
+                n_arms = np.shape(by_arm(first))[-1]
+        return n_features, n_arms
 
     def totals(self, history: History, is_table: bool) -> Totals:
         """On a table the best arm pays 1, so the regret is the number of mistakes."""
@@ -86,14 +99,6 @@ def named_failure(name: str, *seeds: int) -> Iterator[None]:
         which = f"seed {seeds[0]}" if len(seeds) == 1 else f"one of seeds {seeds[0]} to {seeds[-1]}"
         cause = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", [])])
         raise kind(f"policy {name!r} failed with {which}: {cause}") from error
-
-
-def _size_of(world: Any) -> tuple[int, int]:
-    if not (hasattr(world, "n_features") and hasattr(world, "n_arms")):
-        raise ValueError(
-            "the world must have the attributes n_features and n_arms, to make policies for"
-        )
-    return world.n_features, world.n_arms
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from ksieb_torch.stream.ahead import StepAhead, can_read_ahead
 from ksieb_torch.stream.environment import Environment
 from ksieb_torch.stream.history import History
 from ksieb_torch.stream.player import Player
-from ksieb_torch.stream.recent import SAMPLED_ROUNDS, RecentRows, sample_of
+from ksieb_torch.stream.recent import SAMPLED_ROUNDS, RecentRows, has_named_columns, sample_of
 from ksieb_torch.stream.step import RowStep, Step
 from ksieb_torch.stream.stopping import GivenUp, Stop
 
@@ -27,7 +27,7 @@ def check_match(player: Player, environment: Environment) -> None:
         return
     policy = player.policy
     n_features = getattr(environment, "n_features", policy.n_features)
-    if n_features != policy.n_features:
+    if n_features != policy.n_features and not (player.is_bandit and has_named_columns(policy)):
         raise ValueError(
             f"the environment has {n_features} features, and the policy has {policy.n_features}"
         )
@@ -113,7 +113,7 @@ def _take_turns(
         start = first + rank * batch_size
         n_rows = batch_size if start + batch_size <= end else end - start
         if n_rows <= 0:
-            _sit_out(player.policy)
+            _sit_out(player.policy, environment, end)
             continue
         rounds = slice(start, start + n_rows)
         try:
@@ -178,9 +178,12 @@ def _checked_rewards(given: Values, arm: Tensor) -> Tensor:
     return reward
 
 
-def _sit_out(policy: Bandit) -> None:
+def _sit_out(policy: Bandit, environment: Environment, end: int) -> None:
     """Join the other ranks' update with no rows."""
     candidates = [1] if isinstance(policy, KSiegeRanker) else []
-    x = torch.zeros([0, *candidates, policy.n_features], device=policy.device)
-    nothing = x.new_zeros(0)
-    policy.update(x, nothing, nothing, nothing)
+    nothing = torch.zeros(0, device=policy.device)
+    if has_named_columns(policy):
+        # Only the environment knows the columns. A row of weight 0 is left out.
+        policy.update(environment.contexts(slice(end - 1, end)), [0], [0.0], weight=0.0)
+    else:
+        policy.update(nothing.view(0, *candidates, policy.n_features), nothing, nothing, nothing)

@@ -184,7 +184,7 @@ def test_tensorboard_has_each_policys_band_once(tmp_path, read_events):
 
 def test_a_tables_regret_is_its_mistakes_and_an_unknown_one_gives_way_to_the_reward():
     class Unknown:
-        n_features, n_arms = 3, 3
+        n_arms = 3
 
         def __init__(self, seed):
             self.contexts, self.rewards = WORLD(seed=seed).contexts, WORLD(seed=seed).rewards

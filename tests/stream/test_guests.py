@@ -103,6 +103,32 @@ def test_contexts_reach_the_policy_as_they_are():
     assert play(Reader(), Texts(), 3, **QUIET).reward.tolist() == [1, 1, 1]
 
 
+@pytest.mark.parametrize("k", [None, 2])
+def test_a_policy_of_named_columns_is_played_and_logged(k, tmp_path, read_events):
+    class Menu:
+        rates = np.array([0.1, 0.2, 0.9])
+
+        def contexts(self, rounds):
+            users = np.arange(rounds.start, rounds.stop) % 7
+            items = [["tea", "jam", "pie"]] * len(users)
+            return {
+                "user": users,
+                "item": items,
+                "price": normal(len(users), 3, seed=users[0].item()),
+            }
+
+        def expected_rewards(self, rounds):
+            return np.tile(self.rates, (rounds.stop - rounds.start, 1))
+
+        def rewards(self, rounds, arm):
+            return np.random.default_rng(rounds.start).random(arm.shape) < self.rates[arm]
+
+    kinds = {"context": {"user": "id"}, "candidates": {"item": "id", "price": "number"}}
+    history = play(KSiegeRanker(**kinds, seed=0), Menu(), 300, 20, k=k, log_dir=tmp_path, **QUIET)
+    assert history.regret[-100:].mean() < 0.1
+    assert read_events(tmp_path).scalars["coverage/reward"]
+
+
 def test_a_guests_checkpoint_resumes_or_is_refused(trainer, tmp_path):
     def fit(kind, steps, checkpoint=None):
         module = BanditModule(kind(5, 2), Simulation(), batch_size=5)
