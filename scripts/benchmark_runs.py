@@ -4,11 +4,13 @@ python scripts/benchmark_runs.py [preset] [baselines] [operations] [workers]
 """
 
 import argparse
+import os
 import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from contestants import MabWiser
 from threadpoolctl import threadpool_limits
@@ -23,10 +25,10 @@ SEEDS, ROUNDS = 256, 1000
 WAITS = ("_local_scalar_dense", "nonzero", "_linalg_check_errors", "_linalg_eigh", "linalg_pinv")
 
 
-def seconds(work: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
-    start = clock()
+def seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
     work()
-    return clock() - start
+    return time.process_time() - start
 
 
 def against_a_loop(name: str, policy: Callable, one_run: Callable[[int], object]) -> None:
@@ -84,13 +86,21 @@ def operations() -> None:
 
 
 def workers() -> None:
-    """By the wall clock, so it needs two idle cores."""
+    """The wall clock needs two idle cores. Processor time gives the most that those could show."""
     compare = partial(compare_policies, {"default": KSiege}, Simulation, ROUNDS, progress=False)
     compare(1)
     for _ in range(3):
-        one, two = (seconds(partial(compare, 32, workers=n), time.perf_counter) for n in (1, 2))
+        marks = [os.times()]
+        for count in (1, 2):
+            compare(32, workers=count)
+            marks.append(os.times())
+        (alone, _, one), (parent, children, two) = np.diff(
+            [(t.user + t.system, t.children_user + t.children_system, t.elapsed) for t in marks],
+            axis=0,
+        )
         print(
-            f"The default, 32 seeds: {one:.1f} s on one worker, {two:.1f} on two; {one / two:.2f}"
+            f"The default, 32 seeds: {one:.1f} s on one worker, {two:.1f} on two; {one / two:.2f}. "
+            f"By processor time, {alone / (parent + children / 2):.2f}"
         )
 
 

@@ -27,6 +27,10 @@ assert regrets["default"].sum() < regrets["preset"].sum()
 x = simulation.contexts(slice(2000, 3000))
 assert policies["preset"](x).mean() < 0.7 * simulation.means(x).mean()
 """,
+    "4-your-own-policy": """
+assert [row.name for row in result.table()[:2]] == ["ours", "neighbours"]
+assert wins.all()
+""",
 }
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -116,7 +116,7 @@ def run(
 def compare(
     reading: flags.Reading,
     file: Annotated[
-        Path | None, Argument(metavar="[FILE]", help="A labelled table; by default, a simulation.")
+        Path | None, Argument(metavar="FILE", help="A labelled table; by default, a simulation.")
     ] = None,
     label: Annotated[str | None, Option(metavar="COL", help="The table's classes.")] = None,
     policies: Annotated[
@@ -147,8 +147,8 @@ def compare(
     with RunFolder.for_new_run(out, name, overwrite, file, COMPARISON_FILES) as folder:
         from ksieb_torch.cli import comparing
 
-        world = {"n_features": features, "n_arms": arms, "noise": noise, "link": link}
-        world |= {"reward": reward, "correlation": correlation}
+        world: dict[str, object] = {"n_features": features, "n_arms": arms, "noise": noise}
+        world |= {"link": link, "reward": reward, "correlation": correlation}
         given = {key: value for key, value in world.items() if value is not None}
         request = comparing.Request(
             file, label, reading, given, policies or [], rounds, seeds, batch_size, workers
