@@ -36,7 +36,7 @@ def draw_totals(
         cuts = len(in_view) < len(finals) and max(in_view) > 0
         axes.set_ylim(0, 1.3 * max(in_view) if cuts else None)
     labels = [
-        f"{shortened(name, LONGEST_NAME)}: {final:{',.0f' if abs(final) >= 1000 else '.4g'}}"
+        f"{shortened(name, LONGEST_NAME)}: {final:{',.0f' if abs(final) >= 100 else '#.3g'}}"
         for name, final in zip(bands, finals, strict=True)
     ]
     legend = axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -47,5 +47,6 @@ def draw_totals(
     axes.set(xlim=(0, int(rounds[-1])), xlabel="round", ylabel=f"total {measure}")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
     axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.set_axisbelow(True)
     axes.grid(axis="y", color="#eef0f3")
     axes.spines[["top", "right"]].set_visible(False)

@@ -651,7 +651,8 @@ class Bandit(Chooser):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with self._lock:
             if self.keep_on_cpu and self.device == CPU:
-                self._outer_device = fn(torch.zeros(1, dtype=torch.int64, device=CPU)).device
+                here = self._listing_device()
+                self._outer_device = fn(torch.zeros(1, dtype=torch.int64, device=here)).device
                 return self
             check_device(fn, self.device)
             self._rounds = None

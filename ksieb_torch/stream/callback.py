@@ -140,6 +140,7 @@ class TensorBoardCallback(Callback):
                     self._monitor.record(reward, x=x)
                 except ValueError:  # The policy has taken these contexts, so the rewards count.
                     self._monitor.record(reward)
+            self._monitor.record([])  # A policy may learn without `update`, as through a joiner.
 
     def _close(self, finish: bool) -> None:
         try:

@@ -13,6 +13,8 @@ from ksieb_torch.data.inputs import Values, as_float64
 from ksieb_torch.policy.threads import public
 from ksieb_torch.stream.player import CPU, Player, Policy
 
+NAMES = ("x", "arm", "reward")
+
 
 def policy_in(module: nn.Module, name: str | None) -> Any:
     """The attribute of that name, or else the module's only policy."""
@@ -45,8 +47,10 @@ class Watch:
         vars(player.policy)["update"] = self
 
     @public
-    def __call__(self, x: Values, arm: Values, reward: Values, *rest: Any, **named: Any) -> Any:
-        result = self._update(x, arm, reward, *rest, **named)
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        result = self._update(*arguments, **named)
+        given = dict(zip(NAMES, arguments, strict=False)) | named
+        x, arm, reward = map(given.get, NAMES)
         with suppress(ValueError):  # A guest may take rewards that cannot be charted.
             paid = _shown(arm, as_float64("reward", reward, CPU).detach().clone())
             self._player.count_to(self._player.rounds + paid.numel())

@@ -19,7 +19,7 @@ def test_results_come_back_on_the_inputs_device(kind):
 
     x, rewards = problem(kind, 36)
     kept = build(kind, keep_on_cpu=True)
-    model = torch.nn.Sequential(kept).to(DEVICE)
+    model = torch.nn.Sequential(kept).to(DEVICE).float()
     found = use(kept, x.to(DEVICE), rewards.to(DEVICE))
 
     assert {result.device for result in found} == {DEVICE}
