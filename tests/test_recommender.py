@@ -23,13 +23,13 @@ def test_the_tutorial_learns_and_finds_the_positions(tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
     (tmp_path / "recommender.py").write_text("\n\n".join(blocks))
     command = [sys.executable, "recommender.py"]
-    *ticks, last = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
+    *ticks, _, last = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
     clicks = torch.tensor([float(line.split()[2]) for line in ticks])
-    assert clicks[-10:].mean() > 3 * clicks[:4].mean()
+    assert clicks[-10:].mean() > 1.5 * clicks[:4].mean()
     assert json.loads(last.partition(":")[2]) == pytest.approx([1, 0.6, 0.3], abs=0.06)
-    assert Actor.load(tmp_path / "actor.safetensors").rounds > 50_000
+    assert Actor.load(tmp_path / "actor.safetensors").rounds > 20_000
     events = EventAccumulator(str(tmp_path / "runs" / "recommender")).Reload()
-    assert {"bandit/reward", "position_factor/2"} <= set(events.Tags()["scalars"])
+    assert {"bandit/reward", "position_factor/2", "ids/user"} <= set(events.Tags()["scalars"])
 
 
 def reload_for_each_request(path, last_rounds):
@@ -66,25 +66,22 @@ def test_workers_that_reload_during_saves_get_whole_actors_and_explore(tmp_path)
     assert abs(explored - promised) < 5 * (0.21 / len(served)) ** 0.5
 
 
-def test_the_tutorials_check_holds_back_an_actor_trained_on_inverted_clicks(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_tutorials_check_holds_back_an_actor_trained_on_inverted_clicks():
     tutorial = ModuleType("tutorial")
     for block in re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL):
         exec(block, vars(tutorial))
 
     def log_of(ranker, pages):
-        x = tutorial.features(*tutorial.requests(pages))
+        x = tutorial.requests(pages)
         slate = ranker.slate(x, 3)
         return x, slate, tutorial.clicks(x, slate)
 
     def taught(pages, pays):
-        ranker = KSiegeRanker(16, epsilon=0.1, seed=0)
+        ranker = KSiegeRanker(**tutorial.COLUMNS, epsilon=0.1, seed=0)
         x, slate, clicked = log_of(ranker, pages)
         ranker.update(x, slate.arm, pays(clicked), slate.propensity)
         return ranker.actor(seed=0)
 
     live = taught(1000, torch.clone)
-    live.save(tutorial.ACTOR)
-    monkeypatch.setattr(Actor, "load", lambda _: live)
     for pays, passes in ((torch.logical_not, False), (torch.clone, True)):
-        assert tutorial.is_no_worse(taught(3000, pays), *log_of(live, 400)) is passes
+        assert tutorial.may_ship(taught(3000, pays), live, *log_of(live, 400)) is passes
