@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 from ksieb_torch import compare_arms
+from ksieb_torch.experiment.basis import Basis
+from ksieb_torch.experiment.propensities import ArmChances
 from ksieb_torch.experiment.rows import Rows, Source
-from ksieb_torch.experiment.scores import Scores
 from ksieb_torch.experiment.trees import baseline_by_trees, chances_by_trees
 from tests.experiment.kit import hours_in, of_counts, width
 
@@ -54,8 +55,10 @@ def test_both_arms_get_the_chances_of_the_rule_that_picked_them():
     x = random.normal(size=(2000, 2))
     chance = np.where((x[:, 0] > 0.5) == (x[:, 1] > 0), 0.8, 0.2)
     arm = 1 * (random.random(2000) < chance)
-    found = Scores(rows_of(x, arm, random.normal(size=2000))).propensities.chance
-    errors = np.abs(found - np.where(arm, chance, 1 - chance))
+    rows = rows_of(x, arm, random.normal(size=2000))
+    model = ArmChances(rows, Basis(rows))
+    model.mend(x)
+    errors = np.abs(model.own() - np.where(arm, chance, 1 - chance))
     assert max(np.median(errors[arm == each]) for each in (0, 1)) < 0.08
 
 
