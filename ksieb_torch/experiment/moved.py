@@ -80,7 +80,7 @@ class Movement:
                 "out. If the arm moves such a column, pass it to --drop. If it helped to pick the "
                 "arm, give no propensities. If rows belong together, name their --unit."
             )
-        return [column.name for column in columns if column.name in {*moved, *uneven}]
+        return moved
 
     def _is_set_by_an_arm(self, column: Column, chance: float) -> bool | None:
         """``None`` unless it has one value throughout an arm, and others elsewhere."""

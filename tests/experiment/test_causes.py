@@ -231,5 +231,5 @@ def test_a_cause_that_bars_an_arm_stays_and_stops_the_claim(share):
 def test_a_column_that_belies_the_stated_split_stops_the_claim():
     log = invited(lambda keen: 0.3 + 0.5 * keen, lambda offer, keen, luck: keen + luck)
     result = compare_arms(log, propensity=0.5)
-    assert (result.withheld, result.best_arm.is_clear) == (True, False)
+    assert (result.withheld, result.best_arm.is_clear, result.columns) == (True, False, ["member"])
     assert "The arms differ in 'member'" in result.warnings[0]
