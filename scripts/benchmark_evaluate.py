@@ -22,6 +22,7 @@ from real_tables import labelled
 from scipy.special import expit, softmax
 
 from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.inference.means import Mean
 from ksieb_torch.inference.off_policy import off_policy_values
 from ksieb_torch.inference.overlap import heaviest_weights
@@ -195,7 +196,8 @@ def measured(design: Design, logs: int) -> str:
         reward = design.pays(random, design.means[rows[:, None], arm] * seen)
         predicted = design.target.predicted[rows[:, None], arm] * seen
         columns = new[shown] / old[shown], reward, predicted, modelled[rows]
-        heaviest = heaviest_weights(*map(torch.from_numpy, (new[rows], arm, old[shown])))
+        probs, *log = map(torch.from_numpy, (new[rows], arm, old[shown]))
+        heaviest = heaviest_weights(Tabulated(probs), *log)
         results.append(off_policy_values(*map(torch.from_numpy, columns), 0.95, heaviest))
         plain.append(plain_intervals(*columns))
 

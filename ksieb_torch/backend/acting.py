@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ksieb_torch.data.inputs import Values
 from ksieb_torch.data.reader import Reader
-from ksieb_torch.exploration.base import Explorer, Scores, draw
+from ksieb_torch.exploration.base import Explorer, Scores, Slates, draw
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.models.base import Scoring
 
@@ -51,12 +51,10 @@ class Acting:
         decision = arm, probs.gather(1, arm[:, None])[:, 0], probs
         return tuple(field[0] for field in decision) if single else decision
 
-    def slate_probs(
-        self, x: Values, k: int, mask: Values | None, epsilon: float, rounds: int
-    ) -> Tensor:
-        """``[B, k, L]``."""
+    def slates(self, x: Values, k: int, mask: Values | None, epsilon: float, rounds: int) -> Slates:
+        """The distribution from which :meth:`slate` would draw."""
         scores, allowed, _ = self._scores(x, mask, k)
-        return self._explorer.slates(scores, allowed, k, epsilon, rounds).probs()
+        return self._explorer.slates(scores, allowed, k, epsilon, rounds)
 
     def slate(
         self, x: Values, k: int, mask: Values | None, epsilon: float, rounds: int
@@ -65,7 +63,7 @@ class Acting:
         scores, allowed, single = self._scores(x, mask, k)
         slates = self._explorer.slates(scores, allowed, k, epsilon, rounds)
         arm = slates.draw(self._uniforms(len(allowed), k + 1))
-        propensity = slates.probs().gather(2, arm[..., None])[..., 0]
+        propensity = slates.chances(arm)
         return (arm[0], propensity[0]) if single else (arm, propensity)
 
     def _probs(

@@ -17,6 +17,7 @@ from ksieb_torch.experiment.policies import uniform_probs, uniform_scores
 from ksieb_torch.experiment.question import NONE, Question
 from ksieb_torch.experiment.reading import experiment_of, rows_of, unit_of
 from ksieb_torch.experiment.rows import Rows
+from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.inference import Evaluation
 from ksieb_torch.inference.off_policy import off_policy_values
 from ksieb_torch.inference.overlap import heaviest_weights
@@ -142,7 +143,7 @@ def _by_unit(learner: Learner | None, x: Tensor, rows: Rows, level: float) -> Ev
         # The same doubly robust terms, written about the mean reward.
         predicted = reward.mean().expand_as(reward)
         modelled = torch.from_numpy(uniform_scores(rows))[:, None] - weight * (reward - predicted)
-    heaviest = heaviest_weights(probs[:, None], arm, propensity)
+    heaviest = heaviest_weights(Tabulated(probs[:, None]), arm, propensity)
     return off_policy_values(weight, reward, predicted, modelled, level, heaviest, rows.units)
 
 

@@ -19,6 +19,8 @@ from ksieb_torch.data.inputs import (
 )
 from ksieb_torch.functional.tensors import from_host, to_host
 
+MOST_POSITIONS = 1000
+
 
 class Log(NamedTuple):
     """Checked decisions: ``B`` contexts, and columns ``[B, k]`` for the choices shown at each."""
@@ -72,6 +74,8 @@ def as_log(
     shape: Any = (len(x), arm.shape[-1]) if is_slates else (len(x),)
     if is_slates and not 1 <= shape[1] <= n_choices:
         raise ValueError(f"arm must hold slates of 1 to {n_choices} choices; got {list(arm.shape)}")
+    if is_slates:
+        check_slate_length(shape[1])
     given = {"arm": arm, "reward": reward, "propensity": propensity, "weight": weight}
     columns = [_shaped(name, values, shape, x) for name, values in given.items()]
     fetched = to_host(torch.cat([squared_size(x)[None], *columns]))
@@ -96,6 +100,12 @@ def as_log(
         for column in (arms.astype(np.int64), rewards, chances, weights)
     ]
     return Log(x, tables[0], tables[1], tables[2], tables[3], is_slates)
+
+
+def check_slate_length(k: int) -> int:
+    if k > MOST_POSITIONS:
+        raise ValueError(f"a slate may have at most {MOST_POSITIONS:,} positions; k is {k:,}")
+    return k
 
 
 def arm_numbers(arm: Any, names: Sequence[str]) -> Any:

@@ -24,11 +24,24 @@ class Scores(NamedTuple):
         return cls(mean, mean.new_zeros(()).expand_as(mean), mean, spread)
 
 
-class Slates(Protocol):
-    """A distribution over ordered sets of ``k`` choices, for each of ``B`` rows."""
+class Marginals(Protocol):
+    """The exact distribution of the choice at each of ``k`` positions. Results are ``[B, k]``."""
 
-    def probs(self) -> Tensor:
-        """``[B, k, L]``: the exact chance of each choice at each position."""
+    @property
+    def n_choices(self) -> int: ...
+
+    def chances(self, arm: Tensor) -> Tensor:
+        """That each position gets its ``arm [B, k]``."""
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Of ``values [B, L]``, at the choice that each position gets."""
+
+    def likeliest(self) -> tuple[Tensor, Tensor]:
+        """The greatest chance that any choice has, and the next."""
+
+
+class Slates(Marginals, Protocol):
+    """A distribution over ordered sets of ``k`` choices, for each of ``B`` rows."""
 
     def draw(self, uniforms: Tensor) -> Tensor:
         """``[B, k]``, for ``uniforms [B, k+1]``."""

@@ -1,48 +1,90 @@
-"""Ordered sets of choices: the best in order or, to explore, any set in any order."""
+"""Ordered sets of choices. Nothing here makes a tensor of every choice at every position."""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ksieb_torch.exploration.base import Scores, draw, shortfall
+from ksieb_torch.exploration.base import TIE, Scores, draw
 
 
 class BestOrRandom:
-    """Of ``K`` allowed choices, a slate is random with the chance ``ε·K/(K - 1)``.
+    """The best in order, with ties in random order, or to explore any set in any order.
 
-    A random slate may begin with the best, so at the first position the others get ε in all.
+    Of ``K`` allowed choices, a slate is random with the chance ``ε·K/(K - 1)``. A random slate may
+    begin with the best, so at the first position the others get ε in all.
     """
 
     def __init__(self, scores: Scores, mask: Tensor, k: int, epsilon: float) -> None:
         available = mask.sum(-1, keepdim=True)
+        self.n_choices = mask.shape[1]
         self._mask = mask
-        self._best = _best_in_order(scores, mask, k)
+        self._available = available
         self._chance_of_random = (epsilon * available / (available - 1).clamp(min=1)).clamp(max=1.0)
+        losses, self._order = (-scores.ucb).masked_fill(mask == 0, math.inf).contiguous().sort()
+        self._rank = self._order.argsort()
+        self._first, self._end = _ties(losses, k, TIE * scores.spread)
 
-    def probs(self) -> Tensor:
-        uniform = self._mask / self._mask.sum(-1, keepdim=True)
-        return torch.lerp(self._best, uniform[:, None], self._chance_of_random[:, None])
+    def chances(self, arm: Tensor) -> Tensor:
+        rank = self._rank.gather(1, arm)
+        is_best = (self._first <= rank) & (rank < self._end)
+        return self._mixed(is_best.to(self._mask), self._mask.gather(1, arm))
+
+    def mean(self, values: Tensor) -> Tensor:
+        allowed = values * self._mask
+        running = pad(allowed.gather(1, self._order).cumsum(1), (1, 0))
+        of_best = running.gather(1, self._end) - running.gather(1, self._first)
+        return self._mixed(of_best, allowed.sum(1, keepdim=True))
+
+    def likeliest(self) -> tuple[Tensor, Tensor]:
+        is_tied = (self._end - self._first > 1).to(self._mask)
+        has_another = (self._available > 1).to(self._mask)
+        return self._mixed(1.0, 1.0), self._mixed(is_tied, has_another)
 
     def draw(self, uniforms: Tensor) -> Tensor:
         is_random = uniforms[:, :1] < self._chance_of_random
         free = self._mask.clone()
         arms = []
-        for best, uniform in zip(self._best.unbind(1), uniforms[:, 1:].unbind(1), strict=True):
-            arms.append(draw(free * (is_random | (best > 0)), uniform[:, None]))
+        for end, uniform in zip(self._end.split(1, 1), uniforms[:, 1:].split(1, 1), strict=True):
+            # All that rank before this position's ties have been drawn already.
+            arms.append(draw(free * (is_random | (self._rank < end)), uniform))
             free.scatter_(1, arms[-1][:, None], 0.0)
         return torch.stack(arms, 1)
 
+    def _mixed(self, of_best: Tensor | float, of_all: Tensor | float) -> Tensor:
+        """A mean, from a sum over each position's best choices, and one over all allowed."""
+        best = of_best / (self._end - self._first).to(self._mask)
+        return torch.lerp(best, of_all / self._available, self._chance_of_random)
 
-def _best_in_order(scores: Scores, mask: Tensor, k: int) -> Tensor:
-    """``[B, k, L]``: each choice's chance of each position, if ties fall in random order."""
-    waiting = mask != 0
-    tied = torch.zeros_like(mask)
-    left = mask[:, :1] * 0
-    positions = []
-    for _ in range(k):
-        opens = left == 0
-        tied = torch.where(opens, ((shortfall(scores, waiting) == 0) & waiting).to(mask), tied)
-        size = tied.sum(-1, keepdim=True)
-        waiting = waiting & (tied == 0)
-        left = torch.where(opens, size, left) - 1
-        positions.append(tied / size)
-    return torch.stack(positions, 1)
+
+class Tabulated(NamedTuple):
+    """Chances that are given in full."""
+
+    probs: Tensor
+    """``[B, k, L]``, or ``[1, k, L]`` for all rows."""
+
+    @property
+    def n_choices(self) -> int:
+        return self.probs.shape[2]
+
+    def chances(self, arm: Tensor) -> Tensor:
+        return self.probs.expand(len(arm), -1, -1).gather(2, arm[..., None])[..., 0]
+
+    def mean(self, values: Tensor) -> Tensor:
+        return torch.einsum("bkl,bl->bk", self.probs, values)
+
+    def likeliest(self) -> tuple[Tensor, Tensor]:
+        top = self.probs.topk(min(self.n_choices, 2), 2).values
+        return top[..., 0], top[..., -1]
+
+
+def _ties(losses: Tensor, k: int, tolerance: float) -> tuple[Tensor, Tensor]:
+    """``[B, k]``: the ranks from which, and up to which, choices tie for each position."""
+    ends = torch.searchsorted(losses, losses[:, :k] + tolerance, right=True)
+    first = [torch.zeros_like(ends[:, :1])]
+    for position in range(1, k):
+        first.append(first[-1].masked_fill(ends.gather(1, first[-1]) <= position, position))
+    firsts = torch.cat(first, 1)
+    return firsts, ends.gather(1, firsts)

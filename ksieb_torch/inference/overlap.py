@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ksieb_torch.exploration.base import Marginals
 from ksieb_torch.inference.means import Array, Clusters, Mean, Value
 
 SHORTFALL_LEVEL = 0.99
@@ -29,17 +30,17 @@ MOST_ABSENT_ROWS = 10
 """Where more rows than this should have come, and have not, a longer log will lack them too."""
 
 
-def heaviest_weights(probs: Tensor, arm: Tensor, propensity: Tensor) -> Tensor:
-    """``W [k]``: how large a weight could be, for ``probs [B, k, L]`` and a log ``[B, k]``.
+def heaviest_weights(policy: Marginals, arm: Tensor, propensity: Tensor) -> Tensor:
+    """``W [k]``: how large a weight could be, for a log ``[B, k]``.
 
     The log gives no propensity for a choice that it did not make, so the least that it gives stands
     for it. Rows that explored are left out: the policy's favourite there is most often the log's
     own, and the other rows show how often it is not.
     """
-    first, second = probs.topk(min(probs.shape[2], 2), 2).values[..., [0, -1]].unbind(2)
-    chosen = probs.gather(2, arm[..., None])[..., 0]
+    first, second = policy.likeliest()
+    chosen = policy.chances(arm)
     best_unchosen = first.where(chosen < first, second)
-    usual = propensity.amax(0).clamp(max=1 / probs.shape[2])
+    usual = propensity.amax(0).clamp(max=1 / policy.n_choices)
     explored = propensity < 0.9 * usual
     unseen = best_unchosen.masked_fill(explored, 0).amax(0) / propensity.amin(0)
     return unseen.maximum((chosen / propensity).amax(0))

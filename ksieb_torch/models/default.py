@@ -132,7 +132,8 @@ class DefaultModel(Model):
         history.recent.record(batch, rounds, _as_shown(fitted, records, history, bias))
 
         if self.positions.is_due:
-            self.positions.refit(self._reward_prior())
+            self.positions.schedule_refit()
+            self.stack.attempt(lambda: self.positions.refit(self._reward_prior()))
         self._refits(operations).when_due(self.stack.schedule.count(batch.arm), range_doubled)
         history.recent.note_failures(self.stack.failed_refits, self.rounds)
 
@@ -193,8 +194,16 @@ class DefaultModel(Model):
 
     def _reward_prior(self) -> RewardPrior:
         line = self.stack.line
-        slope_precision = self.history.features.moments().scale.square() / line.slope_variance()
-        return RewardPrior(line.noise(), slope_precision, self.history.rewards.spread())
+        rewards = self.history.rewards
+        own, shared = line.prior_variances()
+        return RewardPrior(
+            is_least_squares=rewards.family.is_least_squares,
+            noise=line.noise(),
+            spread=rewards.spread(),
+            features=self.history.features.moments(),
+            own=own[:2],
+            shared_slope=shared[1],
+        )
 
     def allowance(self) -> Allowance:
         history = self.history

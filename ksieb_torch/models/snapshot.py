@@ -35,13 +35,13 @@ class Snapshot(NamedTuple):
         added = Offsets(*(one.mT for one in offsets))
         return self.stack.scores(x, self.posterior, added.mean, added.variance, added.bonus)
 
-    def at_positions(self, expected: Tensor, k: int) -> Tensor:
-        """Rewards ``[B, L]`` when shown first, as those ``[B, k, L]`` at each position."""
-        expected = expected[:, None].expand(-1, k, -1)
+    def at_positions(self, expected: Tensor) -> Tensor:
+        """Rewards ``[..., k]`` when shown first, as those at the positions where they stand."""
+        k = expected.shape[-1]
         if not self.position_bias:
             return expected
         last = len(self.position_bias.factor) - 1
         shown = self.position_bias.at(torch.arange(k, device=expected.device).clamp(max=last))
         scale = self.stack.scale
-        y = shown.lift[:, None] + shown.factor[:, None] * scale.y(expected)
+        y = shown.lift + shown.factor * scale.y(expected)
         return scale.origin + scale.span * y

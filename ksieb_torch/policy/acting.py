@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Self
 
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from ksieb_torch.backend.acting import Acting
 from ksieb_torch.data.inputs import Values, check_count
-from ksieb_torch.data.log import Log
+from ksieb_torch.data.log import MOST_POSITIONS, Log, check_slate_length
 from ksieb_torch.data.reader import Reader
+from ksieb_torch.exploration.base import Marginals
+from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import Component
 from ksieb_torch.policy.threads import on_one_thread, public
@@ -54,10 +57,10 @@ class Replay(NamedTuple):
     """A log as a policy sees it at one moment, for off-policy evaluation."""
 
     log: Log
-    probs: Tensor
-    """``[B, k, L]``: the policy's chance of each choice at each position."""
+    choices: Marginals
     expected: Tensor
-    """``[B, k, L]``: the reward that it expects there."""
+    """``[B, L]``: the reward that it expects of each choice, when shown first."""
+    at_positions: Callable[[Tensor], Tensor]
 
 
 class Chooser(Component, ABC):
@@ -118,7 +121,7 @@ class Chooser(Component, ABC):
 
         Args:
             x: As for :meth:`act`.
-            k: How many choices to show.
+            k: How many choices to show, up to 1,000.
             mask: As for :meth:`act`.
 
         Returns:
@@ -132,7 +135,8 @@ class Chooser(Component, ABC):
         >>> slate.arm.tolist(), slate.propensity.tolist()
         ([1, 0], [0.25, 0.25])
         """
-        k = k if type(k) is int and k > 0 else check_count("k", k, 1)
+        if not (type(k) is int and 0 < k <= MOST_POSITIONS):
+            k = check_slate_length(check_count("k", k, 1))
         with self._lock:
             acting, epsilon, rounds = self._moment()
             return Slate(*acting.slate(x, k, mask, epsilon, rounds))
@@ -181,12 +185,12 @@ class Chooser(Component, ABC):
         with self._lock:
             acting, epsilon, rounds = self._moment()
             log = acting.reader.log(x, arm, reward, propensity)
-            k = log.arm.shape[1]
+            choices: Marginals
             if log.is_slates:
-                probs = acting.slate_probs(log.contexts, k, mask, epsilon, rounds)
+                choices = acting.slates(log.contexts, log.arm.shape[1], mask, epsilon, rounds)
             else:
-                probs = acting.probs(log.contexts, mask, epsilon, rounds)[:, None]
-            return Replay(log, probs, self._snapshot().at_positions(self.forward(log.contexts), k))
+                choices = Tabulated(acting.probs(log.contexts, mask, epsilon, rounds)[:, None])
+            return Replay(log, choices, self.forward(log.contexts), self._snapshot().at_positions)
 
     @on_one_thread
     def _save_to_state_dict(

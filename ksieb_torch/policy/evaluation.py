@@ -1,5 +1,6 @@
 """Scoring a policy on a log that another policy wrote."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.hashes import hashes
 from ksieb_torch.data.inputs import Values, as_float64, check_context, check_level
 from ksieb_torch.data.log import Log, as_log
+from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.history.fingerprints import FingerprintSample, fingerprint
 from ksieb_torch.inference.off_policy import Evaluation, off_policy_values
@@ -69,21 +71,21 @@ def evaluate(
     if propensity is None:
         raise ValueError("propensity is needed: without it, a log cannot speak for another policy")
     if isinstance(policy, Chooser):
-        log, probs, expected = policy.replay(x, arm, reward, propensity, mask)
+        log, choices, expected, at_positions = policy.replay(x, arm, reward, propensity, mask)
     else:
         if mask is not None:
             raise ValueError("mask applies to a policy; give masked arms probability 0 instead")
-        probs, log = _checked_probs(policy, x, arm, reward, propensity)
-        expected = _cross_fitted(log, probs.shape[-1])
+        choices, log = _checked_probs(policy, x, arm, reward, propensity)
+        expected, at_positions = _cross_fitted(log, choices.n_choices)
     if not len(log.arm):
         raise ValueError("x has no rows, so there is nothing to evaluate on")
     reuse = _reuse(*policy.fingerprints(log)) if isinstance(policy, Bandit) else None
 
-    pulled, rewards, logged = (from_host(column, probs.device) for column in log[1:4])
-    weight = probs.gather(2, pulled[..., None])[..., 0] / logged
-    predicted = expected.gather(2, pulled[..., None])[..., 0]
-    modelled = (probs * expected).sum(2)
-    heaviest = heaviest_weights(probs, pulled, logged)
+    pulled, rewards, logged = (from_host(column, expected.device) for column in log[1:4])
+    weight = choices.chances(pulled) / logged
+    predicted = at_positions(expected.gather(1, pulled))
+    modelled = at_positions(choices.mean(expected))
+    heaviest = heaviest_weights(choices, pulled, logged)
     result = off_policy_values(weight, rewards, predicted, modelled, level, heaviest)
     if reuse and not reuse.endswith(UNSURE):
         result = result.after_learning_the_log()
@@ -92,7 +94,7 @@ def evaluate(
 
 def _checked_probs(
     policy: Values, x: Values, arm: Values, reward: Values, propensity: Values
-) -> tuple[Tensor, Log]:
+) -> tuple[Tabulated, Log]:
     if x is None:
         x = np.zeros((len(reward), 1))
     rows = as_float64("x", x, x.device if isinstance(x, Tensor) else torch.device("cpu"))
@@ -111,7 +113,8 @@ def _checked_probs(
             f"policy must give a probability for each of the {rows.shape[1]} candidates in x; "
             f"got {probs.shape[-1]}"
         )
-    probs = probs.expand(*shape, -1)
+    log = as_log(rows, arm, reward, propensity, probs.shape[-1])
+    probs = probs if probs.ndim > len(shape) else probs[None]
     check_context(probs, name="policy")
     wrong = (probs < 0).any(-1) | ((probs.sum(-1) - 1).abs() > 1e-4)
     if wrong.any():
@@ -119,21 +122,29 @@ def _checked_probs(
             "policy's probabilities must be at least 0 and sum to 1; "
             f"row {int(wrong.nonzero()[0, 0])} does not"
         )
-    log = as_log(rows, arm, reward, propensity, probs.shape[-1])
-    return probs if log.is_slates else probs[:, None], log
+    return Tabulated(probs if log.is_slates else probs[:, None]), log
 
 
-def _cross_fitted(log: Log, n_arms: int) -> Tensor:
-    """Expected rewards ``[B, k, L]`` for the even rows from the odd ones, and the reverse."""
-    expected = log.x.new_zeros(*log.arm.shape, n_arms)
+def _cross_fitted(log: Log, n_arms: int) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """A replay's last two fields, for the even rows from the odd ones, and the reverse."""
+    expected = log.x.new_zeros(len(log.arm), n_arms)
+    halves = []
     make = KSiegeRanker if log.x.ndim == 3 else partial(KSiege, n_arms=n_arms)
     for half in (0, 1):
         with log.x.device:
             model = make(log.x.shape[-1], seed=0, distributed=False)
         model.update(*(column[1 - half :: 2] for column in log[:4]))
         own = (column[half::2] for column in log[:4])
-        expected[half::2] = model.replay(*own, None).expected  # type: ignore[call-arg]
-    return expected
+        halves.append(model.replay(*own, None))  # type: ignore[call-arg]
+        expected[half::2] = halves[-1].expected
+
+    def at_positions(first: Tensor) -> Tensor:
+        shown = torch.empty_like(first)
+        for half, replay in enumerate(halves):
+            shown[half::2] = replay.at_positions(first[half::2])
+        return shown
+
+    return expected, at_positions
 
 
 def _reuse(rows: Batch, fingerprints: FingerprintSample, rounds: int) -> str | None:

@@ -1,4 +1,4 @@
-"""How much each position of a slate is seen, fitted together with the rewards.
+"""How much each position of a slate is seen.
 
 At position ``p`` the mean of ``y`` is ``lift[p] + factor[p]·m``, with ``m`` the mean when shown
 first. Rewards of 0 or 1 have no lift. Real ones need it, since their zero may be anywhere.
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.functional.families import Family, working_response
-from ksieb_torch.functional.layout import JUST_Y, REGRESSORS, Y
+from ksieb_torch.functional.tensors import reciprocal_or_zero
 
 EFFECTS = 2
 """Each position has a log factor and a lift."""
@@ -18,6 +18,7 @@ OWN = slice(None, -EFFECTS)
 OF_POSITION = slice(-EFFECTS, None)
 """The parts of a row ``[1, x, prediction, response | by log factor, by lift]``."""
 LEAST_SLOPE = 1e-9
+BENDS = 3
 
 
 class PositionBias(NamedTuple):
@@ -54,15 +55,30 @@ def bias_rows(
     return torch.cat([torch.ones_like(x[:, :1]), x, last], 1) * weight.sqrt()[:, None]
 
 
-class BiasFit(NamedTuple):
-    """Of all positions but the first, with each arm's own fit taken out."""
+class Bends(NamedTuple):
+    """Taylor's first terms in a fitted value. One unit bends the slope by its own size."""
 
-    effects: Tensor
-    """``[E]``: each position's log factor and lift in turn."""
-    precision: Tensor
-    """``[E, E]``, for noise of variance 1."""
-    sway: Tensor
-    """``[L, d+2, E]``: how each arm's fit on ``[1, x, prediction]`` falls as the effects rise."""
+    centre: Tensor
+    scale: Tensor
+    """Three deviations, over which that happens."""
+
+    @classmethod
+    def about(cls, fitted: Tensor, weight: Tensor) -> "Bends":
+        weight = weight.expand_as(fitted)
+        share = weight * reciprocal_or_zero(weight.sum())
+        centre = (share * fitted).sum()
+        return cls(centre, 3 * (share * (fitted - centre).square()).sum().sqrt())
+
+    def columns(self, fitted: Tensor) -> Tensor:
+        """``[..., BENDS]``. They level off where few rows are."""
+        z = ((fitted - self.centre) * reciprocal_or_zero(self.scale)).clamp(-2, 2)
+        return self.scale * torch.stack([z, z**2 / 2, z**3 / 6], -1)
+
+    def curvatures(self, fitted: Tensor) -> Tensor:
+        """The second derivatives of those."""
+        inverse = reciprocal_or_zero(self.scale)
+        z = ((fitted - self.centre) * inverse).clamp(-2, 2)
+        return inverse * torch.stack([0 * z, torch.ones_like(z), z], -1)
 
 
 class BiasErrors(NamedTuple):
@@ -70,28 +86,10 @@ class BiasErrors(NamedTuple):
 
     origin: Tensor
     loadings: Tensor
-    """``[L, d+2, R]``, on independent errors of variance 1."""
+    """``[L, m, R]``: of ``[1, x, prediction, bends]``, on independent errors of variance 1."""
+    bends: Bends | None
 
     def at(self, arm: int, x: Tensor, fitted: Tensor) -> Tensor:
-        rows = torch.cat([torch.ones_like(x[:, :1]), x - self.origin, fitted[:, None]], 1)
-        return rows @ self.loadings[arm]
-
-
-def fit_bias(own: Tensor, cross: Tensor, ridge: Tensor, prior: Tensor) -> BiasFit:
-    """One step of Fisher scoring.
-
-    ``own [L, q, q]`` sums the rows' ``OWN`` parts, and ``cross [L, P, 2, q+2]`` their parts
-    ``OF_POSITION`` times the whole. ``ridge [q-1]`` and ``prior [2]`` are ridges on the two.
-    """
-    cross = cross[:, 1:]
-    system = own[:, REGRESSORS, REGRESSORS].clone()
-    system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10).add_(ridge)
-    mixed = cross[..., OWN].flatten(1, 2)
-    known = torch.cat([mixed[..., REGRESSORS].mT, own[:, REGRESSORS, JUST_Y]], 2)
-    solved = torch.linalg.solve_ex(system, known).result
-    explained = (mixed[..., REGRESSORS] @ solved).sum(0)
-    alone = torch.block_diag(*(cross[..., OF_POSITION].sum(0) * (1 + 1e-10) + prior.diag()))
-    target = mixed[..., Y].sum(0) - explained[:, Y]
-    precision = alone - explained[:, REGRESSORS]
-    effects = torch.linalg.solve_ex(precision, target).result
-    return BiasFit(effects, precision, solved[..., REGRESSORS])
+        columns = [torch.ones_like(x[:, :1]), x - self.origin, fitted[:, None]]
+        columns += [self.bends.columns(fitted)] if self.bends else []
+        return torch.cat(columns, 1) @ self.loadings[arm]

@@ -11,38 +11,60 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.data.batch import Batch
-from ksieb_torch.functional.moments import PINNED
-from ksieb_torch.functional.tensors import from_host, products
+from ksieb_torch.functional.moments import PINNED, Moments
+from ksieb_torch.functional.tensors import all_finite, from_host, products, require_finite
 from ksieb_torch.history.history import History
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import add, replace, write
+from ksieb_torch.positions.arms import ArmPrior
 from ksieb_torch.positions.bias import (
     EFFECTS,
     OF_POSITION,
     OWN,
+    Bends,
     BiasErrors,
-    BiasFit,
     PositionBias,
     bias_rows,
-    fit_bias,
 )
+from ksieb_torch.positions.cells import Cells
+from ksieb_torch.positions.fit import Likelihood, Posterior
+from ksieb_torch.positions.prior import priors
 
 GROWTH = 0.25
 LEAST_GAP = 64.0
 KEPT_AT_REFIT = 0.8
 """Early rows were linearised at poor factors, and must come to count for little."""
-LIFT_SPREADS = 3.0
-LEAST_LOG = -5.0
+LEAST_LOG = -10.0
 MOST_LOG = 3.0
 
 
 class RewardPrior(NamedTuple):
     """What the rest of the model knows of the rewards."""
 
+    is_least_squares: bool
     noise: Tensor
-    slope_precision: Tensor
     spread: float
+    features: Moments
+    own: Tensor
+    """``[2]``: the variance between arms of the intercept, and of a standardised slope."""
+    shared_slope: Tensor
+
+    def of_arms(self, origin: Tensor) -> ArmPrior:
+        """On ``[1, x - origin, prediction]``. The common intercept is free."""
+        scale = self.features.scale
+        rows = pad(torch.where(scale > 0, scale, PINNED), (1, 0), value=1.0).diag()
+        rows[0, 1:] = self.features.mean - origin
+        own = torch.cat([self.own[:1], self.own[1].expand(len(scale))])
+        shared = torch.cat([1e9 * self.noise[None], self.shared_slope.expand(len(scale))])
+        own, shared = (rows.mT @ (rows / variance[:, None]) for variance in (own, shared))
+        return ArmPrior(own, shared, 0 * own[0]).with_common(scale.new_ones(1, 1), mean=1.0)
+
+
+class _Fit(NamedTuple):
+    posterior: Posterior
+    sway: Tensor
+    bends: Bends | None
 
 
 class PositionEstimator(Component):
@@ -132,34 +154,40 @@ class PositionEstimator(Component):
     def is_due(self) -> bool:
         return bool(self._wait <= 0)
 
-    def refit(self, prior: RewardPrior) -> None:
-        """One step of Fisher scoring, under a standard normal prior on each log factor."""
+    def schedule_refit(self) -> None:
+        """Before a refit, whether or not that is kept."""
         write(self._wait, max(GROWTH * self._mass.item(), LEAST_GAP))
         add(self._used, (self._mass - self._counted).item() * self._effects())
         write(self._counted, self._mass)
-        if not (fit := self._fit(prior)):
-            return
-        log, lift = pad(fit.effects.reshape(-1, EFFECTS), (0, 0, 1, 0)).unbind(1)
-        sound = (log + lift).isfinite().all()
-        now = self._factor.log()
-        log = log.clamp(now - 1, now + 1).clamp(LEAST_LOG, MOST_LOG)
-        write(self._factor, torch.where(sound, log.exp(), self._factor))
-        write(self._lift, torch.where(sound, lift, self._lift))
-        write(self._own, KEPT_AT_REFIT * self._own)
-        write(self._cross, KEPT_AT_REFIT * self._cross)
+
+    def refit(self, prior: RewardPrior) -> bool:
+        """One step of Fisher scoring. Returns whether the rewards allowed one."""
+        if not (fit := self._fit(prior, is_wary=False)):
+            return False
+        now = self._effects()
+        move = pad(fit.posterior.effects, (0, 0, 1, 0)) - now
+        require_finite(all_finite(move))
+        allowed = (now[:, :1] + move[:, :1].clamp(-1, 1)).clamp(LEAST_LOG, MOST_LOG) - now[:, :1]
+        share = torch.where(move[:, :1] != 0, allowed / move[:, :1], 1.0)
+        log, lift = (now + share * move).unbind(1)
+        own, cross = self._sums()
+        if prior.is_least_squares:
+            own, cross = Cells.of(own, cross, self._factor).at(log.exp()).sums()
+        write(self._factor, log.exp())
+        write(self._lift, lift)
+        write(self._own, KEPT_AT_REFIT * own)
+        write(self._cross, KEPT_AT_REFIT * cross.flatten(0, 1))
+        return True
 
     def errors(self, prior: RewardPrior, evicts: Tensor) -> BiasErrors | None:
         """An arm that ``evicts [L]`` keeps sums that were made under earlier effects."""
-        if not (fit := self._fit(prior)):
+        if not (fit := self._fit(prior, is_wary=True)):
             return None
-        values, vectors = torch.linalg.eigh(fit.precision)
         sway = pad(fit.sway, (0, 0, 0, 0, 0, len(evicts) - len(fit.sway)))
         stale = (self._used - self._counted.item() * self._effects()) / max(self._mass.item(), 1.0)
-        errors = (
-            sway @ (vectors * (prior.noise / values.clamp(min=1e-12 * values[-1])).sqrt()),
-            evicts[:, None, None] * sway @ stale[1:].reshape(-1, 1),
-        )
-        return BiasErrors(self._origin.clone(), torch.cat(errors, 2))
+        loadings = fit.posterior.errors(sway.flatten(0, 1)).unflatten(0, sway.shape[:2])
+        errors = loadings, evicts[:, None, None] * (sway @ stale[1:].reshape(-1, 1))
+        return BiasErrors(self._origin.clone(), torch.cat(errors, 2), fit.bends)
 
     def keep_only_factors(self, unseen: float) -> None:
         """For a new family in which a choice not seen pays ``unseen``."""
@@ -170,11 +198,23 @@ class PositionEstimator(Component):
     def _effects(self) -> Tensor:
         return torch.stack([self._factor.log(), self._lift], 1)
 
-    def _fit(self, rewards: RewardPrior) -> BiasFit | None:
-        noise, slope_precision, spread = rewards
-        if not (len(self._factor) and spread > 0 and noise > 0):
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        return self._own, self._cross.unflatten(0, (len(self._own), -1))
+
+    def _fit(self, rewards: RewardPrior, *, is_wary: bool) -> _Fit | None:
+        """A fit that ``is_wary`` is for errors, and allows for a link that bends."""
+        noise = rewards.noise
+        if not (len(self._factor) and rewards.spread > 0 and noise > 0):
             return None
-        slopes = torch.where(slope_precision > 0, noise * slope_precision, PINNED)
-        ridge = torch.cat([noise.new_full((1,), 1e-9), slopes, noise[None]])
-        prior = torch.stack([noise, noise / (LIFT_SPREADS * spread) ** 2])
-        return fit_bias(self._own, self._cross.unflatten(0, (len(self._own), -1)), ridge, prior)
+        bias = PositionBias(self._factor, self._lift)
+        arms = rewards.of_arms(self._origin)
+        sums = self._sums()
+        bends = None
+        if rewards.is_least_squares and is_wary:
+            cells, arms, bends = Cells.of(*sums, self._factor).linearised(bias, noise, arms)
+            sums = cells.sums()
+        likelihood = Likelihood.of(*sums, noise, arms)
+        posterior = likelihood.best_posterior(
+            priors(len(self._factor) - 1, noise.new_tensor(rewards.spread))
+        )
+        return _Fit(posterior, likelihood.sway, bends)

@@ -151,6 +151,11 @@ class HierarchicalRegression(Component):
         variance = intercept + slope * varying + surface * (len(self._landmarks) > 0)
         return variance * self._scale[Y].square()
 
+    def prior_variances(self) -> tuple[Tensor, Tensor]:
+        """``[3]``: each block's between arms, and in what they share, in fitted values' units."""
+        unit = self._scale[Y].square()
+        return self._own * unit, self._shared * unit
+
     def slope_variance(self) -> Tensor:
         """What the prior expects of a slope, per standard deviation of its feature."""
         return (self._own + self._shared)[SLOPE_BLOCK] * self._scale[Y].square()

@@ -74,8 +74,7 @@ def test_slates(seed, n_rows, k, spare, epsilon):
     slates = EXPLORERS["epsilon_greedy"].slates(scores, mask, k, epsilon, 0)
     expected = slates.draw(torch.tensor(uniforms))
     assert arm.tolist() == expected.tolist()
-    law = slates.probs()
-    assert_close(chance, law.gather(2, expected[..., None])[..., 0].numpy())
+    assert_close(chance, slates.chances(expected).numpy())
 
 
 @given(seeds, st.integers(1, 3), st.integers(1, 40))

@@ -6,6 +6,7 @@ import torch
 from scipy.stats import binomtest, sem
 
 from ksieb_torch import evaluate
+from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.inference.off_policy import off_policy_values
 from ksieb_torch.inference.overlap import heaviest_weights
 from tests.inference.test_off_policy import skewed_log
@@ -61,7 +62,7 @@ def without_a_model(target, arm, reward, propensity):
     arm, reward, propensity = map(torch.tensor, columns)
     probs = torch.tensor(target, dtype=torch.float64).expand(*arm.shape, -1)
     weight = probs.gather(2, arm[..., None])[..., 0] / propensity
-    heaviest = heaviest_weights(probs, arm, propensity)
+    heaviest = heaviest_weights(Tabulated(probs), arm, propensity)
     no_model = torch.zeros_like(weight)
     return off_policy_values(weight, reward, no_model, no_model, 0.95, heaviest)
 
@@ -199,7 +200,7 @@ def test_the_heaviest_weight_is_known_though_the_log_lacks_it():
     """The log has tried arm 1, and never the policy's favourite, which it draws as seldom."""
     target, logger = torch.tensor([0.3, 0.1, 0.6]), torch.tensor([0.98, 0.01, 0.01])
     arm = torch.tensor([[0], [0], [1]])
-    found = heaviest_weights(target.expand(3, 1, 3), arm, logger[arm])
+    found = heaviest_weights(Tabulated(target.expand(3, 1, 3)), arm, logger[arm])
     assert found.tolist() == pytest.approx([float((target / logger).max())])
 
 
