@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.inputs import Values, as_mask, as_rows, check_context, check_count
+from ksieb_torch.data.inputs import Values, as_mask, as_rows, check_count, checked_request
 from ksieb_torch.data.log import as_log
 from ksieb_torch.exploration.base import Explorer, Scores, draw
 from ksieb_torch.exploration.schedule import Epsilon, as_schedule, checked_epsilon
@@ -201,7 +201,7 @@ class Baseline(Component):
         rows = rows.detach()
         shape = len(rows), self.n_arms
         allowed = None if mask is None else as_mask(mask, shape, self.device)
-        check_context(rows, allowed)
+        checked_request(rows, allowed, 1)
         allowed = rows.new_ones(shape) if allowed is None else allowed
         epsilon = checked_epsilon(self._schedule, self.rounds + 1)
         size = max(WORKSPACE // self._model.numbers_per_row(), 16)

@@ -39,7 +39,7 @@ def plain(argument: str, values: Any, names: Names = None) -> Any:
     return _from_frame(argument, values, names) if _has_columns(type(values)) else values
 
 
-def numbers(what: str, values: Any) -> NDArray[Any]:
+def numbers(what: str, values: Any, allows_null: bool = False) -> NDArray[Any]:
     """An array of real numbers, from anything that holds only those. A masked cell is NaN."""
     if isinstance(values, np.ma.MaskedArray):
         shown_and_hidden = numbers(what, values.data)
@@ -51,7 +51,7 @@ def numbers(what: str, values: Any) -> NDArray[Any]:
     if array.dtype.kind == "O":
         # Nullable columns come as objects.
         for row, value in enumerate(array.flat):
-            if not isinstance(value, Real | np.bool_):
+            if not (isinstance(value, Real | np.bool_) or (allows_null and value is None)):
                 raise ValueError(f"{what} must hold real numbers; value {row} is {value!r}")
         return array.astype(np.float64)
     if array.dtype.kind not in "biuf":

@@ -57,30 +57,52 @@ def as_points(u: Values, n_arms: int, device: torch.device) -> Tensor:
 
 
 def as_mask(values: Values, shape: tuple[int, int], device: torch.device) -> Tensor:
-    """A float mask ``[B, L]`` whose values :func:`check_context` has yet to see."""
-    mask = as_float64("mask", values, device).detach()
-    if mask.shape not in (shape, shape[1:]):
+    """A float mask ``[B, L]`` whose values :func:`checked_request` has yet to see."""
+    return _for_each_choice("mask", values, shape, device)
+
+
+def check_context(x: Tensor, name: str = "x") -> None:
+    if not squared_size(x) <= LARGEST**2:
+        check_finite(name, x)
+
+
+def checked_request(x: Tensor, mask: Tensor, least: int) -> Tensor:
+    """``x``, once it and ``mask`` are found sound, which takes one trip to the host."""
+    is_mask = ((mask == 0) | (mask == 1)).all()
+    if (squared_size(x) <= LARGEST**2) & is_mask & (mask.sum(-1) >= least).all():
+        return x
+    x = finite_where_used(x, mask != 0)
+    refuse_first("mask", mask, mask * (1 - mask) != 0, "True or False")
+    for (row,) in (mask.sum(-1) < least).nonzero().tolist():
+        if least == 1:
+            raise ValueError(f"mask leaves no arm available in row {row}")
+        count = int(mask[row].sum())
         raise ValueError(
-            f"mask must have shape {list(shape)} or {list(shape[1:])}; got {list(mask.shape)}"
+            f"k is {least}, but row {row} has only {count} allowed choices; "
+            "give pad=True to leave places empty"
         )
-    return mask.expand(shape)
+    return x
 
 
-def check_context(x: Tensor, mask: Tensor | None = None, name: str = "x", least: int = 1) -> None:
-    """Refuse a value that is not finite, or a row with too few arms, in one trip to the host."""
-    fine = squared_size(x) <= LARGEST**2
-    if mask is not None:
-        fine = fine & ((mask == 0) | (mask == 1)).all() & (mask.sum(-1) >= least).all()
-    if fine:
-        return
-    check_finite(name, x)
-    if mask is not None:
-        refuse_first("mask", mask, mask * (1 - mask) != 0, "True or False")
-        for (row,) in (mask.sum(-1) < least).nonzero().tolist():
-            if least == 1:
-                raise ValueError(f"mask leaves no arm available in row {row}")
-            count = int(mask[row].sum())
-            raise ValueError(f"k is {least}, but row {row} has only {count} allowed choices")
+def finite_where_used(x: Tensor, used: Tensor) -> Tensor:
+    """Candidates that are not ``used [B, K]`` may hold anything, and come back finite."""
+    if x.ndim == 3:
+        x = x.where(used[..., None], blanked(x))
+    check_finite("x", x)
+    return x
+
+
+def blanked(values: Tensor) -> Tensor:
+    """With zero for each that is not finite."""
+    return values.where(values.abs() <= LARGEST, 0.0)
+
+
+def as_boost(values: Values, allowed: Tensor, names: Names) -> Tensor:
+    """``[B, L]``, checked where a choice is ``allowed``."""
+    boost = _for_each_choice("boost", values, allowed.shape, allowed.device, names)
+    boost = boost.where(allowed != 0, 0.0)
+    check_context(boost, "boost")
+    return boost
 
 
 def checked_score(score: Score, x: Tensor) -> Tensor:
@@ -126,6 +148,17 @@ def check_level(level: float) -> float:
 def squared_size(x: Tensor) -> Tensor:
     flat = x.reshape(-1)
     return flat.dot(flat)
+
+
+def _for_each_choice(
+    name: str, values: Values, shape: tuple[int, ...], device: torch.device, names: Names = None
+) -> Tensor:
+    table = as_float64(name, values, device, names).detach()
+    if table.shape not in (shape, shape[1:]):
+        raise ValueError(
+            f"{name} must have shape {list(shape)} or {list(shape[1:])}; got {list(table.shape)}"
+        )
+    return table.expand(shape)
 
 
 def _one_for_each_row(name: str, column: Tensor, n_rows: int) -> Tensor:

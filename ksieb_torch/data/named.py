@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.data.batch import Contexts
@@ -89,17 +90,23 @@ def as_contexts(read: Read, columns: Columns, device: torch.device) -> Contexts:
     )
 
 
-def check_numbers(read: Read, columns: Columns) -> None:
-    """Name the first number that is null or not finite."""
+def check_numbers(read: Read, columns: Columns, used: NDArray[np.bool_] | None) -> None:
+    """Name the first number that is null or not finite, unless its candidate is not ``used``."""
     for column, value in zip(columns.declared, read.values, strict=True):
-        if column.kind != ID:
-            array = to_host(value.cpu().double()) if isinstance(value, Tensor) else value
-            for place in np.argwhere(~(np.abs(array) <= np.float64(LARGEST)))[:1].tolist():
-                at = f" at {place}" if place else ""
-                raise ValueError(
-                    f"{called('x', column.name)} must be finite (no null, NaN or infinity) and at "
-                    f"most {LARGEST:g} in size; got {array[*place]:g}{at}"
-                )
+        if column.kind == ID:
+            continue
+        array = to_host(value.cpu().double()) if isinstance(value, Tensor) else value
+        wrong = ~(np.abs(array) <= np.float64(LARGEST))
+        if column.of_candidates and used is not None:
+            has_batch_axis = array.ndim - column.is_vector == 2
+            matters = used if has_batch_axis else used.any(0)
+            wrong &= matters[..., None] if column.is_vector else matters
+        for place in np.argwhere(wrong)[:1].tolist():
+            at = f" at {place}" if place else ""
+            raise ValueError(
+                f"{called('x', column.name)} must be finite (no null, NaN or infinity) and at "
+                f"most {LARGEST:g} in size; got {array[*place]:g}{at}"
+            )
 
 
 def _native(value: Any, column: Column) -> Any:
@@ -121,7 +128,7 @@ def converted(column: Column, value: Any) -> Any:
         return as_ids(what, value)
     value = plain(what, value)
     if not isinstance(value, Tensor):
-        return numbers(what, value)
+        return numbers(what, value, allows_null=True)
     check_real(what, value)
     return value.double().numpy() if value.is_cpu and not value.requires_grad else value
 
@@ -154,7 +161,8 @@ def _from_frame(native: Any, columns: Columns) -> list[Any]:
 def _of_requests(requests: list[Read]) -> Read:
     if not all(one.single and one.shape == requests[0].shape for one in requests):
         raise ValueError(
-            "each item of x must be one request, with as many candidates as the others"
+            "each item of x must be one request, with as many candidates as the others: "
+            "fill a short one with anything, and mask those"
         )
     values: list[Any] = []
     for parts in zip(*(one.values for one in requests), strict=True):

@@ -23,6 +23,9 @@ class Scores(NamedTuple):
     def certain(cls, mean: Tensor, spread: float = 0.0) -> "Scores":
         return cls(mean, mean.new_zeros(()).expand_as(mean), mean, spread)
 
+    def boosted(self, boost: Tensor) -> "Scores":
+        return self._replace(mean=self.mean + boost, ucb=self.ucb + boost)
+
 
 class Marginals(Protocol):
     """The exact distribution of the choice at each of ``k`` positions. Results are ``[B, k]``."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.data.log import EMPTY
 from ksieb_torch.exploration.base import TIE, Scores, draw
 
 
@@ -14,26 +15,31 @@ class BestOrRandom:
     """The best in order, with ties in random order, or to explore any set in any order.
 
     Of ``K`` allowed choices, a slate is random with the chance ``ε·K/(K - 1)``. A random slate may
-    begin with the best, so at the first position the others get ε in all.
+    begin with the best, so at the first position the others get ε in all. Places beyond the
+    ``K``-th stay empty, and no choice has any chance there.
     """
 
     def __init__(self, scores: Scores, mask: Tensor, k: int, epsilon: float) -> None:
         available = mask.sum(-1, keepdim=True)
         self.n_choices = mask.shape[1]
-        self._mask = mask
+        self._spare = (0, max(k - self.n_choices, 0))
+        self._mask = mask = pad(mask, self._spare)
+        self._is_filled = torch.arange(k, device=mask.device) < available
         self._available = available
         self._chance_of_random = (epsilon * available / (available - 1).clamp(min=1)).clamp(max=1.0)
-        losses, self._order = (-scores.ucb).masked_fill(mask == 0, math.inf).contiguous().sort()
+        losses = pad(-scores.ucb, self._spare).masked_fill(mask == 0, math.inf)
+        losses, self._order = losses.contiguous().sort()
         self._rank = self._order.argsort()
         self._first, self._end = _ties(losses, k, TIE * scores.spread)
 
     def chances(self, arm: Tensor) -> Tensor:
+        arm = arm.clamp(min=0)
         rank = self._rank.gather(1, arm)
         is_best = (self._first <= rank) & (rank < self._end)
         return self._mixed(is_best.to(self._mask), self._mask.gather(1, arm))
 
     def mean(self, values: Tensor) -> Tensor:
-        allowed = values * self._mask
+        allowed = pad(values, self._spare) * self._mask
         running = pad(allowed.gather(1, self._order).cumsum(1), (1, 0))
         of_best = running.gather(1, self._end) - running.gather(1, self._first)
         return self._mixed(of_best, allowed.sum(1, keepdim=True))
@@ -49,14 +55,16 @@ class BestOrRandom:
         arms = []
         for end, uniform in zip(self._end.split(1, 1), uniforms[:, 1:].split(1, 1), strict=True):
             # All that rank before this position's ties have been drawn already.
-            arms.append(draw(free * (is_random | (self._rank < end)), uniform))
+            drawn = draw(free * (is_random | (self._rank < end)), uniform)
+            arms.append(drawn.clamp(max=free.shape[1] - 1))
             free.scatter_(1, arms[-1][:, None], 0.0)
-        return torch.stack(arms, 1)
+        return torch.stack(arms, 1).where(self._is_filled, EMPTY)
 
     def _mixed(self, of_best: Tensor | float, of_all: Tensor | float) -> Tensor:
         """A mean, from a sum over each position's best choices, and one over all allowed."""
         best = of_best / (self._end - self._first).to(self._mask)
-        return torch.lerp(best, of_all / self._available, self._chance_of_random)
+        mixed = torch.lerp(best, of_all / self._available, self._chance_of_random)
+        return mixed.where(self._is_filled, 0.0)
 
 
 class Tabulated(NamedTuple):

@@ -70,7 +70,9 @@ class Chooser(Component, ABC):
     keep_on_cpu = False
 
     @public
-    def act(self, x: Values, mask: Values | None = None) -> Decision:
+    def act(
+        self, x: Values, mask: Values | None = None, *, boost: Values | None = None
+    ) -> Decision:
         """Draw a choice for each row. Nothing is learned.
 
         Args:
@@ -78,7 +80,10 @@ class Chooser(Component, ABC):
                 a tensor, an array, a data frame, a dict of columns or a sparse matrix. Columns go
                 by name if there are ``feature_names``. A policy with ``context`` or
                 ``candidates`` takes a dict or a frame of those columns.
-            mask: ``[B, L]`` or ``[L]``: true for the choices that are allowed.
+            mask: ``[B, L]`` or ``[L]``: true for the choices that are allowed. A candidate that is
+                not allowed may hold NaN.
+            boost: ``[B, L]`` or ``[L]``, in the reward's units: added to the scores when choosing,
+                and never learned. A price is a negative boost.
 
         Raises:
             ValueError: If ``x`` has the wrong shape, lacks a column or holds anything but finite
@@ -91,15 +96,18 @@ class Chooser(Component, ABC):
         """
         with self._lock:
             acting, epsilon, rounds = self._moment()
-            return tuple.__new__(Decision, acting.act(x, mask, epsilon, rounds))
+            return tuple.__new__(Decision, acting.act((x, mask, boost, 1), epsilon, rounds))
 
     @public
-    def probs(self, x: Values, mask: Values | None = None) -> Tensor:
+    def probs(
+        self, x: Values, mask: Values | None = None, *, boost: Values | None = None
+    ) -> Tensor:
         """The distribution ``[B, L]`` from which :meth:`act` would draw, without drawing.
 
         Args:
             x: As for :meth:`act`.
             mask: Likewise.
+            boost: Likewise.
 
         Raises:
             ValueError: As :meth:`act` does.
@@ -110,10 +118,18 @@ class Chooser(Component, ABC):
         """
         with self._lock:
             acting, epsilon, rounds = self._moment()
-            return acting.probs(x, mask, epsilon, rounds)
+            return acting.probs((x, mask, boost, 1), epsilon, rounds)
 
     @public
-    def slate(self, x: Values, k: int, mask: Values | None = None) -> Slate:
+    def slate(
+        self,
+        x: Values,
+        k: int,
+        mask: Values | None = None,
+        *,
+        boost: Values | None = None,
+        pad: bool = False,
+    ) -> Slate:
         """Draw ``k`` distinct choices for each row, in order. Nothing is learned.
 
         It gives the best ``k`` or, to explore, any ``k`` in any order. It explores by ``epsilon``
@@ -123,12 +139,15 @@ class Chooser(Component, ABC):
             x: As for :meth:`act`.
             k: How many choices to show, up to 1,000.
             mask: As for :meth:`act`.
+            boost: Likewise.
+            pad: Whether a row may have fewer than ``k`` allowed choices. Its last places then
+                stay empty, with arm -1 and propensity 0, and ``update`` and ``evaluate`` skip them.
 
         Returns:
             ``arm`` and ``propensity``, each ``[B, k]``.
 
         Raises:
-            ValueError: If a row has fewer than ``k`` allowed choices, or as :meth:`act` does.
+            ValueError: If a row is too short without ``pad``, or as :meth:`act` does.
 
         >>> from ksieb_torch import KSiege
         >>> slate = KSiege(n_features=1, n_arms=4, seed=0).slate([0.0], k=2)
@@ -139,7 +158,7 @@ class Chooser(Component, ABC):
             k = check_slate_length(check_count("k", k, 1))
         with self._lock:
             acting, epsilon, rounds = self._moment()
-            return Slate(*acting.slate(x, k, mask, epsilon, rounds))
+            return Slate(*acting.slate((x, mask, boost, 0 if pad else k), k, epsilon, rounds))
 
     @public
     def forward(self, x: Values) -> Tensor:
@@ -179,18 +198,29 @@ class Chooser(Component, ABC):
 
     @public
     def replay(
-        self, x: Values, arm: Values, reward: Values, propensity: Values, mask: Values | None
+        self,
+        x: Values,
+        arm: Values,
+        reward: Values,
+        propensity: Values,
+        mask: Values | None = None,
+        boost: Values | None = None,
     ) -> Replay:
         """What :func:`evaluate` needs. It is not part of the public interface."""
         with self._lock:
             acting, epsilon, rounds = self._moment()
             log = acting.reader.log(x, arm, reward, propensity)
+            k = log.arm.shape[1]
+            least = k if log.weight.all() else 0
+            # The policy may choose candidates that the log did not, so they are checked too.
+            contexts, _, _ = acting.reader.request(x, mask, least)
+            request = contexts, mask, boost, least
             choices: Marginals
-            if log.is_slates:
-                choices = acting.slates(log.contexts, log.arm.shape[1], mask, epsilon, rounds)
+            if log.is_slates or not least:
+                choices = acting.slates(request, k, epsilon, rounds)
             else:
-                choices = Tabulated(acting.probs(log.contexts, mask, epsilon, rounds)[:, None])
-            return Replay(log, choices, self.forward(log.contexts), self._snapshot().at_positions)
+                choices = Tabulated(acting.probs(request, epsilon, rounds)[:, None])
+            return Replay(log, choices, self.forward(contexts), self._snapshot().at_positions)
 
     @on_one_thread
     def _save_to_state_dict(

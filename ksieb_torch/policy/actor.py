@@ -2,17 +2,19 @@
 
 import copy
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ksieb_torch.backend import backend_for
 from ksieb_torch.backend.acting import Acting, Setup
 from ksieb_torch.data.columns import Kinds
+from ksieb_torch.data.inputs import check_count
+from ksieb_torch.data.log import check_slate_length
 from ksieb_torch.data.reader import Reader
 from ksieb_torch.data.spaces import Arms, Candidates
 from ksieb_torch.effects.layout import Layout, layout_of
@@ -22,6 +24,7 @@ from ksieb_torch.functional.families import FAMILIES, RewardScale
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.policy.acting import Chooser
+from ksieb_torch.policy.exportable import Exportable
 from ksieb_torch.policy.generator import OwnDraws
 from ksieb_torch.policy.limits import check_device
 from ksieb_torch.policy.settings import columns_of
@@ -60,6 +63,7 @@ class Traits(NamedTuple):
     limits: tuple[float, float] = (0.0, 1.0)
     optimism: float = 0.0
     spread: float = 0.0
+    metadata: dict[str, Any] | None = None
     format_version: int = versions.ACTOR
 
     @classmethod
@@ -162,6 +166,38 @@ class Actor(Chooser):
             raise ValueError(f"{path} is damaged: {error}") from None
         return actor if device == "cpu" else actor.to(device)
 
+    @on_one_thread
+    def exportable(self, k: int | None = None) -> nn.Module:
+        """A module from ``x`` to ``(arm, propensity)`` that passes ``torch.export``, draw and all.
+
+        It takes a tensor, or a dict of them with integer ids, and then ``mask`` and ``boost`` if
+        you export it with them. It checks nothing, and draws from torch's own generator.
+
+        Args:
+            k: For slates of this length, which it pads. By default it makes one choice.
+
+        Raises:
+            ValueError: If ``k`` is out of range, or the paper's preset is still in its warm start.
+
+        >>> from ksieb_torch import KSiege
+        >>> module, x = KSiege(n_features=1, n_arms=4).actor().exportable(), torch.zeros(2, 1)
+        >>> arm, propensity = torch.export.export(module, (x,)).module()(x)
+        >>> propensity.tolist()
+        [0.25, 0.25]
+        """
+        traits = self._description
+        if k is not None:
+            k = check_slate_length(check_count("k", k, 1))
+        elif traits.turns:
+            raise ValueError("an actor cannot be exported while its arms take turns to warm up")
+        explorer = explorer_named(traits.explorer, traits.kind == "paper")
+        return Exportable(self._snapshot(), self._reader(), explorer, self._now[1:], k)
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What was given to ``policy.actor(metadata=...)``."""
+        return copy.deepcopy(self._description.metadata or {})
+
     @property
     def n_features(self) -> int:
         """The width of ``x``."""
@@ -252,6 +288,18 @@ class Actor(Chooser):
         Chooser.__init__(self)
         self._draws = copy.copy(state["draws"])
         self._hold(state["tensors"], state["tensors"]["trust"].device)
+
+
+def checked_metadata(metadata: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """As it will be read back from a file."""
+    if metadata is None:
+        return None
+    if not (isinstance(metadata, Mapping) and all(isinstance(key, str) for key in metadata)):
+        raise ValueError(f"metadata must be a dict with names for keys; got {metadata!r}")
+    try:
+        return dict(json.loads(json.dumps(dict(metadata), allow_nan=False)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"metadata must hold only what JSON can: {error}") from None
 
 
 def actor_of(traits: Traits, snapshot: Snapshot, seed: int | None) -> Actor:

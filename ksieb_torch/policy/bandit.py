@@ -35,7 +35,7 @@ from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import copied
 from ksieb_torch.nn.journal import Placement, all_or_nothing, replace
 from ksieb_torch.policy.acting import Chooser
-from ksieb_torch.policy.actor import Actor, Traits, actor_of
+from ksieb_torch.policy.actor import Actor, Traits, actor_of, checked_metadata
 from ksieb_torch.policy.devices import CPU
 from ksieb_torch.policy.distributed import GROUPS, gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
@@ -166,8 +166,9 @@ class Bandit(Chooser):
         group, every rank must call this, and each learns the rows of all.
 
         Args:
-            x: The contexts, as for :meth:`act`.
-            arm: ``[B]``, or ``[B, k]`` for slates: each choice's number, or an arm's name.
+            x: The contexts, as for :meth:`act`. Candidates that were not chosen are not read.
+            arm: ``[B]``, or ``[B, k]`` for slates: each choice's number, or an arm's name. A
+                slate's empty places, of arm -1, are skipped.
             reward: In the shape of ``arm``.
             propensity: The chance with which each choice was made: in the shape of ``arm``, or
                 one number for all. With none, all rows weigh the same.
@@ -503,14 +504,16 @@ class Bandit(Chooser):
             return Scorer(self._model.snapshot_to_share(), self._reader())
 
     @on_one_thread
-    def actor(self, seed: int | None = None) -> Actor:
+    def actor(self, seed: int | None = None, *, metadata: Mapping[str, Any] | None = None) -> Actor:
         """A frozen copy for serving, with today's exact probabilities and none of the rows.
 
         Args:
             seed: Fixes the actor's draws. By default each process and thread draws its own.
+            metadata: Plain values that the actor is to carry, such as its encoder's version.
 
         Raises:
-            ValueError: If ``seed`` is not a whole number of at least 0.
+            ValueError: If ``seed`` is not a whole number of at least 0, or JSON cannot hold
+                ``metadata``.
 
         >>> from ksieb_torch import KSiege
         >>> KSiege(n_features=1, n_arms=2).actor().probs([0.0]).tolist()
@@ -532,6 +535,7 @@ class Bandit(Chooser):
                 turns=self._model.turns(),
                 context=settings.options.get("context"),
                 candidates=settings.options.get("candidates"),
+                metadata=checked_metadata(metadata),
             )
             return actor_of(traits, self._model.snapshot_to_share(), seed)
 
@@ -626,10 +630,7 @@ class Bandit(Chooser):
     def _batch(self, *arguments: Values) -> tuple[Batch, int]:
         """The checked rows to learn, and how many choices each had."""
         log = self._reader().log(*arguments)
-        batch = self._space.chosen(log)
-        if not batch.sample_weight.all():
-            batch = batch.part(np.flatnonzero(batch.sample_weight))
-        return batch, self._space.n_choices(log.x.shape, int(self._active.sum()))
+        return self._space.chosen(log), self._space.n_choices(log.x.shape, int(self._active.sum()))
 
     def _shares_rows(self) -> bool:
         return self.distributed and rank_and_world()[1] > 1

@@ -11,7 +11,7 @@ from torch import Tensor
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.hashes import hashes
 from ksieb_torch.data.inputs import Values, as_float64, check_context, check_level
-from ksieb_torch.data.log import Log, as_log
+from ksieb_torch.data.log import EMPTY, Log, as_log
 from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.history.fingerprints import FingerprintSample, fingerprint
@@ -37,6 +37,7 @@ def evaluate(
     propensity: Values,
     *,
     mask: Values | None = None,
+    boost: Values | None = None,
     level: float = 0.95,
 ) -> Evaluation:
     """The mean reward that ``policy`` would have earned on logged rows, by three estimators.
@@ -54,10 +55,12 @@ def evaluate(
         x: The logged contexts, as for ``act``: ``[B, d]``, or a ranker's ``[B, L, d]``.
             Probabilities take only dense numbers; for a log of ids, give them ``None``.
         arm: ``[B]``, or ``[B, k]`` for slates: numbers, or the policy's arm names. A slate's value
-            is the sum over its positions, each of which must pay by its own choice alone.
+            is the sum over its positions, each of which must pay by its own choice alone. Empty
+            places, of arm -1, are skipped.
         reward: In the shape of ``arm``.
         propensity: In the shape of ``arm``, or one number for all.
         mask: ``[B, L]`` or ``[L]``: the choices that the policy would have been allowed.
+        boost: Likewise, what it would have added to its scores. The value is still the reward's.
         level: Of the intervals.
 
     Raises:
@@ -71,10 +74,14 @@ def evaluate(
     if propensity is None:
         raise ValueError("propensity is needed: without it, a log cannot speak for another policy")
     if isinstance(policy, Chooser):
-        log, choices, expected, at_positions = policy.replay(x, arm, reward, propensity, mask)
+        log, choices, expected, at_positions = policy.replay(
+            x, arm, reward, propensity, mask, boost
+        )
     else:
         if mask is not None:
             raise ValueError("mask applies to a policy; give masked arms probability 0 instead")
+        if boost is not None:
+            raise ValueError("boost applies to a policy; give the probabilities that it leads to")
         choices, log = _checked_probs(policy, x, arm, reward, propensity)
         expected, at_positions = _cross_fitted(log, choices.n_choices)
     if not len(log.arm):
@@ -82,9 +89,12 @@ def evaluate(
     reuse = _reuse(*policy.fingerprints(log)) if isinstance(policy, Bandit) else None
 
     pulled, rewards, logged = (from_host(column, expected.device) for column in log[1:4])
-    weight = choices.chances(pulled) / logged
-    predicted = at_positions(expected.gather(1, pulled))
-    modelled = at_positions(choices.mean(expected))
+    # At an empty place the policy and the log agree, and earn nothing.
+    is_filled = pulled != EMPTY
+    pulled = pulled.clamp(min=0)
+    weight = (choices.chances(pulled) / logged).where(is_filled, 1.0)
+    predicted = at_positions(expected.gather(1, pulled)) * is_filled
+    modelled = at_positions(choices.mean(expected)) * is_filled
     heaviest = heaviest_weights(choices, pulled, logged)
     result = off_policy_values(weight, rewards, predicted, modelled, level, heaviest)
     if reuse and not reuse.endswith(UNSURE):
@@ -116,7 +126,8 @@ def _checked_probs(
     log = as_log(rows, arm, reward, propensity, probs.shape[-1])
     probs = probs if probs.ndim > len(shape) else probs[None]
     check_context(probs, name="policy")
-    wrong = (probs < 0).any(-1) | ((probs.sum(-1) - 1).abs() > 1e-4)
+    is_filled = from_host(log.arm != EMPTY, probs.device).reshape(shape)
+    wrong = ((probs < 0).any(-1) | ((probs.sum(-1) - 1).abs() > 1e-4)) & is_filled
     if wrong.any():
         raise ValueError(
             "policy's probabilities must be at least 0 and sum to 1; "
@@ -135,7 +146,7 @@ def _cross_fitted(log: Log, n_arms: int) -> tuple[Tensor, Callable[[Tensor], Ten
             model = make(log.x.shape[-1], seed=0, distributed=False)
         model.update(*(column[1 - half :: 2] for column in log[:4]))
         own = (column[half::2] for column in log[:4])
-        halves.append(model.replay(*own, None))  # type: ignore[call-arg]
+        halves.append(model.replay(*own))
         expected[half::2] = halves[-1].expected
 
     def at_positions(first: Tensor) -> Tensor:

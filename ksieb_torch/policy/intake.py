@@ -27,9 +27,9 @@ class Intake(NamedTuple):
         batch = self.reader.space.chosen(log)
         self.check(self.empty_batch()._replace(x=batch.x))
         table = to_host(batch.packed())
-        starts = np.flatnonzero(batch.position == 0)
+        ends = np.count_nonzero(log.weight, 1).cumsum()
         n_choices = self.reader.space.n_choices(log.x.shape, int(self.reader.active.sum()))
-        return [rows.copy() for rows in np.split(table, starts)[1:]], n_choices
+        return [rows.copy() for rows in np.split(table, ends)[:-1]], n_choices
 
     def check_rewards(self, rewards: list[float]) -> None:
         self.check(self.empty_batch()._replace(reward=np.array(rewards)))

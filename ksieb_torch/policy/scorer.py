@@ -29,7 +29,18 @@ from ksieb_torch.storage.migrations import migrate_scorer
 WIRING = tuple(f"wiring_{name}" for name in Wiring._fields)
 
 
-class Scorer(nn.Module):
+class Frozen(nn.Module):
+    """Its buffers move between devices, and keep their types."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def move_only(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        return super()._apply(move_only, recurse)
+
+
+class Scorer(Frozen):
     """Plain float64 buffers and tensor operations, with no checks, so that it can be exported."""
 
     columns: Columns | None = None
@@ -50,6 +61,14 @@ class Scorer(nn.Module):
         self._hold(tensors, numbers.device)
 
     def forward(self, x: Tensor | Mapping[str, Tensor]) -> Tensor:
+        snapshot, contexts, pieces, single = self.read(x)
+        expected = self.space.by_choice(snapshot.expected(*pieces), contexts.x)
+        return expected[0] if single else expected
+
+    def read(
+        self, x: Tensor | Mapping[str, Tensor], optimism: float = 0.0
+    ) -> tuple[Snapshot, Contexts, list[Tensor], bool]:
+        """With the snapshot's rows and their offsets, and whether ``x`` had no batch axis."""
         tensors = {name: getattr(self, name) for name in STACK}
         bounds = Bounds(self.get_buffer("bounds_centre"), self.get_buffer("bounds_reach"))
         snapshot = Snapshot(stack_from(tensors, self.kernel, self._scale, self._limits, bounds))
@@ -59,9 +78,9 @@ class Scorer(nn.Module):
         if WIRING[0] in self._buffers:
             wiring = Wiring(*map(self.get_buffer, WIRING))
             effects = effects_from({name: getattr(self, name) for name in EFFECTS + TABLE}, wiring)
-            offsets = [effects.of_choices(contexts).mean.reshape(-1, len(tensors["trust"]))]
-        expected = self.space.by_choice(snapshot.expected(rows, *offsets), contexts.x)
-        return expected[0] if single else expected
+            n_arms = len(tensors["trust"])
+            offsets = [one.reshape(-1, n_arms) for one in effects.of_choices(contexts, optimism)]
+        return snapshot, contexts, [rows, *offsets], single
 
     def _contexts(self, x: Any, device: torch.device) -> tuple[Contexts, bool]:
         if not self.columns:
@@ -87,10 +106,3 @@ class Scorer(nn.Module):
             self._hold(mended({name: state_dict[prefix + name] for name in self._buffers}), device)
             state_dict.update({prefix + name: tensor for name, tensor in self._buffers.items()})
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def move_only(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
-
-        return super()._apply(move_only, recurse)

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor, from_numpy
 
-from ksieb_torch.backend.acting import Acting, Setup
+from ksieb_torch.backend.acting import Acting, Request, Setup
 from ksieb_torch.backend.kernels.arrays import WHOLE, as_array, single_row_shapes
 from ksieb_torch.backend.kernels.named import NamedArrays
 from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled import effects as effect_kernels
 from ksieb_torch.compiled.packing import Packed
 from ksieb_torch.compiled.views import Weighing
-from ksieb_torch.data.inputs import Values, as_mask
+from ksieb_torch.data.batch import Contexts
+from ksieb_torch.data.inputs import LARGEST, Values, as_boost, as_mask
 from ksieb_torch.exploration.base import Explorer
 from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.exploration.squarecb import SquareCB
@@ -45,17 +46,15 @@ class KernelActing(Acting):
         self._named = NamedArrays(columns, self._active.size) if columns else None
         self._single_rows = single_row_shapes(setup.reader)
 
-    def probs(self, x: Values, mask: Values | None, epsilon: float, rounds: int) -> Tensor:
-        values, spread, allowed, single = self._ucb(x, mask)
+    def probs(self, request: Request, epsilon: float, rounds: int) -> Tensor:
+        values, spread, allowed, single = self._ucb(request)
         no_draws = np.empty(0), np.empty(0, WHOLE), np.empty(0)
         if not kernels.choose(values, spread, allowed, self._twin, epsilon, rounds, *no_draws):
-            self._refuse(x, mask)
+            self._refuse(request)
         return from_numpy(values[0] if single else values)
 
-    def act(
-        self, x: Values, mask: Values | None, epsilon: float, rounds: int
-    ) -> tuple[Tensor, ...]:
-        values, spread, allowed, single = self._ucb(x, mask)
+    def act(self, request: Request, epsilon: float, rounds: int) -> tuple[Tensor, ...]:
+        values, spread, allowed, single = self._ucb(request)
         n_rows = len(values)
         arm = np.empty(n_rows, WHOLE)
         chance = np.empty(n_rows)
@@ -64,25 +63,20 @@ class KernelActing(Acting):
             values, spread, allowed, self._twin, epsilon, rounds, uniforms, arm, chance
         ):
             self._draws.put_back(n_rows)
-            self._refuse(x, mask)
+            self._refuse(request)
         if single:
             return from_numpy(arm[0, ...]), from_numpy(chance[0, ...]), from_numpy(values[0])
         return from_numpy(arm), from_numpy(chance), from_numpy(values)
 
-    def slate(
-        self, x: Values, k: int, mask: Values | None, epsilon: float, rounds: int
-    ) -> tuple[Tensor, Tensor]:
-        values, spread, allowed, single = self._ucb(x, mask)
-        if k > values.shape[1]:
-            self._refuse(x, mask, k)
+    def slate(self, request: Request, k: int, epsilon: float, rounds: int) -> tuple[Tensor, Tensor]:
+        values, spread, allowed, single = self._ucb(request)
+        pad = not request[3]
         arm = np.empty((len(values), k), WHOLE)
         chance = np.empty((len(values), k))
         uniforms = self._draws.take(len(values) * (k + 1))
-        if not kernels.choose_slates(
-            values, spread, allowed, epsilon, False, uniforms, arm, chance
-        ):
+        if not kernels.choose_slates(values, spread, allowed, epsilon, pad, uniforms, arm, chance):
             self._draws.put_back(len(uniforms))
-            self._refuse(x, mask, k)
+            self._refuse(request)
         if single:
             return from_numpy(arm[0]), from_numpy(chance[0])
         return from_numpy(arm), from_numpy(chance)
@@ -95,8 +89,9 @@ class KernelActing(Acting):
             and shape[-self._row_axes] > 0
         )
 
-    def _ucb(self, x: Values, mask: Values | None) -> tuple[NDArray[Any], float, Any, bool]:
+    def _ucb(self, request: Request) -> tuple[NDArray[Any], float, Any, bool]:
         """With the rewards' spread, the mask, and whether ``x`` had no batch axis."""
+        x, mask, boost, _ = request
         contexts = None if self._named else as_array(x)
         allowed = self._active
         offsets = NO_OFFSETS
@@ -104,7 +99,9 @@ class KernelActing(Acting):
             rows = contexts[None] if single else contexts
             values = np.empty(allowed.shape)
         elif self._named:
-            rows, offsets, values, single = self._with_effects(self._named, x, mask)
+            if not (found := self._with_effects(self._named, x)):
+                return self._ucb_despite_gaps(request)
+            rows, offsets, values, single = found
             allowed = allowed if self._row_axes == 1 else _all_allowed(values.shape[1])
         else:
             if contexts is None or not self._fits(contexts.shape):
@@ -117,17 +114,33 @@ class KernelActing(Acting):
             values = np.empty((1 if single else shape[0], n_choices))
             allowed = allowed if allowed.size == n_choices else _all_allowed(n_choices)
         if (spread := kernels.score(self._scoring, rows, offsets, values)) == kernels.REFUSED:
-            self._refuse(x, mask)
+            return self._ucb_despite_gaps(request)
         if mask is not None:
             given = as_array(mask)
             if given is None or given.shape not in (values.shape, values.shape[1:]):
                 given = to_host(as_mask(mask, (len(values), allowed.size), self.reader.device))
             allowed = np.multiply(allowed, given, order="C")
+        if boost is not None:
+            values += self._boost(boost, values.shape, allowed)
         return values, spread, allowed, single
 
-    def _with_effects(
-        self, named: NamedArrays, x: Values, mask: Values | None
-    ) -> tuple[Any, Any, Any, bool]:
+    def _ucb_despite_gaps(self, request: Request) -> tuple[NDArray[Any], float, Any, bool]:
+        """The reference fills those in masked candidates, and refuses any other."""
+        x, mask, boost, least = request
+        if isinstance(x, Contexts):
+            self._refuse(request)
+        contexts, _, single = self.reader.request(x, mask, least)
+        return *self._ucb((contexts, mask, boost, least))[:3], single
+
+    def _boost(self, boost: Values, shape: tuple[int, ...], allowed: Any) -> NDArray[Any]:
+        given = as_array(boost)
+        fits = given is not None and given.shape in (shape, shape[1:])
+        if given is not None and fits and np.abs(given).max(initial=0.0) <= LARGEST:
+            return given
+        mask = from_numpy(np.broadcast_to(allowed, shape).copy())
+        return to_host(as_boost(boost, mask, self.reader.arm_names))
+
+    def _with_effects(self, named: NamedArrays, x: Values) -> tuple[Any, Any, Any, bool] | None:
         """The stack's rows, each choice's offset and bonus, and room for the scores."""
         ids, numbers, single = named.read(x)
         values = np.empty(ids.shape[:2])
@@ -137,10 +150,11 @@ class KernelActing(Acting):
             offsets = np.empty((2, values.size))
             ids = ids.reshape(values.size, ids.shape[2])
             if not effect_kernels.predict(self._weighing, ids, rows, offsets):
-                self._refuse(x, mask)
+                return None
         return numbers[:, 0].copy() if self._row_axes == 1 else rows, offsets, values, single
 
-    def _refuse(self, x: Values, mask: Values | None, least: int = 1) -> NoReturn:
+    def _refuse(self, request: Request) -> NoReturn:
+        x, mask, _, least = request
         self.reader.request(x, mask, least)
         raise ValueError("x or mask was changed while it was being read")
 
