@@ -200,9 +200,8 @@ class Baseline(Component):
         rows, single = as_rows("x", x, self.n_features, self.device)
         rows = rows.detach()
         shape = len(rows), self.n_arms
-        allowed = None if mask is None else as_mask(mask, shape, self.device)
+        allowed = rows.new_ones(shape) if mask is None else as_mask(mask, shape, self.device)
         checked_request(rows, allowed, 1)
-        allowed = rows.new_ones(shape) if allowed is None else allowed
         epsilon = checked_epsilon(self._schedule, self.rounds + 1)
         size = max(WORKSPACE // self._model.numbers_per_row(), 16)
         parts = [

@@ -99,7 +99,7 @@ def check_numbers(read: Read, columns: Columns, used: NDArray[np.bool_] | None) 
         wrong = ~(np.abs(array) <= np.float64(LARGEST))
         if column.of_candidates and used is not None:
             has_batch_axis = array.ndim - column.is_vector == 2
-            matters = used if has_batch_axis else used.any(0)
+            matters = used if has_batch_axis else np.asarray(used.any(0))
             wrong &= matters[..., None] if column.is_vector else matters
         for place in np.argwhere(wrong)[:1].tolist():
             at = f" at {place}" if place else ""

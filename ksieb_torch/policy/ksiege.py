@@ -1,5 +1,6 @@
 """The bandit with one model for each arm."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace as with_fields
 from typing import Any, Self
@@ -232,6 +233,14 @@ def _names(
     feature_names: Sequence[str] | None,
 ) -> tuple[list[str], list[str]]:
     check_fits(check_count("n_features", n_features, 1), check_count("n_arms", n_arms, 2))
+    for position, name in enumerate(() if arm_names is None else arm_names):
+        if str(name).isdecimal() and not isinstance(name, str) and str(name) != str(position):
+            warnings.warn(
+                f"the arm named {name} is at position {position}. A number given as an arm is a "
+                f"position; to give its name, pass text such as '{name}'",
+                stacklevel=3,
+            )
+            break
     return (
         checked_names("arm_names", arm_names, n_arms, "arm"),
         checked_names("feature_names", feature_names, n_features, "x"),

@@ -11,6 +11,7 @@ from ksieb_torch.functional.tensors import products
 
 COMPLETE = 0.95
 """An arm that holds more than this share of its rows' weight is refitted on those alone."""
+ROUNDING = 1e-6
 
 
 class Sample(NamedTuple):
@@ -54,5 +55,7 @@ class Sample(NamedTuple):
     def meat(self, weighted: Tensor, solver: Tensor) -> Tensor:
         """``Σ w²r²/(1-h)²·jjᵀ`` over columns ``sqrt(full_weight)·[j, y]`` that the solver knows."""
         projected = solver @ weighted
-        leverage = (projected[REGRESSORS].square().sum(0) / self.copies).clamp(max=1 - 1e-6)
+        leverage = projected[REGRESSORS].square().sum(0) / self.copies
+        # Above one, the solver took the row at a far lower precision, so it hardly pulled the fit.
+        leverage = leverage.where(leverage <= 1 + ROUNDING, 0.0).clamp(max=1 - ROUNDING)
         return products(weighted * (projected[Y] / (1 - leverage) / self.copies.sqrt()))

@@ -93,10 +93,10 @@ def test_gradients_reach_the_numbers(ranker):
         (lambda x: x | {"user": np.float32(x["user"] + 2**24)}, "'user' .* may have rounded"),
         (lambda x: x | {"age": x["age"] * np.nan}, "'age' must be finite"),
         (
-            lambda x: x | {"base": np.where([0, 0, 0, 1], np.inf, x["base"])},
+            lambda x: x | {"base": np.where([1, 0, 0, 0], np.inf, x["base"])},
             "'base' must be finite",
         ),
-        (lambda x: x | {"age": None}, "'age' must hold real numbers"),
+        (lambda x: x | {"age": None}, r"'age' must be finite \(no null"),
         (lambda x: x | {"age": "old"}, "'age' must hold real numbers"),
         (lambda x: x | {"user": {1}}, "'user' must hold integers or strings"),
         (lambda x: x | {"item": [[1, 2], [3]]}, "'item' must be a rectangular"),
