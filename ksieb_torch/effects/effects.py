@@ -19,6 +19,7 @@ from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.functional.tensors import WORKSPACE, from_host, to_host
 from ksieb_torch.history.history import History
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.stack import Normal
@@ -167,6 +168,15 @@ class Effects(Component):
         self._remove(
             entries, torch.isin(entries.right if column.of_candidates else entries.left, codes)
         )
+
+    def _invariants(self) -> Invariants:
+        yield "the prior's variances are above 0", self._prior[:, 1] > 0
+        yield "the noise is at least 0", self._noise >= 0 and self._attenuation >= 0
+        yield "the sums are at least 0", self._sums >= 0
+        entries = self.table.entries()
+        yield "each weight is of known columns", self.layout.knows(torch.cat(entries[:2]))
+        term = self.layout.term_of(entries.left, entries.right)
+        yield "each term has counted its weights", self._count(term) == self._counts
 
     def _add_new(self, keys: Tensor, left: Tensor, right: Tensor, used: Tensor) -> None:
         """In the order in which they first come."""

@@ -100,6 +100,10 @@ class Layout:
     def terms_with(self, column: Column) -> list[tuple[int, Term]]:
         return [(t, one) for t, one in enumerate(self.terms) if column in (one.left, one.right)]
 
+    def knows(self, codes: Tensor) -> Tensor:
+        """Whether each is of one of the columns."""
+        return codes & COLUMN_BITS < len(self._term_at)
+
     def term_of(self, left: Tensor, right: Tensor) -> Tensor:
         """The number of the term to which each pair of codes belongs."""
         return from_host(self._term_at, left.device)[left & COLUMN_BITS, right & COLUMN_BITS]

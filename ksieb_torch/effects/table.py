@@ -10,6 +10,7 @@ from torch import Tensor
 from ksieb_torch.effects.index import Index, SortedIndex
 from ksieb_torch.effects.layout import key
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import on_undo, replace, write
 
 BLANK_KEY = -(2**63)
@@ -122,6 +123,16 @@ class EffectTable(Component):
         if self._inflation > MOST_INFLATION:
             self.rescale(1 / self.inflated_by, 1 / self.inflated_by)
             write(self._inflation, 1.0)
+
+    def _invariants(self) -> Invariants:
+        size = self._size.item()
+        yield "each key has its evidence", len(self._keys) == len(self._left) == len(self._evidence)
+        yield "it has room for its weights", 1 <= size <= len(self._keys)
+        yield "the first slot is blank", (self._keys[0] == BLANK_KEY) & (self._evidence[0] == 0)
+        keys = self._keys[:size].sort().values
+        yield "the keys differ", keys[1:] != keys[:-1]
+        yield "the precisions are at least 0", self._evidence[:, 0] >= 0
+        yield "the inflation is at least 1", self._inflation >= 1
 
     def _lay_out(self, slots: Tensor, capacity: int) -> None:
         for name in ("keys", "left", "evidence"):

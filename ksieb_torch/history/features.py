@@ -25,6 +25,10 @@ class FeatureStatistics(Component):
         self.featurizer = ScoreFeaturizer(n_features, score)
         self._keep("last_check", np.zeros((), np.int64))
 
+    @property
+    def last_check(self) -> int:
+        return self._last_check.item()
+
     def bounds(self) -> Bounds:
         return self.winsoriser.bounds()
 

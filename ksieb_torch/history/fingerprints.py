@@ -11,6 +11,7 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.hashing import mix
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import write
 
 SLOTS = 1024
@@ -80,6 +81,10 @@ class Fingerprints(Component):
     def last_round(self) -> int:
         """After it, the stride doubles."""
         return SLOTS * self._stride.item()
+
+    def _invariants(self) -> Invariants:
+        yield f"there are {SLOTS} slots", len(self._rows) == SLOTS
+        yield "the stride is a count of rounds", 0 < self._stride <= 2**52
 
     def sample(self, rounds: int) -> FingerprintSample:
         stride = self._stride.item()

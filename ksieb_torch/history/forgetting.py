@@ -33,6 +33,9 @@ class Forgetting(Component):
     def rounds_to_tick(self, rounds: int) -> int:
         return self._tick - rounds % self._tick
 
+    def is_at(self, rounds: int) -> bool:
+        return self._ticks.item() == rounds // self._tick
+
     def advance(self, rounds: int) -> float:
         """The factor by which every weight falls, now that there have been so many rounds."""
         passed = rounds // self._tick - self._ticks.item()

@@ -14,6 +14,7 @@ from ksieb_torch.history.rewards import RewardStatistics
 from ksieb_torch.history.weights import WeightStatistics
 from ksieb_torch.history.winsoriser import MOST_ROWS
 from ksieb_torch.nn.component import Component
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 
@@ -49,6 +50,14 @@ class History(Component):
     def mass(self) -> NDArray[np.float64]:
         """Each arm's number of rows, with each discounted by its age."""
         return self._mass.copy()
+
+    def _invariants(self) -> Invariants:
+        yield (
+            "each arm's mass is from 0 to its pulls",
+            (self._mass >= 0) & (self._mass <= self.pulls * (1 + 1e-9)),
+        )
+        yield "forgetting has kept up with the rounds", self.forgetting.is_at(self.rounds)
+        yield "the features were last checked in the past", self.features.last_check <= self.rounds
 
     def record(self, batch: Batch, rounds: NDArray[np.int64], offset: Tensor) -> Records:
         """Weigh the rows, count them and hold them."""

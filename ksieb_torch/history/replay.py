@@ -14,6 +14,7 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, replace, write
 
 REWARD, WEIGHT, ROUND, ARM, SAMPLE_WEIGHT, POSITION, OFFSET = range(-7, 0)
@@ -158,6 +159,10 @@ class ReplayBuffer(Component):
         slots = slots[self._pool[slots, ROUND].sort().indices[-count:]]
         return torch.cat([self.at(slots).x, self._extra[slots]], 1)
 
+    def fits_positions(self, count: int) -> bool:
+        """Whether every held row was shown at one of so many positions."""
+        return bool((self._pool[:, POSITION] < count).all())
+
     def erase(self, place: int, ids: Tensor) -> Records:
         """Blank the rows that have any of these ids at this place. Returns what they were."""
         slots = self.slots_of(np.arange(len(self._seen)))[0]
@@ -192,6 +197,16 @@ class ReplayBuffer(Component):
 
     def extra_repr(self) -> str:
         return f"capacity={self.capacity}"
+
+    def _invariants(self) -> Invariants:
+        yield "the arms' rows add up to the total", sum(self._seen.tolist()) == self.total
+        filled = -(-np.minimum(self._seen, self.capacity) // PAGE)
+        in_use = np.sort(self._pages[np.arange(self._pages.shape[1]) < filled[:, None]])
+        yield "every page that was taken is in use", len(in_use) == self._pages_taken
+        yield "each page belongs to one arm", in_use == np.arange(len(in_use))
+        yield "the pool holds those pages", len(self._pool) >= len(in_use) * PAGE
+        yield "every row has its ids", len(self._ids) == len(self._extra) == len(self._pool)
+        yield from _record_invariants(self._pool, self.total)
 
     def _slots(self, arm: NDArray[np.int64], position: NDArray[np.int64]) -> Tensor:
         page, offset = np.divmod(position % self.capacity, PAGE)
@@ -233,9 +248,19 @@ class RowLog(Component):
     def records(self) -> Records:
         return Records(self.view().table.clone())
 
+    def _invariants(self) -> Invariants:
+        yield "the pool holds every row", self._length <= self._pool.shape[-2]
+        yield from _record_invariants(self.view().table, self._length.item())
+
     def view(self) -> Records:
         """Not to be written to, or kept."""
         return Records(self._pool[..., : int(self._length), :])
+
+
+def _record_invariants(table: Tensor, rounds: int) -> Invariants:
+    counts = table[..., [WEIGHT, SAMPLE_WEIGHT, ROUND, POSITION]]
+    yield "rows' weights, rounds and positions are at least 0", counts >= 0
+    yield "no row is from a later round", table[..., ROUND] <= rounds
 
 
 def _lengthened(pool: Tensor, length: int) -> Tensor:

@@ -11,6 +11,7 @@ from ksieb_torch.functional.families import FAMILIES, MANY, Family, RewardScale
 from ksieb_torch.functional.moments import NEGLIGIBLE
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 RANGE_GROWTH = 1.999
@@ -135,6 +136,14 @@ class RewardStatistics(Component):
         rows, wins = from_host(self.totals(), device)
         outcomes = torch.stack([wins, rows - wins]).clamp(min=0)
         return -2 * torch.xlogy(outcomes, outcomes / rows).nan_to_num(0.0).sum(0)
+
+    def _invariants(self) -> Invariants:
+        low, high = self.range()
+        yield "the rewards' range is in order", low <= high
+        yield "counts and sums of squares are at least 0", self._sums[:, ::2] >= 0
+        yield "the number of values is a count", self._values.item() in range(MANY + 1)
+        yield "the family is known", self._family.item() in range(len(FAMILIES))
+        yield "a family of two values has seen two", self.family.n_values != 2 or low < high
 
     def _values_after(self, reward: NDArray[np.float64]) -> int:
         if self._values >= MANY:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ksieb_torch.data.batch import Batch, propensity_weights
 from ksieb_torch.nn.component import Component
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 
@@ -57,6 +58,9 @@ class WeightStatistics(Component):
 
     def by_arm(self) -> list[ArmWeights]:
         return [ArmWeights(*arm) for arm in np.c_[self._sums, self._largest_weight].tolist()]
+
+    def _invariants(self) -> Invariants:
+        yield "the weights are at least 0", np.c_[self._sums, self._largest_weight] >= 0
 
     def extra_repr(self) -> str:
         return f"weight_power={self.weight_power:g}, min_propensity={self.min_propensity:g}"

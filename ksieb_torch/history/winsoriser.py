@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ksieb_torch.functional.tensors import spaced
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 REACH = 8.0
@@ -58,7 +59,7 @@ class Winsoriser(Component):
     def __init__(self, n_features: int) -> None:
         super().__init__()
         self._keep("centre", zeros(n_features))
-        self._keep("reach", zeros(n_features) + torch.inf)
+        self._keep("reach", zeros(n_features) + torch.inf, unbounded=True)
         self._keep("beyond", zeros(n_features))
 
     def bounds(self) -> Bounds:
@@ -71,6 +72,9 @@ class Winsoriser(Component):
 
     def count_wild(self, x: Tensor) -> None:
         add(self._beyond, (Bounds(self._centre, self._reach).excess(x) > 1).sum(0))
+
+    def _invariants(self) -> Invariants:
+        yield "the bounds reach beyond their centre", self._reach > 0
 
     def too_many_were_wild(self, rows: int) -> bool:
         """Among the ``rows`` since the last check. Counting restarts."""

@@ -28,6 +28,7 @@ from ksieb_torch.models.allowance import Allowance
 from ksieb_torch.models.base import Model, ModelOperations
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.blocks import rank_within_arm
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.positions.estimator import PositionEstimator, RewardPrior
 from ksieb_torch.stack.held import Replay
@@ -111,6 +112,17 @@ class DefaultModel(Model):
     def mend(self) -> None:
         if self.device.type != "meta":
             self._refits(ModelOperations()).mend()
+
+    def _invariants(self) -> Invariants:
+        yield "the positions are of its arms", self.positions.n_arms <= len(self.pulls)
+        yield (
+            "rows were shown at known positions",
+            self.history.replay.fits_positions(self.positions.count),
+        )
+        # The longest wait, for a surface's next trial, is seven times the rounds.
+        schedule = self.stack.schedule
+        latest = max(schedule.refit_round, schedule.trial_round)
+        yield "refits will come again", latest <= 8 * self.rounds + 8
 
     def _learn_pass(
         self, batch: Batch, rounds: NDArray[np.int64], operations: ModelOperations

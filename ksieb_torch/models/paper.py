@@ -33,6 +33,7 @@ from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from ksieb_torch.nn.blocks import Grouping, blocks_by_arm, blocks_of_runs, pulled_arms
 from ksieb_torch.nn.component import Arms, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.snapshot import FoldedCurves, Posterior, StackSnapshot
@@ -80,7 +81,7 @@ class PaperModel(Model):
         self.weights = WeightStatistics(n_arms, weight_power, min_propensity)
         self._keep_per_arm("index", zeros(n_features), n_arms)
         self._keep_per_arm("counts", np.zeros((), np.int64), n_arms)
-        self._keep_per_arm("due", np.ones((), np.int64), n_arms)
+        self._keep_per_arm("due", np.ones((), np.int64), n_arms, unbounded=True)
 
     @property
     def rounds(self) -> int:
@@ -215,6 +216,12 @@ class PaperModel(Model):
             spread_power=2 if self.square_weights else 1,
             misfit_of=_misfit_of_the_default,
         )
+
+    def _invariants(self) -> Invariants:
+        arm = self.log.view().arm
+        yield "the log has every round", arm.shape[-1] == self.rounds
+        yield "the arms' rows add up to the rounds", self._counts.sum(-1) == self.rounds
+        yield "each row is of one of the arms", (arm >= 0) & (arm < self._index.shape[-2])
 
     def _come_due(self, arm: NDArray[np.int64]) -> list[int]:
         """Count these pulls, and return the arms that are to be refitted."""

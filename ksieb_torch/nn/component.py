@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.nn.buffers import Buffers
+from ksieb_torch.nn.faults import Invariants, broken, value_faults
 from ksieb_torch.nn.journal import Placement, State, all_or_nothing, note, place, replace, write
 
 Arms = int | slice | EllipsisType | Tensor | tuple[Tensor, Tensor]
@@ -37,6 +38,7 @@ class _Part(NamedTuple):
     first_axis: Literal["fixed", "arms", "arms or none", "rows", "user's"]
     decay: Decay = 0
     online: bool = False
+    unbounded: bool = False
 
     def fresh(self, device: torch.device, n_arms: int) -> State:
         shape = (n_arms,) * self.first_axis.startswith("arms") + tuple(self.blank.shape)
@@ -60,9 +62,22 @@ class Component(nn.Module):
         self._parts: dict[str, _Part] = {}
         vars(self)["_buffers"] = Buffers(self, self._parts)
 
-    def _keep(self, name: str, blank: State, *, holds_rows: bool = False, decay: Decay = 0) -> None:
-        """Register a tensor or a tally. One that ``holds_rows`` may have any number of them."""
-        part = self._parts[name] = _Part(blank, "rows" if holds_rows else "fixed", decay)
+    def _keep(
+        self,
+        name: str,
+        blank: State,
+        *,
+        holds_rows: bool = False,
+        decay: Decay = 0,
+        unbounded: bool = False,
+    ) -> None:
+        """Register a tensor or a tally. One that ``holds_rows`` may have any number of them.
+
+        Only state that is ``unbounded`` may be infinite when it is loaded.
+        """
+        part = self._parts[name] = _Part(
+            blank, "rows" if holds_rows else "fixed", decay, unbounded=unbounded
+        )
         vars(self)[f"_{name}"] = part.fresh(_default_device(), 0)
 
     def _keep_per_arm(
@@ -74,13 +89,16 @@ class Component(nn.Module):
         sleeps: bool = False,
         decay: Decay = 0,
         online: bool = False,
+        unbounded: bool = False,
     ) -> None:
         """Register state with a leading axis of arms, each of which starts as ``blank``.
 
         State that ``sleeps`` has no arms, and so takes no memory, until :meth:`allocate`.
         State that is ``online`` changes with every row of its arm.
         """
-        part = self._parts[name] = _Part(blank, "arms or none" if sleeps else "arms", decay, online)
+        part = self._parts[name] = _Part(
+            blank, "arms or none" if sleeps else "arms", decay, online, unbounded
+        )
         vars(self)[f"_{name}"] = part.fresh(_default_device(), 0 if sleeps else n_arms)
 
     def forget(self, factor: float) -> None:
@@ -184,8 +202,33 @@ class Component(nn.Module):
                 yield f"{prefix}{name} has shape {list(tensor.shape)}, not {shape}"
             elif tensor.dtype not in (torch.float64, torch.int64):
                 yield f"{prefix}{name} has been cast to {tensor.dtype}, which loses precision"
+            elif tensor.is_floating_point() and not self.state_tensor(name).is_floating_point():
+                yield f"{prefix}{name} must hold whole numbers"
         for name, child in self._inner():
             yield from child.faults_in(saved, f"{prefix}{name}.", n_arms)
+
+    def check_state(self) -> None:
+        """Refuse a state that cannot be one which this component, and those inside it, made."""
+        if (device := self._device()) is None or device.type != "meta":
+            for fault in self.faults():
+                raise ValueError(f"the state is damaged: {fault}")
+
+    def faults(self, prefix: str = "") -> Iterator[str]:
+        """Read only the first: each check takes the earlier ones as passed."""
+        for name, part in self._parts.items():
+            if part.first_axis != "user's":
+                yield from value_faults(prefix + name, self._state(name), unbounded=part.unbounded)
+        for name, child in self._inner():
+            yield from child.faults(f"{prefix}{name}.")
+        yield from broken(self._invariants(), prefix.rstrip("."))
+
+    def _invariants(self) -> Invariants:
+        """What every state of its own keeps to, beyond its shapes and being finite."""
+        yield from ()
+
+    def _take(self, saved: dict[str, Any], prefix: str, assign: bool) -> None:
+        self.adopt(saved, prefix, assign)
+        self.check_state()
 
     def adopt(self, saved: Mapping[str, Tensor], prefix: str = "", assign: bool = False) -> None:
         """Take a copy of a whole state with no faults; if ``assign``, on that state's device."""
@@ -268,7 +311,7 @@ class Component(nn.Module):
         faults = list(self.faults_in(state_dict, prefix))
         if not (missing or faults):
             assign = local_metadata.get("assign_to_params_buffers", False)
-            all_or_nothing(lambda: self.adopt(state_dict, prefix, assign))
+            all_or_nothing(lambda: self._take(state_dict, prefix, assign))
         state_dict.update(dict.fromkeys(keys, _LOADED))
         foreign = self._modules.keys() - dict(self._inner()).keys()
         missing_keys += missing
@@ -289,6 +332,7 @@ class Component(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_buffers": Buffers(self, state["_parts"])})
         vars(self).update({f"_{name}": _copy(self._state(name)) for name in self._parts})
+        self.check_state()
 
     def _state(self, name: str) -> State:
         return vars(self)[f"_{name}"]

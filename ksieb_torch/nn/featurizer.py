@@ -16,6 +16,7 @@ from ksieb_torch.functional.layout import ONE
 from ksieb_torch.functional.moments import Moments, moments_from_sums, whitening
 from ksieb_torch.functional.tensors import products
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, all_or_nothing, write
 
 
@@ -149,6 +150,9 @@ class ScoreFeaturizer(Component):
     def precision(self) -> Tensor:
         """The covariance's inverse, or a pseudo-inverse where it has none."""
         return products(whitening(self.moments()).matrix)
+
+    def _invariants(self) -> Invariants:
+        yield "sums of squares are at least 0", self._sums.diagonal() >= 0
 
     def extra_repr(self) -> str:
         return f"n_features={self.n_features}, score={'user' if self.score else 'gaussian'}"

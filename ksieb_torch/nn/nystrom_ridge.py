@@ -9,6 +9,7 @@ from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.functional.nystrom import nystrom_map
 from ksieb_torch.functional.tensors import products
 from ksieb_torch.nn.component import Arms, Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.solver import RidgeSolver
 
@@ -40,6 +41,9 @@ class NystromRidge(Component):
 
     def extra_repr(self) -> str:
         return f"kernel={self._kernel_name}, landmarks={self._landmarks.shape[1]}"
+
+    def _invariants(self) -> Invariants:
+        yield "the ridges are at least 0", self._ridge >= 0
 
     def _learn(self, arms: Arms, columns: Tensor) -> None:
         """Learn columns ``sqrt(weight)·[features, reward]``."""

@@ -16,6 +16,7 @@ from ksieb_torch.functional.cholesky import (
 from ksieb_torch.functional.layout import JUST_Y, Y
 from ksieb_torch.functional.tensors import WORKSPACE
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import write
 
 Systems = Callable[[Arms], Tensor]
@@ -40,6 +41,10 @@ class RidgeSolver(Component):
         super().__init__()
         self._keep_per_arm("matrix", blank, n_arms, sleeps=sleeps, online=True)
         self._keep_per_arm("jitter", zeros(1), n_arms, sleeps=sleeps, online=True)
+
+    @property
+    def n_arms(self) -> int:
+        return len(self._matrix)
 
     def learn(self, arms: Arms, columns: Tensor, system: Systems) -> None:
         """Catch up with ``columns [..., m+1, n]``, which the ridged Gram matrices already hold."""
@@ -76,6 +81,11 @@ class RidgeSolver(Component):
 
     def matrices(self, arms: Arms = EVERY_ARM) -> Tensor:
         return self._matrix[arms].clone()
+
+    def _invariants(self) -> Invariants:
+        yield "the jitter is from 0 to 1", (self._jitter >= 0) & (self._jitter <= 1)
+        yield "each solver has a jitter", len(self._jitter) == len(self._matrix)
+        yield "each solver ends in 1", (self._matrix[..., Y, Y] - 1).abs() < 1e-6
 
     def _refactor(self, arms: Arms, system: Tensor) -> Tensor:
         """Factorise ``system``, which is overwritten, without waiting to hear if that worked."""

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple, Self
@@ -23,6 +24,7 @@ from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.functional.families import FAMILIES, RewardScale
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.models.snapshot import Snapshot
+from ksieb_torch.nn.faults import Invariants, broken
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.exportable import Exportable
 from ksieb_torch.policy.generator import OwnDraws
@@ -32,11 +34,9 @@ from ksieb_torch.policy.stored import (
     Tensors,
     actor_snapshot,
     actor_tensors,
-    check_actor_shapes,
-    check_effects_shapes,
     effects_from,
-    mended,
 )
+from ksieb_torch.policy.stored_faults import actor_shapes, as_damage, scale_invariants, sound
 from ksieb_torch.policy.threads import on_one_thread
 from ksieb_torch.storage import versions
 from ksieb_torch.storage.atomic import FilePath
@@ -70,7 +70,21 @@ class Traits(NamedTuple):
     def read(cls, tensor: Tensor) -> "Traits":
         fields = json.loads(tensor.numpy(force=True).tobytes())
         versions.checked_version(fields.get("format_version"), versions.ACTOR, "the actor")
-        return cls(**fields)
+        traits = cls(**fields)
+        for fault in broken(cls._invariants(traits)):
+            raise ValueError(fault)
+        return traits
+
+    def _invariants(self) -> Invariants:
+        yield "its kind is known", self.kind in ("default", "paper", "ranker")
+        yield "epsilon is from 0 to 1", 0 <= self.epsilon <= 1
+        yield "rounds is a count", type(self.rounds) is int and 0 <= self.rounds < 2**62
+        yield "each arm has a name", len(self.active) == len(self.arm_names) > 0
+        yield "each arm is in use or retired", set(self.active) <= {0, 1}
+        yield "each arm has a turn", not self.turns or len(self.turns[1]) == len(self.active)
+        yield "optimism is finite", math.isfinite(self.optimism)
+        yield "the rewards' spread is at least 0", 0 <= self.spread < math.inf
+        yield from scale_invariants(*self.scale, *self.limits)
 
     def reader(self, device: torch.device) -> Reader:
         is_ranker = self.kind == "ranker"
@@ -243,15 +257,13 @@ class Actor(Chooser):
     @on_one_thread
     def _hold(self, given: Tensors, device: torch.device) -> None:
         """Take copies of the tensors, or refuse them and stay as it is."""
-        traits = Traits.read(given["traits"])
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), as_damage():
+            traits = Traits.read(given["traits"])
             tensors = {
                 name: one.detach().to(device, copy=True).contiguous() for name, one in given.items()
             }
-            check_actor_shapes(tensors, len(traits.feature_names), len(traits.active))
-            if layout := traits.layout():
-                check_effects_shapes(tensors, layout)
-            tensors = mended(tensors)
+            sizes = len(traits.feature_names), len(traits.active)
+            tensors = sound(tensors, actor_shapes(tensors, *sizes, traits.layout()))
             explorer = explorer_named(traits.explorer, traits.kind == "paper", traits.turns)
             setup = Setup(traits.reader(device), self._draws, explorer)
             acting = backend_for(device).serve_snapshot(traits.snapshot(tensors), setup)
@@ -261,6 +273,28 @@ class Actor(Chooser):
         self._names = list(tensors)
         self._description = traits
         self._now = now
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Become another actor. If its state is refused, this one stays as it was.
+
+        Args:
+            state_dict: As for any module.
+            strict: Likewise.
+            assign: Likewise.
+
+        Raises:
+            ValueError: If the state is damaged.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(2, 3).actor().load_state_dict(KSiege(2, 3).actor().state_dict())
+        <All keys matched successfully>
+        """
+        # Torch would object only after all else is loaded.
+        if strict and (unexpected := sorted(state_dict.keys() - set(self._names))):
+            raise RuntimeError(f"Unexpected key(s) in state_dict: {', '.join(unexpected)}")
+        return super().load_state_dict(state_dict, strict, assign)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any

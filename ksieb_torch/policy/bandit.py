@@ -33,6 +33,7 @@ from ksieb_torch.inference.results import IndexRegion, Interval, Region, normal_
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import copied
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import Placement, all_or_nothing, replace
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.actor import Actor, Traits, actor_of, checked_metadata
@@ -52,6 +53,7 @@ from ksieb_torch.policy.settings import FUNCTION, Settings
 from ksieb_torch.policy.threads import on_one_thread, public
 from ksieb_torch.storage import versions
 from ksieb_torch.storage.atomic import FilePath
+from ksieb_torch.storage.from_version_2 import NEEDS_MENDING
 from ksieb_torch.storage.migrations import migrate
 from ksieb_torch.storage.tensor_file import read_tensors, write_tensors
 
@@ -92,7 +94,7 @@ class Bandit(Chooser):
                 len(settings.feature_names), settings.columns.n_ids if settings.columns else 0
             )
         self._keep_per_arm("active", np.ones((), np.int64), len(settings.arm_names))
-        self._keep("inverse_floors", np.zeros(()))
+        self._keep("inverse_floors", np.zeros(()), unbounded=True)
         self.share_placement(Placement(self._listing_device))
 
     @property
@@ -766,6 +768,27 @@ class Bandit(Chooser):
         with self._lock:
             return super().state_dict(*args, **kwargs)
 
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """Take a saved state. If it is refused, the policy stays as it was.
+
+        Args:
+            args: As for any module.
+            kwargs: Likewise.
+
+        Raises:
+            ValueError: If the state is damaged, or is from a policy with other options.
+
+        >>> from ksieb_torch import KSiege
+        >>> KSiege(2, 3, seed=0).load_state_dict(KSiege(2, 3, seed=1).state_dict())
+        <All keys matched successfully>
+        """
+        # Torch objects to an unexpected key only after all else is loaded.
+        results = []
+        load = super().load_state_dict
+        with self._lock:
+            all_or_nothing(lambda: results.append(load(*args, **kwargs)))
+        return results[0]
+
     @classmethod
     @abstractmethod
     def _blank(cls, settings: Settings, options: dict[str, Any]) -> Self:
@@ -789,12 +812,24 @@ class Bandit(Chooser):
         def take() -> None:
             replace(self, "_settings", self._settings.taken_over(saved))
             load(state_dict, prefix, *rest)
-            self._model.mend()
 
         with self._lock:
             self._settings.check_can_load(saved)
             self._check_whole(state, len(saved.arm_names))
             return all_or_nothing(take)
+
+    def _invariants(self) -> Invariants:
+        yield "each arm is in use or retired", self._active <= 1
+        yield "the fingerprints cover every round", self.rounds <= self._fingerprints.last_round
+
+    def _take(self, saved: dict[str, Any], prefix: str, assign: bool) -> None:
+        self.adopt(saved, prefix, assign)
+        if saved.pop(prefix + NEEDS_MENDING, None) is not None:
+            try:
+                self._model.mend()
+            except (IndexError, RuntimeError, ValueError) as error:
+                raise ValueError(f"the state is damaged: {error}") from None
+        self.check_state()
 
     def _check_whole(self, state: dict[str, Any], n_arms: int) -> None:
         for key, _ in self.whole_state():
@@ -827,7 +862,7 @@ class Bandit(Chooser):
             Bandit.__init__(self, Settings(**settings), seed=0, distributed=True)
         vars(self).update(saved["attributes"])
         self._modules.update(saved["modules"])
-        for name in state.keys() - dict(self.whole_state()).keys():
+        for name in state.keys() - dict(self.whole_state()).keys() - {NEEDS_MENDING}:
             self.register_buffer(name, state[name])
-        self.adopt(state, assign=True)
-        self._model.mend()
+        self._check_whole(state, len(self._settings.arm_names))
+        self._take(state, "", assign=True)

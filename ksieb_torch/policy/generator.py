@@ -31,7 +31,7 @@ class RandomStream(Component):
 
     def __init__(self, seed: int | None) -> None:
         super().__init__()
-        self._keep("seed", np.array(_checked(seed), np.int64))
+        self._keep("seed", np.array(_checked(seed), np.int64), unbounded=True)
         self._keep("position", np.zeros((), np.int64))
 
     def cursor(self) -> "Cursor":

@@ -20,10 +20,10 @@ from ksieb_torch.policy.stored import (
     TABLE,
     effects_from,
     effects_tensors,
-    mended,
     stack_from,
     stack_tensors,
 )
+from ksieb_torch.policy.stored_faults import as_damage, scorer_shapes, sound
 from ksieb_torch.storage.migrations import migrate_scorer
 
 WIRING = tuple(f"wiring_{name}" for name in Wiring._fields)
@@ -103,6 +103,20 @@ class Scorer(Frozen):
         migrate_scorer(state_dict, prefix)
         if all(prefix + name in state_dict for name in self._buffers):
             device = self.get_buffer("numbers").device
-            self._hold(mended({name: state_dict[prefix + name] for name in self._buffers}), device)
+            saved = {name: state_dict[prefix + name] for name in self._buffers}
+            for name in self._buffers.keys() & WIRING:
+                if not saved[name].to(device).equal(self.get_buffer(name)):
+                    raise ValueError("the state is damaged, or is from a scorer with other columns")
+            self._hold(_sound(saved), device)
             state_dict.update({prefix + name: tensor for name, tensor in self._buffers.items()})
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "numbers" in state["_buffers"]:
+            state["_buffers"].update(_sound(state["_buffers"]))
+        super().__setstate__(state)
+
+
+def _sound(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    with as_damage():
+        return sound(tensors, scorer_shapes(tensors))

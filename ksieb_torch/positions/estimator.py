@@ -16,6 +16,7 @@ from ksieb_torch.functional.tensors import all_finite, from_host, products, requ
 from ksieb_torch.history.history import History
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.component import Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, replace, write
 from ksieb_torch.positions.arms import ArmPrior
 from ksieb_torch.positions.bias import (
@@ -120,6 +121,10 @@ class PositionEstimator(Component):
     def count(self) -> int:
         return max(len(self._factor), 1)
 
+    @property
+    def n_arms(self) -> int:
+        return len(self._own)
+
     def rows_until_due(self, n_arms: int) -> int:
         """None, if it has yet to make room for a new arm."""
         if not len(self._factor):
@@ -194,6 +199,16 @@ class PositionEstimator(Component):
         write(self._lift, (1 - self._factor) * unseen)
         write(self._wait, LEAST_GAP)
         self.forget(0.0)
+
+    def _invariants(self) -> Invariants:
+        count = len(self._factor)
+        yield "each position has a lift", len(self._lift) == len(self._used) == count
+        yield "there are sums if there are positions", bool(len(self._own)) == bool(count)
+        yield "each arm has sums at each position", len(self._cross) == len(self._own) * count
+        log = self._factor.log()
+        yield "the factors are in range", (log > LEAST_LOG - 1e-9) & (log < MOST_LOG + 1e-9)
+        yield "the first factor is 1", self._factor[:1] == 1
+        yield "the mass is a number of rows", 0 <= self._mass <= 2**52 and abs(self._wait) <= 2**52
 
     def _effects(self) -> Tensor:
         return torch.stack([self._factor.log(), self._lift], 1)

@@ -13,6 +13,7 @@ from ksieb_torch.functional.layout import REGRESSORS, row_width
 from ksieb_torch.functional.moments import OUTGROWN
 from ksieb_torch.functional.tensors import all_finite, from_host, products, to_host
 from ksieb_torch.nn.component import EVERY_ARM, Arms, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.nystrom_ridge import NystromRidge
 from ksieb_torch.stack.anchor import ACROSS, ALONG, ONE_AND_ALONG, Anchor, CurveFit
@@ -47,7 +48,7 @@ class Curves(NystromRidge):
         self._keep_per_arm("slope", zeros(1, LINK), n_arms)
         self._keep_per_arm("slope_map", bases[0].slope_map, n_arms)
         self._keep_per_arm("reward_scale", zeros(), n_arms)
-        self._keep_per_arm("meat", zeros(size, size), n_arms, decay=2, online=True)
+        self._keep_per_arm("meat", zeros(size, size), n_arms, decay=2, online=True, unbounded=True)
         self._keep_per_arm("feature_scale", zeros(n_features), n_arms)
         self._keep_per_arm("anchored", np.zeros((), np.int64), n_arms)
 
@@ -139,6 +140,11 @@ class Curves(NystromRidge):
         lines = torch.cat([anchor[:, ALONG], straight, theta[..., LINK:] @ anchor[:, ACROSS]], 1)
         kernel_coefficients = link_and_slope[..., CURVED] @ self._nystrom[arms]
         return FoldedCurves(lines, kernel_coefficients, self._landmarks[arms].clone())
+
+    def _invariants(self) -> Invariants:
+        yield from super()._invariants()
+        yield "each arm has an anchor or has none", self._anchored <= 1
+        yield "the rewards' scales are at least 0", self._reward_scale >= 0
 
     def _anchor_parts(self) -> tuple[Tensor, ...]:
         basis = self._landmarks, self._nystrom, self._slope_map

@@ -1,6 +1,7 @@
 """All arms' regressions on one design, under a prior that was learned from all of them."""
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,6 +10,7 @@ from ksieb_torch.functional.layout import Y, row_width
 from ksieb_torch.functional.moments import OUTGROWN, PINNED
 from ksieb_torch.functional.tensors import all_finite, products
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.solver import RidgeSolver
 from ksieb_torch.stack.design import Design
@@ -163,6 +165,17 @@ class HierarchicalRegression(Component):
     def scale_limits(self) -> Tensor:
         """``[d]``: the deviations past which a feature has outgrown this fit."""
         return OUTGROWN * self._scale[Design(*self._design_parts()).slopes]
+
+    def _invariants(self) -> Invariants:
+        yield (
+            "a line is awake, and a surface is or is not",
+            self._awake.item() in (not len(self._landmarks), 1),
+        )
+        n_arms = len(self._coefficients) * self.awake
+        yield "it has sums just while it is awake", len(self._gram) == self.solver.n_arms == n_arms
+        sizes = self._own, self._shared, self._noise[None], self._scale, self._prior.diagonal()
+        yield "variances and scales are at least 0", torch.cat(sizes) >= 0
+        yield "sums of squares are at least 0", self._gram.diagonal(dim1=1, dim2=2) >= 0
 
     def _design_parts(self) -> tuple[Tensor, ...]:
         return self._centre, self._inverse_length_scale, self._landmarks, self._nystrom

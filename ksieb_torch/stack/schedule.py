@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ksieb_torch.nn.component import Component
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 GROWTH = 0.25
@@ -85,6 +86,9 @@ class RefitSchedule(Component):
 
     def forget(self, factor: float) -> None:
         write(self._wait, self._wait * np.where(self._fitted, factor, 1.0))
+
+    def _invariants(self) -> Invariants:
+        yield "each wait is a number of rows", np.abs(self._wait) <= 2**52
 
     def _within_capacity(
         self, rows: NDArray[np.float64], pulls: NDArray[np.int64]

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ksieb_torch.functional.tensors import all_finite, products
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 RIDGE_VARIANCES = 4.0
@@ -23,7 +24,7 @@ class Stacking(Component):
     def __init__(self, n_arms: int) -> None:
         super().__init__()
         self._keep_per_arm("sums", zeros(2, 2), n_arms, decay=1, online=True)
-        self._keep_per_arm("ridge", zeros(1) + torch.inf, n_arms)
+        self._keep_per_arm("ridge", zeros(1) + torch.inf, n_arms, unbounded=True)
         self._keep_per_arm("deviance", zeros(), n_arms, decay=1, online=True)
 
     def learn(self, arms: Arms, error: Tensor, correction: Tensor) -> None:
@@ -53,6 +54,10 @@ class Stacking(Component):
         """``[..., 1]``."""
         gain, size = self._sums[arms][..., CORRECTION, :, None].unbind(-2)
         return (gain / (size + self._ridge[arms])).clamp(0.0, 1.0)
+
+    def _invariants(self) -> Invariants:
+        yield "the ridges are at least 0", self._ridge >= 0
+        yield "sums of squares are at least 0", self._sums.diagonal(dim1=1, dim2=2) >= 0
 
     def deviance(self) -> Tensor:
         return self._deviance.clone()

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+NEEDS_MENDING = "needs_mending"
+"""Marks a state from a release that kept any refit, finite or not."""
 DEFAULT_KEYS = {
     "envelope.": "history.features.winsoriser.",
     "featurizer.": "history.features.featurizer.",
@@ -45,6 +47,7 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
             state[key.replace(old, new, 1)] = state.pop(key)
     if not is_preset:
         state["_model.stack.failed_refits"] = torch.zeros((), dtype=torch.int64, device="cpu")
+        state[NEEDS_MENDING] = torch.ones((), dtype=torch.int64, device="cpu")
         # A curve that was not finite could spoil these.
         sums = "_model.positions.own", "_model.positions.cross"
         if any(state[key].isnan().any() for key in sums):
