@@ -1,5 +1,6 @@
 """Where runs go that are played one by one: to processes of our own, or to a user's executor."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -90,6 +91,7 @@ def _start_method() -> str:
 def _begin(work: Portable, lifeline: Any) -> None:
     global _work
     _work = work
+    gc.freeze()  # Or each collection would walk, and so copy, all that a fork has inherited.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # A terminal sends it to all; the parent decides.
     torch.set_num_threads(1)
     threadpool_limits(1)
