@@ -84,6 +84,25 @@ def uneven_batches(rank, kind):
     return {"batches": batches, "state": policy.state_dict(), "refusal": refusal}
 
 
+def shop():
+    return KSiegeRanker(context={"user": "id"}, candidates={"item": "id", "base": "offset"}, seed=0)
+
+
+def shop_log(requests):
+    """Neighbouring ids that float64 could not tell apart, and slates with empty places."""
+    item = (requests[:, None] + torch.arange(3)) % 7
+    x = {"user": 2**62 + requests % 5, "item": item, "base": item / 7}
+    arm = torch.stack([requests % 2, torch.where(requests % 3 > 0, 2, -1)], 1)
+    return x, arm, item[:, :2] % 2, 0.3
+
+
+def with_ids(rank):
+    ranker = shop()
+    for requests in torch.arange(300).split(100):
+        ranker.update(*shop_log(requests.split([30, 70])[rank]))
+    return ranker.state_dict()
+
+
 class Wrapped(nn.Module):
     def __init__(self, policy):
         super().__init__()
@@ -134,6 +153,7 @@ def plain(rank):
     for excluded in (False, True):
         for distributed in (False, True):
             results[excluded, distributed] = inside_ddp(rank, excluded, distributed)
+    results["ids"] = with_ids(rank)
     results["played"] = played(rank)
 
     policy = KINDS["default"]()

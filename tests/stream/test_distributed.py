@@ -102,6 +102,14 @@ def test_uneven_empty_and_refused_batches_give_one_processs_state(plain, kind):
     assert second["refusal"].startswith("ValueError: reward must be finite")
 
 
+def test_ids_and_empty_places_cross_between_ranks_whole(plain):
+    alone = SCENARIOS["shop"]()
+    for requests in torch.arange(300).split(100):
+        alone.update(*SCENARIOS["shop_log"](requests))
+    for results in plain:
+        assert_same(learned(results["ids"]), learned(alone.state_dict()))
+
+
 def test_each_rank_has_its_own_random_stream(plain):
     assert 16 < (plain[0]["draws"] != plain[1]["draws"]).sum() < 48
 
