@@ -54,6 +54,12 @@ def moments_from_sums(sums: Tensor) -> Moments:
     return Moments(mean, scale, inverse[..., :, None] * covariance * inverse[..., None, :])
 
 
+def usual_step(x: Tensor) -> Tensor:
+    """How far each column lies from its median, on average, in the rows where it differs."""
+    distances = (x - x.sort(0).values[len(x) // 2 :][:1]).abs()
+    return distances.sum(0) / (distances > 0).sum(0).clamp(min=1)
+
+
 def whitening(moments: Moments, shrinkage: float = 0.0) -> Whitening:
     """Symmetric whitening of the standardised columns, with ``shrinkage`` on the diagonal.
 

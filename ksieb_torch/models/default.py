@@ -202,7 +202,8 @@ class DefaultModel(Model):
         return True
 
     def _refits(self, operations: ModelOperations) -> Refits:
-        return Refits(self.stack, self.history, self.positions.bias(), operations)
+        bias = self.positions.bias()
+        return Refits(self.stack, self.history, bias, operations, self.effects is not None)
 
     def _reward_prior(self) -> RewardPrior:
         line = self.stack.line

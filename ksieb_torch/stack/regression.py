@@ -162,9 +162,13 @@ class HierarchicalRegression(Component):
         """What the prior expects of a slope, per standard deviation of its feature."""
         return (self._own + self._shared)[SLOPE_BLOCK] * self._scale[Y].square()
 
+    def feature_scale(self) -> Tensor:
+        """``[d]``: the deviations in which the prior is stated."""
+        return self._scale[Design(*self._design_parts()).slopes]
+
     def scale_limits(self) -> Tensor:
         """``[d]``: the deviations past which a feature has outgrown this fit."""
-        return OUTGROWN * self._scale[Design(*self._design_parts()).slopes]
+        return OUTGROWN * self.feature_scale()
 
     def _invariants(self) -> Invariants:
         yield (

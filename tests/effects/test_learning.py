@@ -196,3 +196,15 @@ def test_under_half_life_an_id_can_change_and_lazy_decay_is_exact(monkeypatch):
     assert lazy.tolist() == pytest.approx([0, 1], abs=0.06)
     monkeypatch.setattr("ksieb_torch.effects.table.MOST_INFLATION", 1.0)
     assert_close(learned(), lazy)
+
+
+def test_one_bad_row_does_not_bar_a_rare_flag():
+    random = np.random.default_rng(0)
+    ranker = KSiegeRanker(context={"user": "id"}, candidates={"price": "number", "new": "number"})
+    x = {"user": np.zeros(3000, int), "price": random.normal(size=(3000, 1))}
+    x["new"] = 1.0 * (np.arange(3000) == 50)[:, None]
+    liked = (random.random(3000) < expit(1 - x["price"][:, 0])) & (x["new"][:, 0] == 0)
+    for rows in np.arange(3000).reshape(-1, 100):
+        ranker.update(part(x, rows), 0 * rows, liked[rows])
+    usual, flagged = ranker({"user": 0, "price": [0.0, 0.0], "new": [0.0, 1.0]}).tolist()
+    assert 0.2 < flagged < usual

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from torch import Tensor
 
+from ksieb_torch.functional.moments import Moments, usual_step
 from ksieb_torch.functional.tensors import require_finite
 from ksieb_torch.history.history import History
 from ksieb_torch.history.winsoriser import MOST_ROWS
@@ -22,13 +23,21 @@ from ksieb_torch.stack.schedule import FEATURES_PER_ROW, GROWTH
 from ksieb_torch.stack.snapshot import StackSnapshot
 from ksieb_torch.stack.stack import Stack
 
+FLAG_ROWS = 4096
+
 
 class Refits:
     """Each public method is an occasion for a refit."""
 
     def __init__(
-        self, stack: Stack, history: History, bias: PositionBias | None, operations: Operations
+        self,
+        stack: Stack,
+        history: History,
+        bias: PositionBias | None,
+        operations: Operations,
+        flags_keep_units: bool = False,
     ) -> None:
+        self._flags_keep_units = flags_keep_units
         self._stack = stack
         self._history = history
         self._replay = Replay(history)
@@ -108,7 +117,7 @@ class Refits:
         history = self._history
         shares = source.rows.shares()
         complete = shares > COMPLETE
-        population = history.features.moments()
+        population = self._population()
         family = history.rewards.family
         problem = RegressionProblem(
             source.operations, family, population, source.units(), len(shares), afresh
@@ -136,6 +145,20 @@ class Refits:
             to_trial = stack.schedule.trial_round - rounds
             gap = min(rounds, to_trial) if to_trial > 0 else rounds
         stack.schedule.refit_after(rounds, gap)
+
+    def _population(self) -> Moments:
+        """The features' moments, in whose deviations the prior is stated.
+
+        A flag that is seldom chosen has a tiny deviation, and so a vast prior: one bad row would
+        bar it for good. It may keep the deviation that it would have were it set half the time.
+        """
+        population = self._history.features.moments()
+        if not (self._flags_keep_units and self._history.rounds):
+            return population
+        latest = self._history.replay.latest_numbers(FLAG_ROWS)[:, : len(population.mean)]
+        step = usual_step(self._history.features.bounds().clip(latest))
+        least = (step / 2).where(step > 0, self._stack.line.feature_scale())
+        return population._replace(scale=population.scale.maximum(least * (population.scale > 0)))
 
     def _fitted_now(self, arms: Tensor, columns: Tensor) -> Tensor:
         return self._stack.snapshot(self._history, arms).predict(columns).fitted
