@@ -24,7 +24,9 @@ from ksieb_torch.nn.journal import add, write
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.stack import Normal
 
-GROWTH = 0.125
+GROWTH = 0.5
+"""At most, between refits. They also come whenever the stack's do."""
+READ_PER_ROUND = 8
 EARLY_ROUNDS = 256
 """Until then the rounds double between refits."""
 MEASURED_ROUNDS = 2048
@@ -153,8 +155,10 @@ class Effects(Component):
             self._refit_priors(unit=family.units(0.0, spread)[1])
         # Under forgetting refits keep coming, but no faster than the table can be read.
         gap = rounds if rounds < EARLY_ROUNDS else GROWTH * rounds
-        gap = min(gap, max(history.forgetting.half_life, GROWTH * self.table.n_weights))
+        gap = min(gap, max(history.forgetting.half_life, self.table.n_weights / READ_PER_ROUND))
         write(self._next_refit, rounds + math.ceil(gap))
+        # Growing the table later would cost a slow update of its own.
+        self.table.leave_room()
 
     def change_family(self, precision: float, size: float) -> None:
         """A row now has ``precision`` times its old one, and a weight ``size`` times its own."""

@@ -106,8 +106,14 @@ class EffectTable(Component):
     def reserve(self, count: int) -> None:
         """Make sure of room for so many more."""
         if (needed := self._size.item() + count) > len(self._keys):
-            everything = torch.arange(self._size.item(), device=self._keys.device)
-            self._lay_out(everything, needed + max(int(GROWTH * needed), LEAST_GROWTH))
+            self.leave_room(needed)
+
+    def leave_room(self, needed: int = 0) -> None:
+        """Grow to a margin beyond what is ``needed``, or else beyond what is held."""
+        size = self._size.item()
+        needed = max(needed, size)
+        if (capacity := needed + max(int(GROWTH * needed), LEAST_GROWTH)) > len(self._keys):
+            self._lay_out(torch.arange(size, device=self._keys.device), capacity)
 
     def remove(self, marked: Tensor) -> None:
         """Those of the :meth:`entries` that are marked. Nothing of them is left in memory."""

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.tensors import reciprocal_or_zero
+from ksieb_torch.functional.tensors import reciprocal_or_zero, spaced
 
 # A variance this small beside the column's second moment, or an eigenvalue this small in a
 # correlation matrix, is rounding error.
 NEGLIGIBLE = 1e-11
+MEDIAN_ROWS = 128
 OUTGROWN = 1.5
 """A fit is made again once a feature's deviation is so many times what it was."""
 PINNED = 1e125
@@ -56,7 +57,8 @@ def moments_from_sums(sums: Tensor) -> Moments:
 
 def usual_step(x: Tensor) -> Tensor:
     """How far each column lies from its median, on average, in the rows where it differs."""
-    distances = (x - x.sort(0).values[len(x) // 2 :][:1]).abs()
+    some = spaced(x, MEDIAN_ROWS)
+    distances = (x - some.sort(0).values[len(some) // 2 :][:1]).abs()
     return distances.sum(0) / (distances > 0).sum(0).clamp(min=1)
 
 

@@ -153,7 +153,11 @@ class DefaultModel(Model):
         """What the effects add to each row."""
         if not self.effects:
             return batch.x.new_zeros(len(batch.x))
-        if range_doubled or self.rounds + len(batch.arm) >= self.effects.refit_round:
+        due = self.effects.refit_round
+        if not self.history.forgetting.is_on:
+            # Two refits in one update cost far less than in two.
+            due = min(due, self.stack.schedule.refit_round)
+        if range_doubled or self.rounds + len(batch.arm) >= due:
             self.effects.refit(batch, self.history)
         return self.effects.snapshot().of_rows(batch.ids, batch.numbers).mean
 

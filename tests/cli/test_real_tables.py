@@ -34,7 +34,7 @@ def test_the_mean_reward_in_3000_rounds(data_dir, name, label, least):
 
 def test_a_wide_log_fits_and_its_printout_stays_short(data_dir):
     result = ksieb("fit", data_dir / "obd-men-random.csv", *OPEN_BANDIT)
-    assert "mean reward of 0.00460" in result.out
+    assert "0.460% in the log" in result.out
     assert "34 arms" in result.out
     assert "too thin to say which arm wins" in result.out
     assert "The log cannot tell" in result.out
