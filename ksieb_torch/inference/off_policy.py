@@ -150,9 +150,8 @@ def _warnings(log: WeightedLog, weighted_rewards: Array, effective: float) -> tu
             "rarely or never tries some of this policy's choices, or its propensities are wrong."
         )
     if (carrying := _effective_count(np.abs(weighted_rewards.sum(1)))) < LEAST_EFFECTIVE_TERMS:
-        warnings.append(
-            f"The estimates rest on about {carrying:.0f} rewarded rows, too few to trust."
-        )
+        counted = f"{carrying:.0f} rewarded {'row' if round(carrying) == 1 else 'rows'}"
+        warnings.append(f"The estimates rest on about {counted}, too few to trust.")
     return tuple(warnings)
 
 

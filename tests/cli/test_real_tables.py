@@ -37,7 +37,7 @@ def test_a_wide_log_fits_and_its_printout_stays_short(data_dir):
     assert "0.460% in the log" in result.out
     assert "34 arms" in result.out
     assert "too thin to say which arm wins" in result.out
-    assert "The log cannot tell" in result.out
+    assert "Personalising is not seen to beat" in result.out
     assert result.out.count("\n") < 40
 
 

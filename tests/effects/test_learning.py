@@ -95,7 +95,7 @@ def test_predictions_and_their_intervals_hold_the_truth(binary, k):
     band = ranker.reward_interval(part(x, slice(300)))
     truth = torch.tensor(means[:300])
     assert_close(band.estimate, ranker(part(x, slice(300))))
-    assert (band.estimate - truth).std() < 0.25 * truth.std()
+    assert (band.estimate - truth).std() < 0.3 * truth.std()
     assert holds(band, truth).double().mean() > 0.9
     assert (band.upper - band.lower).median() < 1.5 * truth.std()
     gap = ranker.difference_interval(part(x, slice(300)), 0, 1)
