@@ -97,7 +97,7 @@ class KSiege(Bandit):
         features, columns = features_of(
             n_features, feature_names, context, candidates, max_ids, n_arms
         )
-        arms = checked_names("arm_names", arm_names, n_arms, "arm")
+        arms = _arm_names(arm_names, n_arms)
         options = shared_options(epsilon, explorer, kernel, weight_power, min_propensity)
         options |= {"score": score}
         options |= default_options(len(features), reward, optimism, held_rows, half_life)
@@ -233,7 +233,15 @@ def _names(
     feature_names: Sequence[str] | None,
 ) -> tuple[list[str], list[str]]:
     check_fits(check_count("n_features", n_features, 1), check_count("n_arms", n_arms, 2))
-    for position, name in enumerate(() if arm_names is None else arm_names):
+    return (
+        _arm_names(arm_names, n_arms),
+        checked_names("feature_names", feature_names, n_features, "x"),
+    )
+
+
+def _arm_names(given: Sequence[str] | None, n_arms: int) -> list[str]:
+    names = checked_names("arm_names", given, n_arms, "arm")
+    for position, name in enumerate(() if given is None else given):
         if str(name).isdecimal() and not isinstance(name, str) and str(name) != str(position):
             warnings.warn(
                 f"the arm named {name} is at position {position}. A number given as an arm is a "
@@ -241,7 +249,4 @@ def _names(
                 stacklevel=3,
             )
             break
-    return (
-        checked_names("arm_names", arm_names, n_arms, "arm"),
-        checked_names("feature_names", feature_names, n_features, "x"),
-    )
+    return names

@@ -125,3 +125,11 @@ def test_a_row_of_no_weight_is_left_out_and_a_bad_weight_is_refused():
         with pytest.raises(ValueError, match="weight must"):
             weighted.update(X[:, None], [0] * 12, X[:, 0], weight=weight)
     assert_same_state(weighted.state_dict(), plain.state_dict())
+
+
+@pytest.mark.parametrize("build", [KSiege, KSiege.paper])
+def test_arms_named_by_numbers_that_are_not_their_positions_are_warned_of(build, recwarn):
+    build(1, 2, arm_names=[0, 1])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="the arm named 1 is at position 0"):
+        build(1, 2, arm_names=[1, 2])
