@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.batch import HEAVIEST, Batch, Contexts, no_ids
+from ksieb_torch.data.batch import HEAVIEST, Batch, no_ids
 from ksieb_torch.data.inputs import (
     LARGEST,
     Values,
@@ -40,10 +40,6 @@ class Log(NamedTuple):
     ids: Tensor | None = None
     """With ``extra``, as in ``Contexts``."""
     extra: Tensor | None = None
-
-    @property
-    def contexts(self) -> Contexts:
-        return Contexts(self.x, self.ids, self.extra)
 
     def used(self, n_choices: int) -> NDArray[np.bool_]:
         """``[B, K]``: which choices there is something to learn of."""

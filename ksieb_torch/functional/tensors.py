@@ -40,6 +40,11 @@ def products(columns: Tensor) -> Tensor:
     return columns @ columns.mT
 
 
+def median(rows: Tensor) -> Tensor:
+    """Of each column: the lower of two. Torch's own is refused on CUDA in deterministic mode."""
+    return rows.sort(0).values[(len(rows) - 1) // 2]
+
+
 def spaced(rows: Tensor, most: int) -> Tensor:
     """Up to ``most`` of the rows, evenly spaced."""
     if len(rows) <= most:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.tensors import spaced
+from ksieb_torch.functional.tensors import median, spaced
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
@@ -27,7 +27,7 @@ class Bounds(NamedTuple):
     def of(cls, x: Tensor) -> "Bounds":
         """From rows ``[n, d]``. Values at the median do not count, so a rare flag is not wild."""
         x = spaced(x, MOST_ROWS)
-        centre = x.sort(0).values[(len(x) - 1) // 2]
+        centre = median(x)
         distances = (x - centre).abs().sort(0, descending=True).values
         others = (distances > 0).sum(0)
         usual = distances.gather(0, others[None] // 10)[0]
