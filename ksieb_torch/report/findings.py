@@ -1,4 +1,21 @@
-"""What a run shows, in sentences that claim no more than its intervals and warnings allow."""
+"""What a run shows, in sentences that claim no more than its intervals and warnings allow.
+
+- A feature is a driver only if it is among the arm's ``clear_features``, or its group is clear or
+  has a clear member.
+- Near copies, which all correlate at 0.9 or more in size, are named together. Their direction is
+  that of their joint loading or, if that is unclear, of their trend.
+- A text column's levels are named together, each against its most common level.
+- An arm "pays more" with a feature only if its link's band shows a rise, and neither band nor curve
+  a real fall. Otherwise, or where a loading and its trend disagree, it "depends on" the feature.
+- An arm with a direction and no driver is described by its ``closest_features``, if they explain
+  half of its predictions. That is worded as a fact about the predictions.
+- A claim is marked as a hint if the arm has a warning, or if its index explains less than four
+  fifths of what the whole prediction does. A surface in use has a finding of its own.
+- The features are never said to tell little in a run that was right in 90% of rounds, or clearly
+  beat the best single arm.
+- Personalising beats the best single arm only if that gain's interval excludes zero, and there is
+  no warning.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
