@@ -31,7 +31,7 @@ def find_clock(
         times = times_of(column, is_date(column))
         if not _varies(times):
             raise TableError(f"--time {quoted(column.name)} has fewer than two times")
-        return Clock(column.name, _with_hours(column, times, free, dates, notes))
+        return _clock(column, times, free, dates, notes)
     for column in sorted(dates, key=lambda each: not PLAIN.issuperset(name_words(each.name))):
         if UNFIT.intersection(name_words(column.name)):
             continue
@@ -42,10 +42,21 @@ def find_clock(
                 f"Took {quoted(column.name)} for the time. --time names another column, and "
                 f"--time {NONE} takes none."
             )
-            return Clock(column.name, _with_hours(column, times, free, dates, notes))
+            return _clock(column, times, free, dates, notes)
     if varied := [each.name for each in dates if len(each.cells.unique()) > 1]:
         notes.append(f"If {listed(varied)} says when each row got its arm, name it with --time.")
     return None
+
+
+def _clock(
+    column: Column, times: Times, free: list[Column], dates: list[Column], notes: list[str]
+) -> Clock:
+    if times.is_alphabetical:
+        notes.append(
+            f"Could not read {quoted(column.name)} as dates, so its values are in alphabetical "
+            "order. If that is not their order in time, write them as 2025-03-01, or as numbers."
+        )
+    return Clock(column.name, _with_hours(column, times, free, dates, notes))
 
 
 def _varies(times: Times) -> bool:

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from ksieb_torch.tables.declared import Declared
 from ksieb_torch.tables.numbers import parse_numbers
+from ksieb_torch.tables.stamps import days_and_seconds, is_placeholder
 from ksieb_torch.tables.table import Column, Table, name_words
 
 _SAMPLE = 1000
@@ -16,11 +17,22 @@ _MONTH = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
     r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
 )
+MONTH_STARTS = {
+    "jan": "j[aä]n|ene|gen",
+    "feb": "f[eé][bv]",
+    "mar": "m[aä]r|mrt",
+    "apr": "a[pbv]r",
+    "may": "m[ae][yigj]",
+    "jun": "jui?n|giu",
+    "jul": "jui?l|lug",
+    "aug": "a[ugo][goû]",
+    "sep": "se[pt]",
+    "oct": "o[ckut]t",
+    "nov": "nov",
+    "dec": "d[eéi][czs]",
+}
 # Between a day and a year, a word that merely starts like a month will do, in many languages.
-_ANY_MONTH = (
-    r"(jan|ene|gen|f[eé][bv]|m[aä]r|mrt|a[pbv]r|m[ae][yig]|ju[nil]|giu|lug|a[ugo][goû]|se[pt]"
-    r"|o[ckut]t|nov|d[eéi][czs])\pL{0,7}\.?"
-)
+_ANY_MONTH = rf"({'|'.join(MONTH_STARTS.values())})\pL{{0,7}}\.?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _GAP = r"([-/., ]+| de | of )"
 TIME_OF_DAY = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?([a-z]{1,4})? ?([+-]\d\d?(:?\d\d)?)?"
@@ -35,7 +47,8 @@ _DATE = "|".join(
         rf"(\d{{4}}{_GAP})?{_MONTH}{_GAP}({_DAY}( {TIME_OF_DAY})?{_GAP})?\d{{1,4}}",
     ]
 )
-_MOMENT = rf"(?i)^((\pL{{2,10}}\.?,? )?({_DATE})((t|,? +| at |:){TIME_OF_DAY})?|{TIME_OF_DAY})$"
+_TIME_AFTER_DATE = rf"(t|,? +| at |:){TIME_OF_DAY}| \d\d?\.\d\d(\.\d\d)?"
+_MOMENT = rf"(?i)^((\pL{{2,10}}\.?,? )?({_DATE})({_TIME_AFTER_DATE})?|{TIME_OF_DAY})$"
 _PLAIN_NUMBER = r"^-?\d+([.,]\d+)?$"
 _NUMBER_WITH_UNIT = r"^[-+]?\d[\d.,]* ?[\pL°][\pL/²³.]{0,7}$"
 _DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha", "dob", "ts", "dt"}
@@ -158,16 +171,14 @@ def _number_kind(column: Column, values: np.ndarray, words: list[str], max_level
 
 def _are_dates(values: np.ndarray, words: list[str]) -> bool:
     """Days such as 20250301; or, if the name says so, spreadsheet day numbers and Unix times."""
-    low, high = float(values.min()), float(values.max())
-    if 19000101 <= low <= high <= 20991231 and _are_calendar_days(values):
+    values = values[~is_placeholder(values)]
+    if not len(values):
+        return False
+    if days_and_seconds(values) is not None:
         return True
+    low, high = float(values.min()), float(values.max())
     named = not _DATE_WORDS.isdisjoint(words)
     if named and 10_000 < low <= high < 80_000:
         return True
     named = named or words[-1:] in (["time"], ["at"], ["created"], ["updated"])
     return named and any(3e8 * unit < low <= high < 4e9 * unit for unit in (1, 1e3, 1e6, 1e9))
-
-
-def _are_calendar_days(values: np.ndarray) -> bool:
-    month, day = values // 100 % 100, values % 100
-    return bool(((values % 1 == 0) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())

@@ -84,6 +84,12 @@ MOMENTS = pd.Series(pd.to_datetime(["2025-01-31 00:05", "2025-02-01 12:30", "202
         "%a, %d %b %Y %H:%M:%S GMT",
         "%B %d, %Y at %H:%M",
         "%Y%m%d",
+        "%Y%m%d%H%M",
+        "%Y%m%d%H%M%S",
+        "%y-%m-%d %H:%M",
+        "%d.%m.%Y %H.%M",
+        "%d.%m.%Y %H.%M.%S",
+        "%d/%b/%Y:%H:%M:%S +0000",
         "%Y年%m月%d日",
     ],
 )
@@ -99,6 +105,35 @@ def test_times_are_read_however_they_are_written(form):
 def test_spreadsheet_days_and_unix_times(numbers):
     times = times_of(Column("date", pa.chunked_array([numbers])), is_date=True)
     assert times.values.tolist() == [1735689600, 1735732800]
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["28. Februar 2025", "1. März 2025", "2. Oktober 2025"],
+        ["vendredi 28 févr. 2025", "samedi 1 mars 2025", "jeudi 2 octobre 2025"],
+        ["28 de febrero de 2025", "1 de marzo de 2025", "2 de octubre de 2025"],
+        ["28-feb-25", "01-mrt-25", "02-okt-25"],
+    ],
+)
+def test_months_are_read_in_other_languages(dates):
+    column = Column("date", pa.chunked_array([dates]))
+    expected = pd.to_datetime(["2025-02-28", "2025-03-01", "2025-10-02"])
+    assert is_date(column)
+    assert times_of(column, is_date=True).values.tolist() == [day.timestamp() for day in expected]
+
+
+@pytest.mark.parametrize("noon", [1735732800, 45658.5, 2025010112])
+@pytest.mark.parametrize("placeholder", [0, -1])
+def test_a_placeholder_among_numbered_times_is_missing(noon, placeholder):
+    column = Column("timestamp", pa.chunked_array([[noon, placeholder]]))
+    assert is_date(column)
+    np.testing.assert_array_equal(times_of(column, is_date=True).values, [1735732800, np.nan])
+
+
+def test_periods_that_count_from_zero_keep_it():
+    times = times_of(Column("wave", pa.chunked_array([[0, 1, 2]])), is_date=False)
+    assert times.values.tolist() == [0, 1, 2]
 
 
 def test_actions_listed_before_the_bar_are_those_on_offer(save):
