@@ -156,15 +156,23 @@ def _with_blanks_settled(
         remarks.notes.append(f"Read {blanks} in {quoted(column.name)} as {value:g}.")
         filled = Column(column.name, pa.chunked_array([np.where(blank, value, rewards)]))
         return replace(table, columns=[filled if c is column else c for c in table.columns])
-    if question.missing_reward is None and not blank.all():
-        arms = _arms_of(table, options, question)
-        if doubt := doubt_about_blanks(column.name, rewards, arms.codes, arms.names):
-            if len(np.unique(arms.codes[~blank])) < 2:
-                raise TableError(doubt)
-            remarks.withhold(doubt)
-        else:
-            remarks.notes.append("If a blank reward means 0, pass --missing-reward 0.")
+    if question.missing_reward is None:
+        # A row with no arm either, such as a remark, is no arm's blank.
+        has_arm = pc.is_valid(table.find(question.arm, "--arm").cells).to_numpy()
+        if 0 < blank[has_arm].sum() < has_arm.sum():
+            arms = _arms_of(table.where(has_arm), options, question)
+            _ask_about_blanks(column.name, rewards[has_arm], arms, remarks)
     return table
+
+
+def _ask_about_blanks(name: str, rewards: Array, arms: Levels, remarks: Remarks) -> None:
+    doubt = doubt_about_blanks(name, rewards, arms.codes, arms.names)
+    if doubt is None:
+        remarks.notes.append("If a blank reward means 0, pass --missing-reward 0.")
+    elif len(np.unique(arms.codes[~np.isnan(rewards)])) < 2:
+        raise TableError(doubt)
+    else:
+        remarks.withhold(doubt)
 
 
 def doubt_about_blanks(name: str, values: Array, arm: np.ndarray, arm_names: list) -> str | None:

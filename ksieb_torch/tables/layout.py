@@ -158,5 +158,7 @@ class _Sample:
         if index >= len(self.rows) // 2:
             return False
         row = self.rows[index]
+        if set(row) == {"", "-"} and set(self.over_numbers(index)) == {"-"}:
+            return True  # A dash stands for a number with no unit.
         mostly_over_numbers = 2 * self.words(index) > sum(map(self.is_word, row))
         return mostly_over_numbers and not any(map(looks_numeric, row))

@@ -33,6 +33,20 @@ def test_blank_rewards_that_differ_by_arm_must_be_explained():
     )
 
 
+def test_a_row_with_neither_arm_nor_reward_stops_no_claim():
+    log = pd.DataFrame(of_counts(A=(100, 2000), B=(200, 2000))).astype({"reward": float})
+    result = compare_arms(log.reindex(range(len(log) + 1)).assign(age=30))
+    assert result.best_arm.is_clear
+    assert "blank in" not in told(result)
+
+
+def test_a_time_that_is_ordered_by_the_alphabet_is_pointed_out():
+    log = pd.DataFrame(of_counts(A=(100, 2000), B=(200, 2000)))
+    week = log.index % 12
+    assert "alphabetical" in told(compare_arms(log.assign(t=week.map("week {}".format)), time="t"))
+    assert "alphabetical" not in told(compare_arms(log.assign(t=week), time="t"))
+
+
 def test_an_arm_that_is_blank_throughout_is_asked_about():
     with pytest.raises(ValueError, match="`missing_reward=0`"):
         compare_arms(revenue(0))

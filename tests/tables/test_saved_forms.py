@@ -74,6 +74,7 @@ FORMS = {
     "padded title": "Sales,,,\nYear,2024,,\n,,,\n" + CLEAN,
     "group names": "Money,Money,Place,Outcome\n" + CLEAN,
     "units": f"{HEADER}\nEUR,-,,\n{BODY}",
+    "no units": f"{HEADER}\n-,-,,\n{BODY}",
     "totals": CLEAN + "Total,0.945,,no\n",
     "footer": CLEAN + "\nSource: the shop\n",
     "empty rows": CLEAN.replace("no\n", "no\n\n  \n,,,\n"),
