@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.data.batch import Contexts
-from ksieb_torch.data.inputs import Values, as_float64
+from ksieb_torch.data.inputs import LARGEST, Values, as_float64
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.ranker import KSiegeRanker
 from ksieb_torch.stream.columns import column_names
@@ -77,7 +77,36 @@ class RecentRows:
             self._n_rows -= self._batches.popleft()[0].shape[0]
 
     def rows(self) -> tuple[Tensor | Contexts | None, Tensor | None]:
-        if self._columns[0] is not None or not self._batches:
-            return self._columns
+        """Those that intervals can be asked at, and their true means."""
+        named, expected = self._columns
+        if named is not None:
+            return _without_gaps(named, expected)
+        if not self._batches:
+            return None, None
         x, means = zip(*self._batches, strict=True)
-        return torch.cat(x), None if means[0] is None else torch.cat(means)
+        expected = None if means[0] is None else torch.cat(means)
+        dense, expected = _without_gaps(Contexts(torch.cat(x)), expected)
+        return None if dense is None else dense.x, expected
+
+
+def _without_gaps(
+    contexts: Contexts, expected: Tensor | None
+) -> tuple[Contexts | None, Tensor | None]:
+    """A ranker's masked candidates may hold NaN, which ``act`` lets pass and intervals refuse.
+
+    It scores each candidate alone, so those that are left can stand as one request.
+    """
+    has_candidates = contexts.x.ndim == 3
+    if not has_candidates:
+        return contexts, expected
+    numbers = contexts.x if contexts.ids is None else contexts.by_choice()[1]
+    is_whole = (numbers.abs() <= LARGEST).all(-1)
+    if is_whole.all():
+        return contexts, expected
+    if not is_whole.any():
+        return None, None
+    ids, extra = (part if part is None else part[is_whole][None] for part in contexts[1:])
+    whole = Contexts(contexts.x[is_whole][None], ids, extra)
+    if expected is None or expected.shape != is_whole.shape:
+        return whole, None
+    return whole, expected[is_whole.to(expected.device)][None]

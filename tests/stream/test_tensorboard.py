@@ -268,6 +268,42 @@ def test_position_factors_are_logged_once_slates_are_learned(tmp_path, read_even
     assert all(map(counts_rounds, events.scalars))
 
 
+@pytest.mark.filterwarnings("error:TensorBoard's")
+@pytest.mark.parametrize("kind", ["dense ranker", "named ranker", "named arms"])
+def test_masked_choices_may_hold_nan(kind, tmp_path, read_events):
+    columns = {"context": {"age": "number"}, "candidates": {"price": "number"}}
+    policy = {
+        "dense ranker": lambda: KSiegeRanker(2, seed=0),
+        "named ranker": lambda: KSiegeRanker(**columns, seed=0),
+        "named arms": lambda: KSiege(n_arms=4, **columns, seed=0),
+    }[kind]()
+    torch.manual_seed(0)
+    age, price = torch.randn(400), torch.randn(400, 4)
+    mask = torch.arange(4) < torch.randint(2, 5, (400, 1))
+    price = price.where(mask, torch.nan)
+    x = {"age": age, "price": price}
+    if kind == "dense ranker":
+        x = torch.stack([age[:, None].expand(-1, 4), price], -1)
+    expected = age[:, None] - price
+
+    with SummaryWriter(tmp_path) as writer:
+        monitor = Monitor(policy, writer)
+        arm, propensity, _ = policy.act(x, mask)
+        reward = expected[range(400), arm] + 0.3 * torch.randn(400)
+        policy.update(x, arm, reward, propensity)
+        monitor.record(reward, x=x, expected=expected)
+        monitor.finish()
+    scalars = read_events(tmp_path).scalars
+    assert any(tag.startswith("reward_width/") for tag in scalars)
+    assert scalars["coverage/reward"][400] > 0.7
+
+
+def test_a_sample_with_nothing_but_gaps_is_no_sample():
+    recent = RecentRows()
+    recent.add(torch.full((2, 3, 1), torch.nan), torch.zeros(2, 3))
+    assert recent.rows() == (None, None)
+
+
 @pytest.mark.parametrize(("shape", "kept"), [((3,), 64), ((10_000, 16), 1)])
 def test_the_sample_of_contexts_stays_small(shape, kept):
     recent = RecentRows()
