@@ -1,7 +1,7 @@
-"""The time of acting and learning, beside Vowpal Wabbit, MABWiser and the first release.
+"""The processor time of acting and learning, beside Vowpal Wabbit, MABWiser and a release.
 
 pip install ".[peers]"
-python scripts/benchmark_speed.py [peers] [release] [sizes] [flat] [threads] [--device cuda]
+python scripts/benchmark_speed.py [peers] [release] [pauses] [sizes] [flat] [threads]
 
 ``peers`` also draws docs/images/speed.png.
 """
@@ -99,7 +99,7 @@ def _both_releases(n_features: int, n_arms: int | None, device: str) -> list[Con
 
 
 def release(device: str) -> None:
-    table("Work", "Rewards", "Today", "First release", "Ratio")
+    table("Work", "Rewards", "Today", "Release", "Ratio")
     works = {
         "100 batches, 1,000 arms": (100, BATCH, FEATURES, 1000),
         "100 batches, 384 features": (100, BATCH, 384, ARMS),
@@ -112,8 +112,17 @@ def release(device: str) -> None:
             row(work, rewards, *compared(*times.mean(0)))
 
 
+def pauses(device: str) -> None:
+    table("The longest of 100,000 single rounds", "Today", "Release", "Ratio")
+    for rewards in (*REWARDS, "two directions"):
+        pair = _both_releases(FEATURES, ARMS, device)
+        turns = stream(rewards, 100, 1000)
+        own, other = np.max([[one.longest_round(*turn) for one in pair] for turn in turns], 0)
+        row(rewards, f"{own * 1e3:.0f} ms", f"{other * 1e3:.0f} ms", f"{own / other:.2f}")
+
+
 def sizes(device: str) -> None:
-    """Beside each figure is its ratio to the first release's."""
+    """Beside each figure is its ratio to the release's."""
     table("Features", "Arms", "A row, in batches", "A single round", "State", "Peak", "Its growth")
     for shape in ((16, 8), (160, 8), (512, 8), (16, 80), (16, 1000)):
         pair = _both_releases(*shape, device)
@@ -160,4 +169,4 @@ def run_parts(description: str, *functions: Callable[[str], None]) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, peers, release, sizes, flat, threads)
+    run_parts(__doc__, peers, release, pauses, sizes, flat, threads)

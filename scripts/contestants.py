@@ -1,4 +1,4 @@
-"""Bandits that play the same rows against the clock, each in a process of its own."""
+"""Bandits that play the same rows for processor time, each in a process of its own."""
 
 import io
 import os
@@ -17,8 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-RELEASE = "b2cfca8"
-"""The first release, which had no compiled kernels."""
+RELEASE = "a650d6a"
+"""The release with which today's code is compared."""
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -38,7 +38,7 @@ class Ours:
     def play(self, x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
         policy, rows = self.policy, np.arange(batch_size)
         stream = list(zip(x, rewards.tolist(), strict=True) if batch_size == 1 else ())
-        start = time.perf_counter()
+        start = time.process_time()
         for context, paid in stream:
             arm, propensity, _ = policy.act(context)
             policy.update(context, arm, paid[arm.item()], propensity)
@@ -46,7 +46,10 @@ class Ours:
             arm, propensity, _ = policy.act(contexts)
             reward = paid[rows[: len(paid)], arm.numpy(force=True)]
             policy.update(contexts, arm, reward, propensity)
-        return time.perf_counter() - start
+        return time.process_time() - start
+
+    def longest_round(self, x: np.ndarray, rewards: np.ndarray) -> float:
+        return max(self.play(*one, 1) for one in batches(x, rewards, 1))
 
     def state_bytes(self) -> int:
         return sum(tensor.nbytes for tensor in self.policy.state_dict().values())
@@ -60,11 +63,11 @@ class MabWiser:
         self.bandit.fit(np.arange(n_arms), np.zeros(n_arms), np.zeros((n_arms, n_features)))
 
     def play(self, x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
-        start = time.perf_counter()
+        start = time.process_time()
         for contexts, paid in batches(x, rewards, batch_size):
             arm = np.atleast_1d(self.bandit.predict(contexts))
             self.bandit.partial_fit(arm, paid[np.arange(len(arm)), arm], contexts)
-        return time.perf_counter() - start
+        return time.process_time() - start
 
 
 class VowpalWabbit:
@@ -78,14 +81,14 @@ class VowpalWabbit:
 
     def play(self, x: np.ndarray, rewards: np.ndarray, _: int) -> float:
         stream = list(zip(x, rewards.tolist(), self.generator.random(len(x)).tolist(), strict=True))
-        start = time.perf_counter()
+        start = time.process_time()
         for context, paid, uniform in stream:
             text = "| " + " ".join(f"{i}:{value:.6g}" for i, value in enumerate(context.tolist()))
             for arm, chance in enumerate(self.bandit.predict(text)):  # noqa: B007
                 if (uniform := uniform - chance) < 0:
                     break
             self.bandit.learn(f"{arm + 1}:{-paid[arm]}:{chance} {text}")
-        return time.perf_counter() - start
+        return time.process_time() - start
 
 
 class Contestant:
@@ -104,6 +107,9 @@ class Contestant:
 
     def play(self, x: np.ndarray, rewards: np.ndarray, batch_size: int) -> float:
         return self._process.submit(_call, "play", x, rewards, batch_size).result()
+
+    def longest_round(self, x: np.ndarray, rewards: np.ndarray) -> float:
+        return self._process.submit(_call, "longest_round", x, rewards).result()
 
     def memory(self) -> tuple[float, float, float]:
         """In MiB: the state, the process's peak, and how much that has grown in play."""
