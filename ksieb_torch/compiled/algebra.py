@@ -20,6 +20,36 @@ from ksieb_torch.compiled.lanes import (
     total,
 )
 
+WIDE = 64
+"""Beyond this size, a Gram matrix repays turning its panels into strips."""
+
+
+@inlined
+def rows_per_sum(size: int) -> int:
+    """A narrow matrix's rows should stay in the nearest cache. A wide one is dear to go over."""
+    return 256 if size > WIDE else 12 * WIDTH
+
+
+@leaf
+def take(columns: Floats, start: int, panel: Floats) -> None:
+    """``columns[:, start : start + WIDTH]``, with zeros past their end."""
+    count = columns.shape[1] - start
+    for k in range(len(columns)):
+        store(panel, k, load(columns, (k, start)) if count >= WIDTH else splat(0.0))
+        for lane in range(count if count < WIDTH else 0):
+            panel[k, lane] = columns[k, start + lane]
+
+
+@leaf
+def put(panel: Floats, columns: Floats, start: int) -> None:
+    """The reverse of :func:`take`."""
+    count = columns.shape[1] - start
+    for k in range(len(columns)):
+        if count >= WIDTH:
+            store(columns, (k, start), load(panel, k))
+        for lane in range(count if count < WIDTH else 0):
+            columns[k, start + lane] = panel[k, lane]
+
 
 @inlined
 def dot(weights: Floats, panel: Floats) -> Lanes:
@@ -58,6 +88,31 @@ def multiply(matrix: Floats, panel: Floats, out: Floats, is_lower: bool) -> None
 
 
 @leaf
+def multiply_vector(matrix: Floats, vector: Floats, out: Floats, is_lower: bool) -> None:
+    """The same for one row's numbers, vectorised along them."""
+    height, width = matrix.shape
+    whole = width - width % WIDTH
+    for top in range(0, height, 4):
+        second, third = min(top + 1, height - 1), min(top + 2, height - 1)
+        fourth = min(top + 3, height - 1)
+        end = min(top + 4, width) if is_lower else width
+        a = b = c = d = splat(0.0)
+        for k in range(0, min(end, whole), WIDTH):
+            part = load(vector, k)
+            a += load(matrix, (top, k)) * part
+            b += load(matrix, (second, k)) * part
+            c += load(matrix, (third, k)) * part
+            d += load(matrix, (fourth, k)) * part
+        out[fourth] = total(d)
+        out[third] = total(c)
+        out[second] = total(b)
+        out[top] = total(a)
+        for k in range(whole, end):
+            for i in range(top, fourth + 1):
+                out[i] += matrix[i, k] * vector[k]
+
+
+@leaf
 def add_cross_products(out: Floats, left: Floats, right: Floats, count: int, same: bool) -> None:
     """``out += left @ right.T`` over ``count`` panels of each, whose spare lanes are zero."""
     height, width = out.shape
@@ -83,9 +138,62 @@ def add_cross_products(out: Floats, left: Floats, right: Floats, count: int, sam
                 out[j, below], out[beside, below] = more
 
 
+@inlined
+def _add_part(row: Floats, start: int, values: Lanes, spare: Floats) -> None:
+    """``row[start : start + WIDTH] += values``, as far as the row goes."""
+    if start + WIDTH <= len(row):
+        store(row, start, load(row, start) + values)
+        return
+    store(spare, 0, values)
+    for lane in range(len(row) - start):
+        row[start + lane] += spare[lane]
+
+
+@leaf
+def _mirror_lower(matrix: Floats) -> None:
+    size = len(matrix)
+    for top in range(0, size, WIDTH):
+        for j in range(min(top + WIDTH, size)):
+            for i in range(max(top, j + 1), min(top + WIDTH, size)):
+                matrix[j, i] = matrix[i, j]
+
+
+@inner
+def add_strip_products(gram: Floats, strips: Floats, is_lower: bool) -> None:
+    """``gram += R.T @ R``, where ``strips [count, n, WIDTH]`` are ``R``'s columns, side by side."""
+    size = len(gram)
+    spare = np.empty(WIDTH)
+    for top in range(0, size, 4):
+        left = strips[top // WIDTH]
+        lane = top % WIDTH
+        for block in range(top // WIDTH + 1):
+            a = b = c = d = splat(0.0)
+            for k in range(top if is_lower else 0, len(left)):
+                right = load(strips, (block, k))
+                a += left[k, lane] * right
+                b += left[k, lane + 1] * right
+                c += left[k, lane + 2] * right
+                d += left[k, lane + 3] * right
+            tile = a, b, c, d
+            for i in range(min(size - top, 4)):
+                _add_part(gram[top + i], block * WIDTH, tile[i], spare)
+    _mirror_lower(gram)
+
+
 @inner
 def add_products(gram: Floats, columns: Floats, n_rows: int) -> None:
     """Twin of ``tensors.products``, for the first ``n_rows`` in some panels."""
+    size = len(gram)
+    if n_rows > 2 and size > WIDE:
+        strips = panels(panels_for(size), panels_for(n_rows) * WIDTH)
+        for block in range(panels_for(n_rows)):
+            for strip in range(len(strips)):
+                for lane in range(WIDTH):
+                    k = min(strip * WIDTH + lane, size - 1)
+                    for own in range(WIDTH):
+                        strips[strip, block * WIDTH + own, lane] = columns[block, k, own]
+        add_strip_products(gram, strips, size < 0)
+        return
     if n_rows > 2:
         add_cross_products(gram, columns, columns, panels_for(n_rows), True)
         return
@@ -102,23 +210,27 @@ def add_products(gram: Floats, columns: Floats, n_rows: int) -> None:
 def rank_one_update(solver: Floats, panel: Floats, lane: int) -> None:
     """Twin of ``cholesky.rank_one_update``, in place, for one of the panel's rows."""
     size = len(solver)
-    column = np.empty(size)
-    running = np.empty(size)
-    before = 1.0
+    work = np.empty((3, size))
+    column, projected, running = work[0], work[1], work[2]
     for k in range(size):
         column[k] = panel[k, lane]
         running[k] = 0.0
+    multiply_vector(solver, column, projected, size > 0)
+    whole = size - size % WIDTH
+    before = 1.0
     for i in range(size):
-        projected = 0.0
-        for k in range(i + 1):
-            projected += solver[i, k] * column[k]
-        after = before + projected * projected if i < size - 1 else before
-        step = projected / before
+        p = projected[i]
+        after = before + p * p if i < size - 1 else before
+        step = p / before
         shrink = math.sqrt(before / after)
-        for k in range(i + 1):
-            old = solver[i, k]
-            solver[i, k] = (old - running[k] * step) * shrink
-            running[k] += projected * old
+        for k in range(0, min(i + 1, whole), WIDTH):
+            old = load(solver, (i, k))
+            store(solver, (i, k), (old - load(running, k) * step) * shrink)
+            store(running, k, load(running, k) + p * old)
+        for k in range(whole, i + 1):
+            last = solver[i, k]
+            solver[i, k] = (last - running[k] * step) * shrink
+            running[k] += p * last
         before = after
 
 
@@ -146,39 +258,60 @@ def _substitute(lower: Floats, panel: Floats, first: int, last: int, start: int)
 
 
 @inner
-def inverse_factor(system: Floats, out: Floats) -> bool:
-    """Whether ``system``, which is overwritten by its factor ``L``, is definite; if so, ``L⁻¹``."""
+def inverse_factor(system: Floats, strips: Floats) -> bool:
+    """Whether ``system``, which is overwritten by its factor ``L``, is definite.
+
+    If so, ``strips`` are the columns of ``L⁻¹``, but for the zeros above each strip's diagonal.
+    """
     size, first = len(system), len(system[:0])  # A literal zero would be compiled apart.
-    panel = panels(1, size)[0]
     for start in range(0, size, WIDTH):
         end = min(start + WIDTH, size)
-        for i in range(end):
-            store(panel, i, 0.0)
-            for column in range(start, end):
-                panel[i, column - start] = system[i, column]
-        if not _substitute(system, panel, first, end, start):
+        take(system[:end], start, strips[0])
+        if not _substitute(system, strips[0], first, end, start):
             return False
     for start in range(0, size, WIDTH):
-        end = min(start + WIDTH, size)
-        for i in range(size):
-            store(panel, i, 0.0)
-        for i in range(start, end):
-            panel[i, i - start] = 1.0
-        _substitute(system, panel, start, size, size)
-        for i in range(size):
-            for column in range(start, end):
-                out[i, column] = panel[i, column - start]
+        strip = strips[start // WIDTH]
+        for i in range(start, size):
+            store(strip, i, 0.0)
+        for i in range(start, min(start + WIDTH, size)):
+            strip[i, i - start] = 1.0
+        _substitute(system, strip, start, size, size)
     return True
 
 
 @inner
+def invert(matrix: Floats, strips: Floats) -> float:
+    """In place. Returns the log determinant, or NaN if the matrix is not definite."""
+    if not inverse_factor(matrix, strips):
+        return math.nan
+    log_det = 0.0
+    for i in range(len(matrix)):
+        log_det += 2 * math.log(matrix[i, i])
+        for j in range(len(matrix)):
+            matrix[i, j] = 0.0
+    add_strip_products(matrix, strips, len(matrix) > 0)
+    return log_det
+
+
+@inner
 def factorize(system: Floats, solver: Floats) -> bool:
-    """Twin of ``cholesky.factorize_``. If it fails, ``solver`` is left as it was."""
-    last = len(system) - 1
+    """Twin of ``cholesky.factorize_``. If it fails, ``solver`` is left as it was.
+
+    It must have zeros above its diagonal.
+    """
+    size = len(system)
+    last = size - 1
     system[last, last] = 2 * system[last, last] + 1
-    if not inverse_factor(system, solver):
+    strips = panels(panels_for(size), size)
+    if not inverse_factor(system, strips):
         return False
+    whole = size - size % WIDTH
+    for i in range(size):
+        for k in range(0, min(i + 1, whole), WIDTH):
+            store(solver, (i, k), load(strips, (k // WIDTH, i)))
+        for k in range(whole, i + 1):
+            solver[i, k] = strips[k // WIDTH, i, k % WIDTH]
     corner = solver[last, last]
-    for k in range(last + 1):
+    for k in range(size):
         solver[last, k] /= corner
     return True

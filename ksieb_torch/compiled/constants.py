@@ -43,7 +43,6 @@ from ksieb_torch.stack.search import (
     LOOSEST,
     LOOSEST_ON_LOGITS,
     MAX_HALVINGS,
-    MAX_STEPS,
     N_LANDMARKS,
     SAME_START_DEGREES,
     STIFFEST,

@@ -2,7 +2,7 @@
 
 import math
 
-from ksieb_torch.compiled.algebra import dot, multiply
+from ksieb_torch.compiled.algebra import dot, multiply, multiply_vector
 from ksieb_torch.compiled.constants import INDEX, INTERCEPT, N_LANDMARKS
 from ksieb_torch.compiled.jit import inlined, leaf
 from ksieb_torch.compiled.lanes import (
@@ -98,19 +98,16 @@ def design_features(design: Design, columns: Floats, out: Floats, spare: Floats)
                 1 + j,
                 (load(columns, 1 + j) - design.centre[j]) * design.inverse_length_scale[j],
             )
-        for k in range(0, n_landmarks, 2):
-            other = min(k + 1, n_landmarks - 1)
-            first = splat(0.0)
-            second = splat(0.0)
-            for j in range(d):
-                z = load(out, 1 + j)
-                one, two = z - design.landmarks[k, j], z - design.landmarks[other, j]
-                first += one * one
-                second += two * two
-            store(spare, k, first)
-            store(spare, other, second)
+        lengths = splat(0.0)
+        for j in range(d):
+            lengths += load(out, 1 + j) * load(out, 1 + j)
+        multiply(design.landmarks, out[1:], spare, n_landmarks < 0)
         for k in range(n_landmarks):
-            store(spare, k, covariance(MATERN52, sqrt(load(spare, k))))
+            own = 0.0
+            for j in range(d):
+                own += design.landmarks[k, j] * design.landmarks[k, j]
+            squared = larger(lengths + own - 2 * load(spare, k), 0.0)
+            store(spare, k, covariance(MATERN52, sqrt(squared)))
         multiply(design.nystrom, spare, out[1 + d :], n_landmarks > 0)
     for j in range(d):
         store(out, 1 + j, load(columns, 1 + j) - design.centre[j])
@@ -142,16 +139,16 @@ def regression_at(
 
 
 @leaf
-def _regression_at_first(solver: Floats, features: Floats, column: Floats) -> tuple[float, float]:
-    for k in range(len(solver)):
+def _regression_at_first(solver: Floats, features: Floats, spare: Floats) -> tuple[float, float]:
+    size = len(solver)
+    column, projected = spare[:size], spare[size : 2 * size]
+    for k in range(size):
         column[k] = features[k, 0]
-    projected = leverage = 0.0
-    for i in range(len(solver)):
-        leverage = leverage + projected * projected
-        projected = 0.0
-        for k in range(i + 1):
-            projected += solver[i, k] * column[k]
-    return -projected, leverage
+    multiply_vector(solver, column, projected, size > 0)
+    leverage = 0.0
+    for k in range(size - 1):
+        leverage += projected[k] * projected[k]
+    return -projected[size - 1], leverage
 
 
 @leaf

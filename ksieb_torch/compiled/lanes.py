@@ -120,15 +120,16 @@ larger, smaller = _extreme(">"), _extreme("<")
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Of ``array[index]``, which must be all of the last axis."""
+    """Of ``array[index]``: all of the last axis, or from the place that the index has on it."""
     kind, index_kind = signature.args[:2]
     array = context.make_array(kind)(context, builder, values[0])
     index = [values[1]]
     if isinstance(index_kind, types.BaseTuple):
         index = cgutils.unpack_tuple(builder, values[1])
+    start = index.pop() if len(index) == kind.ndim else context.get_constant(types.intp, 0)
     checked = context.enable_boundscheck
     for lane in (WIDTH - 1, 0) if checked else (0,):
-        place = [*index, context.get_constant(types.intp, lane)]
+        place = [*index, builder.add(start, start.type(lane))]
         first = cgutils.get_item_pointer(context, builder, kind, array, place, boundscheck=checked)
     return builder.bitcast(first, _VECTOR.as_pointer())
 

@@ -3,6 +3,7 @@
 In a kernel, :class:`Packed` views read as the named tuple that was packed.
 """
 
+import ctypes
 import hashlib
 from functools import cache
 from typing import Any
@@ -13,6 +14,7 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, lower_getattr_generic, models, register_model, unbox
 from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
 
 Layout = tuple[tuple[str, Any], ...]
 """Each field's name, with its own layout, or an array's type and axes, or a number's type."""
@@ -31,7 +33,7 @@ class Packed:
         self.layout = _pack(value, words)
         self._numba_type_ = _packed_type(self.layout)
         self.words = np.array(words, np.int64)
-        self.address = self.words.ctypes.data
+        self.address = _address(self.words)
 
     def __reduce__(self) -> Any:
         raise TypeError("packed views hold addresses, and cannot be copied")
@@ -41,7 +43,7 @@ def _pack(value: Any, words: list[int]) -> Any:
     if isinstance(value, np.ndarray):
         if not (value.flags.c_contiguous and value.dtype in KINDS):
             raise ValueError("a kernel's arrays must be contiguous, and float64, int64 or int32")
-        words += value.ctypes.data, *value.shape
+        words += _address(value), *value.shape
         return KINDS[value.dtype] + str(value.ndim)
     if isinstance(value, Packed):
         words += value.words.tolist()
@@ -50,6 +52,13 @@ def _pack(value: Any, words: list[int]) -> Any:
         return tuple(zip(value._fields, [_pack(part, words) for part in value], strict=True))  # type: ignore[attr-defined]
     words.append(np.float64(value).view(np.int64).item() if isinstance(value, float) else value)
     return "f" if isinstance(value, float) else "i"
+
+
+def _address(array: NDArray[Any]) -> int:
+    if not (array.size and array.flags.writeable):
+        return array.ctypes.data
+    # In a third of the time.
+    return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
 
 
 def _length(layout: Any) -> int:

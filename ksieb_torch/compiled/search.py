@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ksieb_torch.compiled.algebra import add_cross_products, add_products, dot, factorize
+from ksieb_torch.compiled.algebra import (
+    add_cross_products,
+    add_products,
+    dot,
+    factorize,
+    rows_per_sum,
+    take,
+)
 from ksieb_torch.compiled.constants import (
     FREE,
     INDEX,
@@ -15,13 +22,11 @@ from ksieb_torch.compiled.constants import (
     LOOSEST,
     LOOSEST_ON_LOGITS,
     MAX_HALVINGS,
-    MAX_STEPS,
     N_LANDMARKS,
     SAME_START_DEGREES,
     STIFFEST,
 )
 from ksieb_torch.compiled.features import link_features, weigh
-from ksieb_torch.compiled.fitting import CHUNK
 from ksieb_torch.compiled.jit import entry, inner, leaf
 from ksieb_torch.compiled.lanes import (
     WIDTH,
@@ -34,7 +39,6 @@ from ksieb_torch.compiled.lanes import (
     sqrt,
     store,
 )
-from ksieb_torch.compiled.sums import take
 
 EVIDENCE = LINK
 RIDGE = LINK + 1
@@ -68,6 +72,22 @@ class Basis(NamedTuple):
     slope_map: Floats
 
 
+class Bases(NamedTuple):
+    """The same, stacked."""
+
+    kernel: int
+    inverse_length_scale: Floats
+    landmarks: Floats
+    nystrom: Floats
+    slope_map: Floats
+
+
+@leaf
+def _basis(bases: Bases, number: int) -> Basis:
+    parts = bases.landmarks[number], bases.nystrom[number], bases.slope_map[number]
+    return Basis(bases.kernel, bases.inverse_length_scale[number], *parts)
+
+
 @leaf
 def _add_product(out: Floats, left: Floats, right: Floats) -> None:
     """``out += left @ right.T``."""
@@ -98,11 +118,12 @@ def _gram(sums: Sums, basis: Basis, direction: Floats, slope: Floats) -> Floats:
     (mirror, sign) = _mirror(direction)
     gram = np.zeros((size, size))
     moved = np.zeros((size, n_old + 1))
-    work = panels(panels_for(CHUNK), size)
-    old = panels(panels_for(CHUNK), n_old + 1)
+    chunk = rows_per_sum(size)
+    work = panels(panels_for(chunk), size)
+    old = panels(panels_for(chunk), n_old + 1)
     spare = panels(2, max(d, N_LANDMARKS))
-    for start in range(0, n_columns if n_old else n_held, CHUNK):
-        blocks = panels_for(min(n_columns - start, CHUNK))
+    for start in range(0, n_columns if n_old else n_held, chunk):
+        blocks = panels_for(min(n_columns - start, chunk))
         for block in range(blocks):
             z = spare[0]
             features = work[block]
@@ -119,7 +140,7 @@ def _gram(sums: Sums, basis: Basis, direction: Floats, slope: Floats) -> Floats:
             take(sums.transfer, start + block * WIDTH, old[block])
         if n_old:
             add_cross_products(moved, work, old, blocks, n_old < 0)
-        count = max(min(n_held - start, CHUNK), 0)
+        count = max(min(n_held - start, chunk), 0)
         for block in range(panels_for(count)):
             take(sums.held, start + block * WIDTH, spare[1])
             weigh(work[block], size, load(spare[1], 0), load(spare[1], 1))
@@ -231,7 +252,7 @@ def _gauss_newton(
     system = _gram(sums, basis, direction, slope)
     (mirror, sign) = _mirror(direction)
     target = system[-1].copy()
-    solver = np.empty_like(system)
+    solver = np.zeros(system.shape)
     turn = np.zeros(len(direction))
     for k in range(len(ridge)):
         system[k, k] += ridge[k]
@@ -267,7 +288,7 @@ def _unit(vector: Floats, turn: Floats, share: float) -> Floats:
 
 @entry
 def best_index(
-    sums: Sums, bases: tuple[Basis, ...], candidates: Floats, slope: Floats, ridge: Floats
+    sums: Sums, bases: Bases, candidates: Floats, most_steps: int, slope: Floats, ridge: Floats
 ) -> int:
     """Twin of ``Search.best``. Returns the basis; the direction replaces the first candidate."""
     first = _unit(candidates[0], candidates[0], 0.0)
@@ -276,21 +297,22 @@ def best_index(
     direction = first
     link = nothing
     nothing[EVIDENCE] = -math.inf
-    for start in range(len(bases) + len(candidates) - 1):
-        number = start if start < len(bases) else 0
-        rival = max(start + 1 - len(bases), 0)
+    n_bases = len(bases.landmarks)
+    for start in range(n_bases + len(candidates) - 1):
+        number = start if start < n_bases else 0
+        rival = max(start + 1 - n_bases, 0)
         tried = _unit(candidates[rival], first, 0.0)
         cosine = 0.0
         for j in range(len(first)):
             cosine += tried[j] * first[j]
         if not rival or abs(cosine) < math.cos(math.radians(SAME_START_DEGREES)):
-            trial = _link(sums, bases[number], tried)
+            trial = _link(sums, _basis(bases, number), tried)
             if trial[EVIDENCE] > link[EVIDENCE] + 1e-4:
                 chosen, direction, link = number, tried, trial
 
-    basis = bases[chosen]
+    basis = _basis(bases, chosen)
     d = len(first)
-    for step in range(MAX_STEPS + 1):
+    for step in range(most_steps + 1):
         noise = 1.0 if sums.slope_variance else link[LOSS] / max(sums.n_rows - d - 1, 1.0)
         for i in range(LINK):
             slope[i] = 0.0
@@ -299,7 +321,7 @@ def best_index(
         for k in range(len(ridge)):
             ridge[k] = link[RIDGE] if k < INTERCEPT else FREE if k < LINK else d * noise
         ridge[INDEX] += _index_ridge(sums, basis)
-        if step == MAX_STEPS:
+        if step == most_steps:
             break
         turn, promised = _gauss_newton(sums, basis, direction, slope, ridge)
         if not link[LOSS] - promised > LEAST_GAIN * noise:

@@ -1,37 +1,50 @@
-"""Sums over the held rows, and inverses, for refitting the regressions."""
+"""Features, predictions and sums over the held rows, for refits."""
 
-import math
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from ksieb_torch.compiled.algebra import add_products, dot, inverse_factor
-from ksieb_torch.compiled.features import design_features, weigh
-from ksieb_torch.compiled.fitting import CHUNK
-from ksieb_torch.compiled.jit import entry, leaf
+from ksieb_torch.compiled.algebra import add_products, dot, multiply, put, rows_per_sum, take
+from ksieb_torch.compiled.constants import N_LANDMARKS
+from ksieb_torch.compiled.features import anchor_features, bumps, design_features, stacked, weigh
+from ksieb_torch.compiled.jit import entry
 from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, store
 from ksieb_torch.compiled.views import Design
 
 
-@leaf
-def take(columns: Floats, start: int, panel: Floats) -> None:
-    """``columns[:, start : start + WIDTH]``, with zeros past their end."""
-    count = max(min(columns.shape[1] - start, WIDTH), 0)
-    for k in range(len(columns)):
-        store(panel, k, 0.0)
-        source = columns[k, start:]
-        for lane in range(count):
-            panel[k, lane] = source[lane]
+class Anchors(NamedTuple):
+    """Some arms' anchors, as ``Curves`` has them."""
+
+    kernel: int
+    anchor: Floats
+    slope: Floats
+    landmarks: Floats
+    nystrom: Floats
+
+
+class Blends(NamedTuple):
+    """What takes some arms from their bases to their fitted values."""
+
+    kernel: int
+    least: float
+    most: float
+    lines: Floats
+    kernel_coefficients: Floats
+    landmarks: Floats
+    curve_weight: Floats
 
 
 @entry
 def design_gram(design: Design, columns: Floats, weights: Floats, gram: Floats) -> None:
     """Twin of ``Design.gram``, into zeros. ``weights [A, 2, n]``: responses, and roots."""
-    size, n_rows = gram.shape[1], columns.shape[2]
-    work = panels(panels_for(CHUNK), size)
+    size = gram.shape[1]
+    chunk = rows_per_sum(size)
+    work = panels(panels_for(chunk), size)
     spare = panels(3, size)
     for arm in range(len(columns)):
-        for start in range(0, n_rows, CHUNK):
-            count = min(n_rows - start, CHUNK)
+        n_rows = columns.shape[2]
+        while n_rows and weights[arm, 1, n_rows - 1] == 0:
+            n_rows -= 1
+        for start in range(0, n_rows, chunk):
+            count = min(n_rows - start, chunk)
             for block in range(panels_for(count)):
                 take(columns[arm], start + block * WIDTH, spare[0])
                 take(weights[arm], start + block * WIDTH, spare[1])
@@ -49,26 +62,50 @@ def design_values(design: Design, columns: Floats, coefficients: Floats, out: Fl
             take(columns[arm], start, spare[0])
             design_features(design, spare[0], spare[1], spare[2])
             store(spare[2], 0, dot(coefficients[arm], spare[1]))
-            for lane in range(min(columns.shape[2] - start, WIDTH)):
-                out[arm, start + lane] = spare[2, 0, lane]
+            put(spare[2], out[arm], start)
 
 
 @entry
-def inverses(matrices: Floats) -> float:
-    """Twin of ``hierarchy.inverse``, in place. It gives NaN if a matrix is not definite."""
-    size = matrices.shape[1]
-    log_det = 0.0
-    root = np.empty((size, size))
-    work = panels(panels_for(size), size)
-    for arm in range(len(matrices)):
-        if not inverse_factor(matrices[arm], root):
-            return math.nan
-        for k in range(len(work) * WIDTH):
-            for j in range(size):
-                work[k // WIDTH, j, k % WIDTH] = root[k, j] if k < size else 0.0
-        for k in range(size):
-            log_det -= 2 * math.log(root[k, k])
-            for j in range(size):
-                matrices[arm, k, j] = 0.0
-        add_products(matrices[arm], work, size)
-    return log_det
+def blend(blends: Blends, columns: Floats, base_and_offset: Floats, out: Floats) -> None:
+    """Twin of ``StackSnapshot.predict``, given the base: the fitted values ``[A, 1, n]``."""
+    work = panels(4, max(columns.shape[1], N_LANDMARKS))
+    rows, given, lines, spare = work[0], work[1], work[2], work[3]
+    limits = blends.least, blends.most
+    for arm in range(len(columns)):
+        for start in range(0, columns.shape[2], WIDTH):
+            take(columns[arm], start, rows)
+            take(base_and_offset[arm], start, given)
+            multiply(blends.lines[arm], rows, lines, arm < 0)
+            bumps(blends.kernel, load(lines, 0), blends.landmarks[arm], spare)
+            link = load(lines, 1) + dot(blends.kernel_coefficients[arm, 0], spare)
+            slope = load(lines, 2) + dot(blends.kernel_coefficients[arm, 1], spare)
+            curve = link + slope * load(lines, 3)
+            weight = blends.curve_weight[arm, 0]
+            store(spare, 0, stacked(load(given, 0), curve, weight, load(given, 1), limits)[0])
+            put(spare, out[arm], start)
+
+
+@entry
+def anchor_regressors(anchors: Any, columns: Floats, out: Floats) -> None:
+    """Twin of ``Anchor.regressors``, for the first of the :class:`Anchors`."""
+    spare = panels(3, len(out) + 1)
+    for start in range(0, columns.shape[1], WIDTH):
+        take(columns, start, spare[0])
+        anchor_features(anchors.kernel, anchors, len(out[:0]), spare[0], spare[1], spare[2])
+        put(spare[1], out, start)
+
+
+@entry
+def weighted_gram(features: Floats, weights: Floats, gram: Floats) -> None:
+    """Twin of ``tensors.weighted_gram``, into zeros."""
+    size, n_rows = len(gram), weights.shape[1]
+    chunk = rows_per_sum(size)
+    work = panels(panels_for(chunk), size)
+    spare = panels(1, size)[0]
+    for start in range(0, n_rows, chunk):
+        count = min(n_rows - start, chunk)
+        for block in range(panels_for(count)):
+            take(features, start + block * WIDTH, work[block])
+            take(weights, start + block * WIDTH, spare)
+            weigh(work[block], size, load(spare, 0), load(spare, 1))
+        add_products(gram, work, count)

@@ -40,6 +40,12 @@ def products(columns: Tensor) -> Tensor:
     return columns @ columns.mT
 
 
+def weighted_gram(features: Tensor, weights: Tensor) -> Tensor:
+    """Over ``root·[features, y]``, given ``weights = [y, root]`` for the first few columns."""
+    y, root = weights
+    return products(torch.cat([features[:, : len(y)], y[None]]).mul_(root))
+
+
 def median(rows: Tensor) -> Tensor:
     """Of each column: the lower of two. Torch's own is refused on CUDA in deterministic mode."""
     return rows.sort(0).values[(len(rows) - 1) // 2]

@@ -26,20 +26,25 @@ class _Journal:
         self._room: dict[int, int] = {}
 
     def note_part(self, state: Any, at: Any) -> None:
-        if self._outer:
-            self._outer.note_part(state, at)
-        room = self._room.get(id(state), state.nbytes)
-        if room < 0:
+        """One copy serves this journal and those around it."""
+        key = id(state)
+        size = state.nbytes
+        journals = [one for one in self._and_outer() if one._room.get(key, size) >= 0]
+        if not journals:
             return
         part = state if at is ... else state[at]
         # Once the parts outweigh the whole, one copy of it serves for every later change.
-        if at is ... or part.nbytes >= room:
+        if at is ... or any(part.nbytes >= one._room.get(key, size) for one in journals):
             at = ...
             part = state
-            room = -1
         copy = part.clone() if isinstance(part, Tensor) else part.copy()
-        self._undos.append(partial(state.__setitem__, at, copy))
-        self._room[id(state)] = room - part.nbytes
+        undo = partial(state.__setitem__, at, copy)
+        for one in journals:
+            one._undos.append(undo)
+            one._room[key] = -1 if at is ... else one._room.get(key, size) - part.nbytes
+
+    def _and_outer(self) -> list["_Journal"]:
+        return [*self._outer._and_outer(), self] if self._outer else [self]
 
     def note_attribute(self, owner: object, name: str) -> None:
         if self._outer:

@@ -64,9 +64,13 @@ class RidgeSolver(Component):
 
     def restart(self, arm: Arms, system: Systems, check: Check = wait) -> None:
         """Factorise a system in new features, for which the last solver is no fallback."""
-        nothing_known = torch.zeros_like(self._matrix[arm])
+        write(self._jitter, 0.0, arm)
+        solver, worked = factorize_(system(arm))
+        if check(worked):
+            write(self._matrix, solver, arm)
+            return
+        nothing_known = torch.zeros_like(solver)
         nothing_known[..., Y, Y] = 1.0
-        write(self._jitter, torch.zeros_like(self._jitter[arm]), arm)
         write(self._matrix, nothing_known, arm)
         for _ in range(MAX_ATTEMPTS):
             if check(self._refactor(arm, system(arm))):

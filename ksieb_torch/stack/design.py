@@ -37,9 +37,10 @@ class Design(NamedTuple):
         varying = (population.scale > 0).sum().clamp(min=1).to(x.dtype)
         inverse_length_scale = reciprocal_or_zero(population.scale) / varying.sqrt()
         z = (spaced(x, MOST_ROWS) - population.mean) * inverse_length_scale
-        distances = _squared_distances(spaced(z, min(SURFACE_LANDMARKS, len(z) // 2)), z.mT)
-        # Ties go by order, so that rounding does not choose.
-        distances += 1e-9 * torch.arange(len(z), dtype=z.dtype, device=z.device)
+        centres = spaced(z, min(SURFACE_LANDMARKS, len(z) // 2))
+        # Ties go by order, so that rounding does not choose. A centre's own length changes no rank.
+        order = 1e-9 * torch.arange(len(z), dtype=z.dtype, device=z.device)
+        distances = torch.addmm(z.square().sum(1) + order, centres, z.mT, alpha=-2)
         landmarks = z[distances.topk(NEAR_ROWS, largest=False).indices].mean(1)
         covariance = surface_kernel(landmarks, landmarks.mT)
         factor = torch.linalg.cholesky(covariance + 1e-6 * identity_like(covariance))

@@ -4,7 +4,6 @@ Arm ``i`` has coefficients ``θ_i ~ N(μ, own)``, and ``μ ~ N(0, shared)``. Bot
 diagonal, with one value for each block of columns: the intercept, the slopes and the surface.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -64,6 +63,9 @@ class Prior(NamedTuple):
         guesses = (x.scale.new_tensor(guess) / columns for guess in (own, SHARED_GUESS))
         return cls(*guesses, x.scale.new_ones(()))  # type: ignore[call-arg]
 
+    def flat(self) -> Tensor:
+        return torch.cat([self.own, self.shared, self.noise[None]])
+
 
 class Posterior(NamedTuple):
     coefficients: Tensor
@@ -76,6 +78,14 @@ class Posterior(NamedTuple):
     """The log marginal likelihood, less a term in which the prior has no part."""
 
 
+class Spending(NamedTuple):
+    """What a posterior says of each variance: ``[7]``, for ``own``, ``shared`` and ``noise``."""
+
+    squares: Tensor
+    freedom: Tensor
+    """The number of values that those squares are of, in effect."""
+
+
 def blocks_of(design: Design) -> Tensor:
     """The block of each regressor."""
     sizes = 1, len(design.centre), len(design.landmarks)
@@ -84,29 +94,15 @@ def blocks_of(design: Design) -> Tensor:
     )
 
 
-def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """With the sum of the log determinants."""
-    factor = torch.linalg.cholesky(matrices)
-    return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()
-
-
-def posterior(
-    gram: Tensor,
-    prior: Prior,
-    blocks: Tensor,
-    invert: Callable[[Tensor], tuple[Tensor, Tensor]] = inverse,
-) -> Posterior:
-    """From each arm's standardised Gram matrix ``[L, m+1, m+1]``. It is exact.
-
-    ``invert`` may overwrite what it is given.
-    """
+def posterior(gram: Tensor, prior: Prior, blocks: Tensor) -> Posterior:
+    """From each arm's standardised Gram matrix ``[L, m+1, m+1]``. It is exact."""
     own, shared = 1 / prior.own[blocks], 1 / prior.shared[blocks]
     moment = gram[:, REGRESSORS, Y] / prior.noise
     precision = gram[:, REGRESSORS, REGRESSORS] / prior.noise
     precision.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12).add_(own)
-    covariance, log_det = invert(precision)
+    covariance, log_det = _inverse(precision)
     alone = (covariance @ moment[..., None])[..., 0]
-    mu_covariance, mu_log_det = invert(_mu_precision(covariance, own) + shared.diag())
+    mu_covariance, mu_log_det = _inverse(_mu_precision(covariance, own) + shared.diag())
     pull = own * alone.sum(0)
     mu = mu_covariance @ pull
     fit = (alone * moment).sum() + pull @ mu
@@ -116,11 +112,7 @@ def posterior(
     )
 
 
-def tuned(
-    gram: Tensor, prior: Prior, guess: Prior, found: Posterior, blocks: Tensor, noise_too: bool
-) -> Prior:
-    """One of MacKay's steps towards the best evidence, in which each guess counts as one value."""
-
+def spending(gram: Tensor, prior: Prior, blocks: Tensor, found: Posterior) -> Spending:
     def by_block(values: Tensor) -> Tensor:
         return torch.stack([(values * (blocks == block)).sum() for block in range(3)])
 
@@ -129,12 +121,18 @@ def tuned(
     own_dof = (from_arms.diagonal() - spent_on_mu).clamp(min=0) * prior.own[blocks]
     shared_dof = 1 - found.mu_covariance.diagonal() / prior.shared[blocks]
     deviations = (found.coefficients - found.mu).square().sum(0)
-    own = (by_block(deviations) + guess.own) / (by_block(own_dof) + 1)
-    shared = (by_block(found.mu.square()) + guess.shared) / (by_block(shared_dof) + 1)
-    if not noise_too:
-        return Prior(own, shared, guess.noise)
     spare = (gram[:, ONE, ONE].sum() - own_dof.sum() - shared_dof.sum()).clamp(min=0)
-    return Prior(own, shared, (squared_errors(gram, found).sum() + guess.noise) / (spare + 1))
+    errors = squared_errors(gram, found).sum()
+    return Spending(
+        torch.cat([by_block(deviations), by_block(found.mu.square()), errors[None]]),
+        torch.cat([by_block(own_dof), by_block(shared_dof), spare[None]]),
+    )
+
+
+def tuned(spent: Spending, guess: Prior, noise_too: bool) -> Prior:
+    """One of MacKay's steps towards the best evidence, in which each guess counts as one value."""
+    variances = (spent.squares + guess.flat()) / (spent.freedom + 1)
+    return Prior(variances[:3], variances[3:6], variances[6] if noise_too else guess.noise)
 
 
 def squared_errors(gram: Tensor, found: Posterior) -> Tensor:
@@ -160,6 +158,12 @@ class HierarchicalFit(NamedTuple):
     mu: Tensor
     gram: Tensor
     """``[L, m+1, m+1]``, in the features' own units."""
+
+
+def _inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """With the sum of the log determinants."""
+    factor = torch.linalg.cholesky(matrices)
+    return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()
 
 
 def _mu_precision(covariance: Tensor, own_precision: Tensor) -> Tensor:

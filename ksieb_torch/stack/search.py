@@ -32,7 +32,6 @@ STIFFEST = 4
 """The powers of ten between which the kernel's ridge is sought. A logit seldom swings by ten."""
 SAME_START_DEGREES = 10.0
 """A candidate this close to the first would only lead to the same fit."""
-MAX_STEPS = 5
 MAX_HALVINGS = 4
 LEAST_GAIN = 0.1
 """A step that promises less than this many noise variances is not worth taking."""
@@ -60,6 +59,8 @@ class LinkBasis(NamedTuple):
         return cls(kernel, points.new_tensor(1 / length_scale), landmarks, nystrom, slope_map)
 
     def to(self, device: torch.device) -> "LinkBasis":
+        if self.landmarks.device == device:
+            return self
         return LinkBasis(self.kernel, *(part.to(device) for part in self[1:]))
 
     def features(self, u: Tensor) -> Tensor:
@@ -162,7 +163,7 @@ class Search(NamedTuple):
     n_rows: float
     slope_variance: Tensor | None = None
 
-    def best(self, candidates: Tensor, bases: list[LinkBasis]) -> IndexFit:
+    def best(self, candidates: Tensor, bases: list[LinkBasis], most_steps: int) -> IndexFit:
         """Start from the candidate direction with the best evidence, then refine it with its link.
 
         The first candidate, which should be the direction from the last fit, is tried in every
@@ -177,12 +178,12 @@ class Search(NamedTuple):
         (basis, direction) = starts[best]
         link = LinkFit(*(part[best] for part in links))
 
-        for step in range(MAX_STEPS + 1):
+        for step in range(most_steps + 1):
             noise = link.loss / max(self.n_rows - len(self.z) - 1, 1)
             noise = noise if self.slope_variance is None else torch.ones_like(noise)
             slope = basis.slope_map @ link.coefficients
             fit = IndexFit(basis, direction, slope, self._ridges(basis, link.ridge, noise))
-            if step == MAX_STEPS:
+            if step == most_steps:
                 break
             turn, promised_loss = self._gauss_newton(fit)
             if not link.loss - promised_loss > LEAST_GAIN * noise:
@@ -197,10 +198,9 @@ class Search(NamedTuple):
                 break
         return fit
 
-    def straight(self, direction: Tensor, basis: LinkBasis) -> IndexFit:
-        """Keep ``direction``, and take the slope as constant: the features span a linear model."""
-        ridge = self._links([(basis, unit(direction))]).ridge[0]
-        return self._with_constant_slope(direction, basis, ridge)
+    def straight(self, fit: IndexFit) -> IndexFit:
+        """The fit with its slope taken as constant, so that the features span a linear model."""
+        return self._with_constant_slope(fit.direction, fit.basis, fit.ridge[0])
 
     def flat(self, direction: Tensor, basis: LinkBasis) -> IndexFit:
         """The same for rewards that are all equal, and so say nothing of the kernel's ridge."""

@@ -20,11 +20,13 @@ from ksieb_torch.exploration.base import Scores, draw
 from ksieb_torch.functional.kernels import KERNELS
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import moments_from_sums
-from ksieb_torch.stack import hierarchy
 from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.hierarchy import Prior, Standardisation
+from ksieb_torch.stack.operations import Operations
 from tests.kit import KINDS, clicks, normal, problem, trained
 
 refits = KernelOperations(None)
+reference = Operations()
 seeds = st.integers(0, 10**6)
 
 
@@ -77,12 +79,45 @@ def test_slates(seed, n_rows, k, spare, epsilon):
     assert_close(chance, slates.chances(expected).numpy())
 
 
-@given(seeds, st.integers(1, 3), st.integers(1, 40))
-def test_inverses(seed, count, size):
-    root = normal(count, size, size + 3, seed=seed)
-    assert_close(refits.inverse(root @ root.mT), hierarchy.inverse(root @ root.mT))
+@given(seeds, st.integers(1, 90), st.integers(0, 600), st.integers(0, 9))
+def test_weighted_grams(seed, size, n_rows, n_spare):
+    given = normal(size, n_rows + n_spare, seed=seed), normal(2, n_rows, seed=seed + 1)
+    assert_close(refits.weighted_gram(*given), reference.weighted_gram(*given))
+
+
+@given(seeds, st.integers(1, 3), st.integers(1, 80))
+def test_the_hierarchy(seed, n_arms, size):
+    root = normal(n_arms, size + 1, 30, seed=seed)
+    gram = root @ root.mT
+    shift, scale = normal(2, size + 1, seed=seed + 1)
+    shift[0] = 0.0
+    scale[0] = 1.0
+    units = Standardisation(shift, scale.clamp(min=0).round(decimals=1))
+    assert_close(refits.standardised(units, gram), units.gram(gram))
+
+    own, shared, noise = normal(3, 3, seed=seed + 2).exp()
+    given = gram, Prior(own, shared, noise[0]), torch.arange(size) % 3
+    found = reference.posterior(*given)
+    assert_close(refits.posterior(*given), found)
+    assert_close(refits.spending(*given, found), reference.spending(*given, found))
     with pytest.raises(torch.linalg.LinAlgError):
-        refits.inverse(-root @ root.mT)
+        refits.posterior(-1e6 * gram, *given[1:])
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("n_rows", [1, 16, 37])
+def test_predictions_and_regressors_at_held_rows(kernel, n_rows):
+    policy = KSiege(2, 3, seed=0, kernel=kernel)
+    x = normal(300, 2)
+    policy.update(x, torch.arange(300) % 3, (2 * x[:, 0]).tanh())
+    model = policy._model
+    snapshot = model.stack.snapshot(model.history)
+    assert (snapshot.curve_weight > 0).all()
+    columns = as_row(normal(3, n_rows, 2, seed=1)).mT
+    given = snapshot, columns, normal(3, n_rows, seed=2)
+    assert_close(refits.predict(*given), reference.predict(*given))
+    given = model.stack.curves.fit_of(1).anchor, columns[0]
+    assert_close(refits.regressors(*given), reference.regressors(*given))
 
 
 @settings(max_examples=20)

@@ -19,6 +19,7 @@ from ksieb_torch.stack.hierarchy import (
     Standardisation,
     as_gram,
     posterior,
+    spending,
     tuned,
 )
 from ksieb_torch.stack.operations import Operations
@@ -78,7 +79,8 @@ def test_the_posterior_is_that_of_one_gaussian_process_over_all_arms():
 def test_mackays_steps_end_where_evidence_and_guess_together_are_best():
     (rows, grams), prior = rows_and_grams(), PRIOR
     for _ in range(60):
-        prior = tuned(grams, prior, PRIOR, posterior(grams, prior, BLOCKS), BLOCKS, noise_too=True)
+        spent = spending(grams, prior, BLOCKS, posterior(grams, prior, BLOCKS))
+        prior = tuned(spent, PRIOR, noise_too=True)
     prior = Prior(*(part.requires_grad_() for part in prior))
     guesses = sum((p.log() + guess / p).sum() for p, guess in zip(prior, PRIOR, strict=True))
     slopes = torch.autograd.grad(dense_evidence(prior, rows) - guesses / 2, prior)

@@ -51,13 +51,18 @@ def test_sums_that_are_carried_many_times_stay_sums_of_squares(seed):
     assert (ranker(PROBES) - RATES).abs().mean() < 0.15
 
 
+def change_of_basis(features, n_held, evicted):
+    held = products(torch.cat([features[:, :n_held], torch.zeros(1, n_held)]))
+    return ChangeOfBasis(features, torch.ones(n_held).double(), held, evicted)
+
+
 def test_a_linear_change_of_nearly_collinear_features_is_carried_exactly():
     basis = smooth_and_sharp(kernel_named("rbf"))[0]
     held = basis.features(torch.cat([normal(1, 300), 2 * normal(1, 100, seed=4)], 1))
     gone = basis.features(normal(1, 400, seed=1))
     mixing = normal(19, 19, seed=2)
     y = normal(1, 400, seed=3)
-    change = ChangeOfBasis(held, torch.ones(300).double(), products(torch.cat([gone, y])))
+    change = change_of_basis(held, 300, products(torch.cat([gone, y])))
     found = carried(change.evicted, change.transfer(mixing @ held))
     assert_close(found, products(torch.cat([mixing @ gone, y])), rtol=1e-3, atol=0.05)
 
@@ -65,7 +70,7 @@ def test_a_linear_change_of_nearly_collinear_features_is_carried_exactly():
 def test_evicted_sums_take_away_no_more_than_the_held_rows_have():
     held = normal(3, 50)
     impossible = torch.diag(torch.tensor([40.0, -4000, 40, 1])).double()
-    change = ChangeOfBasis(held, torch.ones(40).double(), impossible)
+    change = change_of_basis(held, 40, impossible)
     whole = products(held[:, :40]) + carried(change.evicted, change.transfer(held))[:3, :3]
     assert torch.linalg.eigvalsh(whole)[0] > 0
 
@@ -75,17 +80,17 @@ def test_both_searches_pass_over_ridges_that_leave_the_system_indefinite(reward,
     best_index = KernelOperations.best_index
     ridges = []
 
-    def on_indefinite_sums(self, search, sums, candidates, bases):
+    def on_indefinite_sums(self, search, sums, *starts):
         if isinstance(sums.sums, CarriedSums):
             evicted = sums.sums._change.evicted
             sound = evicted.clone()
             evicted[0] = evicted[:, 0] = 0.0
             evicted[0, 0] = -2.0
-            found = best_index(self, search, sums, candidates, bases)
-            assert_close(found[1:], search.best(candidates, bases)[1:], rtol=1e-4, atol=1e-4)
+            found = best_index(self, search, sums, *starts)
+            assert_close(found[1:], search.best(*starts)[1:], rtol=1e-4, atol=1e-4)
             ridges.append(found.ridge[0])
             evicted[:] = sound
-        return best_index(self, search, sums, candidates, bases)
+        return best_index(self, search, sums, *starts)
 
     monkeypatch.setattr(KernelOperations, "best_index", on_indefinite_sums)
     if reward == "real":

@@ -11,6 +11,7 @@ from ksieb_torch.backend.kernels.fast_path import rows_of
 from ksieb_torch.backend.kernels.packing import KERNELS, live_model
 from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.compiled import fitting, views
+from ksieb_torch.compiled import hierarchy as hierarchy_kernels
 from ksieb_torch.compiled import search as search_kernels
 from ksieb_torch.compiled import sums as sum_kernels
 from ksieb_torch.compiled.effects import filter_rows
@@ -21,13 +22,13 @@ from ksieb_torch.history.replay import Records
 from ksieb_torch.models.base import ModelOperations
 from ksieb_torch.nn.component import EVERY_ARM
 from ksieb_torch.positions.bias import PositionBias
+from ksieb_torch.stack.anchor import Anchor
 from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.hierarchy import Posterior, Prior, Spending, Standardisation
 from ksieb_torch.stack.refit.sums import StandardisedSums
-from ksieb_torch.stack.search import LINK, IndexFit, LinkBasis, Search
+from ksieb_torch.stack.search import LINK, N_LANDMARKS, IndexFit, LinkBasis, Search
+from ksieb_torch.stack.snapshot import StackSnapshot
 from ksieb_torch.stack.stack import Normal, Stack
-
-LARGEST_INVERSE = 200
-"""Beyond this size, LAPACK is faster."""
 
 
 class KernelOperations(ModelOperations):
@@ -60,34 +61,79 @@ class KernelOperations(ModelOperations):
         return torch.from_numpy(gram)
 
     def values(self, design: Design, coefficients: Tensor, columns: Tensor) -> Tensor:
-        out = np.empty(columns.shape[::2])
+        out = np.empty((len(columns), 1, columns.shape[2]))
         sum_kernels.design_values(_packed(design), array(columns), array(coefficients), out)
-        return torch.from_numpy(out[:, None])
+        return torch.from_numpy(out)
 
-    def inverse(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        if matrices.shape[-1] > LARGEST_INVERSE:
-            return super().inverse(matrices)
-        stacked = array(matrices).reshape(-1, *matrices.shape[-2:])
-        if math.isnan(log_det := sum_kernels.inverses(stacked)):
+    def predict(
+        self, snapshot: StackSnapshot, columns: Tensor, offset: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        if (kernel := KERNELS.get(snapshot.kernel)) is None:
+            return super().predict(snapshot, columns, offset)
+        columns = columns.contiguous()
+        base = self.values(snapshot.design, snapshot.coefficients, columns)[:, 0]
+        given = np.empty((len(base), 2, base.shape[1]))
+        given[:, 0] = base.numpy()
+        given[:, 1] = offset.numpy() if isinstance(offset, Tensor) else offset
+        curves = map(array, (*snapshot.curves, snapshot.curve_weight))
+        blends = sum_kernels.Blends(kernel, *map(float, snapshot.limits), *curves)
+        fitted = np.empty((len(base), 1, base.shape[1]))
+        sum_kernels.blend(Packed(blends), array(columns), given, fitted)
+        return torch.from_numpy(fitted[:, 0]), base
+
+    def regressors(self, anchor: Anchor, columns: Tensor) -> Tensor:
+        if (kernel := KERNELS.get(anchor.kernel)) is None:
+            return super().regressors(anchor, columns)
+        parts = anchor.matrix, anchor.slope, anchor.landmarks, anchor.nystrom
+        anchors = sum_kernels.Anchors(kernel, *(array(part)[None] for part in parts))
+        out = np.empty((N_LANDMARKS + columns.shape[0] - 1, columns.shape[1]))
+        sum_kernels.anchor_regressors(Packed(anchors), array(columns), out)
+        return torch.from_numpy(out)
+
+    def weighted_gram(self, features: Tensor, weights: Tensor) -> Tensor:
+        gram = np.zeros((features.shape[0] + 1,) * 2)
+        sum_kernels.weighted_gram(array(features), array(weights), gram)
+        return torch.from_numpy(gram)
+
+    def standardised(self, units: Standardisation, gram: Tensor) -> Tensor:
+        out = np.empty(gram.shape)
+        hierarchy_kernels.standardise(array(gram), array(units.shift), array(units.scale), out)
+        return torch.from_numpy(out)
+
+    def posterior(self, gram: Tensor, prior: Prior, blocks: Tensor) -> Posterior:
+        n_arms, size = gram.shape[0], blocks.shape[0]
+        shapes = (n_arms, size), (n_arms, size, size), (size,), (size, size)
+        found = [np.empty(shape) for shape in shapes]
+        evidence = hierarchy_kernels.posterior(*map(array, (gram, prior.flat(), blocks)), *found)
+        if math.isnan(evidence):
             raise torch.linalg.LinAlgError("a matrix is not positive definite")
-        return torch.from_numpy(stacked.reshape(matrices.shape)), matrices.new_tensor(log_det)
+        return Posterior(*map(torch.from_numpy, (*found, np.array(evidence))))
+
+    def spending(self, gram: Tensor, prior: Prior, blocks: Tensor, found: Posterior) -> Spending:
+        given = [array(part) for part in (gram, prior.flat(), blocks, *found[:-1])]
+        squares, freedom = np.zeros((2, hierarchy_kernels.NOISE + 1))
+        hierarchy_kernels.spending(*given, squares, freedom)
+        return Spending(torch.from_numpy(squares), torch.from_numpy(freedom))
 
     def best_index(
-        self, search: Search, sums: StandardisedSums, candidates: Tensor, bases: list[LinkBasis]
+        self,
+        search: Search,
+        sums: StandardisedSums,
+        candidates: Tensor,
+        bases: list[LinkBasis],
+        most_steps: int,
     ) -> IndexFit:
         if (kernel := KERNELS.get(bases[0].kernel)) is None:
-            return super().best_index(search, sums, candidates, bases)
+            return super().best_index(search, sums, candidates, bases, most_steps)
         z, held, transfer, evicted = map(array, (search.z, *sums.sums.parts()))
         numbers = sums.weight, sums.mean, sums.unit, search.n_rows, search.slope_variance or 0.0
-        rows = search_kernels.Sums(z, held, transfer, evicted, *map(float, numbers))
-        own = tuple(
-            search_kernels.Basis(kernel, float(one.inverse_length_scale), *map(array, one[2:]))
-            for one in bases
-        )
+        rows = Packed(search_kernels.Sums(z, held, transfer, evicted, *map(float, numbers)))
+        parts = zip(*(basis[1:] for basis in bases), strict=True)
+        stacked = Packed(search_kernels.Bases(kernel, *(array(torch.stack(one)) for one in parts)))
         tried = array(candidates).copy()
         slope = np.empty(LINK)
-        ridge = np.empty(LINK + len(search.z) - 1)
-        chosen = search_kernels.best_index(Packed(rows), own, tried, slope, ridge)
+        ridge = np.empty(LINK + len(z) - 1)
+        chosen = search_kernels.best_index(rows, stacked, tried, most_steps, slope, ridge)
         return IndexFit(bases[chosen], *map(torch.from_numpy, (tried[0], slope, ridge)))
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.functional.layout import REGRESSORS, Y, as_row
-from ksieb_torch.functional.tensors import from_host, identity_like
+from ksieb_torch.functional.tensors import from_host, identity_like, products
 
 FAINT = 1e-4
 """The weight of the made-up columns, as a share of the held ones'."""
@@ -23,20 +23,24 @@ class ChangeOfBasis:
     the identity, and the evicted rows' are diagonal.
     """
 
-    def __init__(self, old_features: Tensor, held_weight: Tensor, evicted: Tensor) -> None:
-        """``old_features [m, n]`` are of the held columns, then of :func:`spread_columns`."""
-        n_spread = old_features.shape[1] - len(held_weight)
+    def __init__(
+        self, old_features: Tensor, held_weight: Tensor, held: Tensor, evicted: Tensor
+    ) -> None:
+        """``old_features [m, n]`` are of the held columns, then of :func:`spread_columns`.
+
+        ``held`` and ``evicted`` are the sums over those features and ``y``.
+        """
+        spread = old_features[:, len(held_weight) :]
         total = held_weight.sum()
-        weighted = old_features * torch.cat(
-            [held_weight, (FAINT * total / n_spread).expand(n_spread)]
-        )
-        gram = weighted @ old_features.mT
+        faint = FAINT * total / spread.shape[1]
+        gram = held[REGRESSORS, REGRESSORS] + faint * products(spread)
         factor = torch.linalg.cholesky(gram + torch.diag(1e-10 * gram.diagonal() + 1e-16 * total))
         whiten = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
         sizes, vectors = torch.linalg.eigh(carried(evicted[REGRESSORS, REGRESSORS], whiten))
         axes = vectors.mT @ whiten
         self.axes = _leaving_y(axes)
-        self.projector = axes @ weighted
+        weight = torch.cat([held_weight, faint.expand(spread.shape[1])])
+        self.projector = (axes @ old_features).mul_(weight)
         # Held rows may weigh more now than when they were learned, so a size may be negative. But
         # none can take away more than those rows have.
         is_possible = sizes > -1

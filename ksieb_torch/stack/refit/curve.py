@@ -1,5 +1,6 @@
 """Refitting one arm's curve: a new anchor, and the arm's sums in its features."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +11,6 @@ from torch import Tensor
 from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.layout import REGRESSORS, X, Y
 from ksieb_torch.functional.moments import Moments, Whitening
-from ksieb_torch.functional.sphere import angle_degrees
 from ksieb_torch.functional.stein import curvature_direction
 from ksieb_torch.stack.anchor import Anchor, CurveFit
 from ksieb_torch.stack.operations import Operations
@@ -20,6 +20,7 @@ from ksieb_torch.stack.sample import Sample
 from ksieb_torch.stack.search import IndexFit, LinkBasis, Search
 
 MOST_SEARCHES = 3
+GAUSS_NEWTON_STEPS = 5
 NEWTON_STEPS = 2
 
 
@@ -52,14 +53,15 @@ class CurveProblem(NamedTuple):
         search: the anchor is the first start, with a constant slope.
         """
         known = torch.stack([old.direction(), *starts]) @ self.white.inverse.mT
+        sample = sample._replace(columns=sample.columns.contiguous())
         for _ in range(MOST_SEARCHES):
             working = sample.linearised(self.family, fitted)
             if sample.complete:
-                sums = HeldSums(working)
+                sums = HeldSums(self.operations, working)
             else:
-                sums = CarriedSums(old, working, self.population.mean, self.white)
+                sums = CarriedSums(self.operations, old, working, self.population.mean, self.white)
             fit, anchor, ridge = self._search(sums, known, linear)
-            features = anchor.regressors(sums.columns)
+            features = self.operations.regressors(anchor, sums.columns)
             if self.family.is_least_squares or not sample.complete:
                 break
             before = fitted
@@ -69,7 +71,7 @@ class CurveProblem(NamedTuple):
                 break
             known = torch.cat([fit.direction[None], known[1:]])
 
-        moved = float(angle_degrees(fit.direction, self.white.inverse @ old.anchor.rotation[:, 0]))
+        moved = _degrees_from(fit.direction, self.white.inverse @ old.anchor.rotation[:, 0])
         return NewCurve(anchor, sums.gram(features), ridge, partial(sums.meat, features), moved)
 
     def _search(
@@ -83,12 +85,15 @@ class CurveProblem(NamedTuple):
             # Any direction will do, but not one made of rounding errors.
             fit = search.flat(torch.zeros_like(known[1]), self.bases[0])
         elif linear:
-            fit = search.straight(known[1], self.bases[0])
+            fit = self.operations.best_index(search, standardised, known[1:2], self.bases[:1], 0)
+            fit = search.straight(fit)
         else:
             held = z[:, : len(sample.weight)]
             most_curved = curvature_direction(held, sample.columns[Y], sample.full_weight)
             candidates = torch.cat([known, most_curved[None]])
-            fit = self.operations.best_index(search, standardised, candidates, self.bases)
+            fit = self.operations.best_index(
+                search, standardised, candidates, self.bases, GAUSS_NEWTON_STEPS
+            )
         anchor = Anchor.at(fit, self.population.mean, self.white.matrix, standardised.unit)
         return fit, anchor, fit.ridge * standardised.weight
 
@@ -100,5 +105,11 @@ class CurveProblem(NamedTuple):
             system = gram[REGRESSORS, REGRESSORS] + ridge.diag()
             target = torch.linalg.solve(system, gram[Y, REGRESSORS]) @ features
             fitted = fitted + (target - fitted).clamp(-MOST_MOVE, MOST_MOVE)
-            sums = HeldSums(sample.linearised(self.family, fitted))
+            sums = HeldSums(self.operations, sample.linearised(self.family, fitted))
         return sums, fitted
+
+
+def _degrees_from(unit: Tensor, other: Tensor) -> float:
+    """The angle between two lines. One of no length is at right angles to all."""
+    along, length = torch.stack([unit @ other, other.norm()]).tolist()
+    return math.degrees(math.acos(min(abs(along) / length, 1.0))) if length > 0 else 90.0

@@ -40,6 +40,7 @@ class Refits:
         self._flags_keep_units = flags_keep_units
         self._stack = stack
         self._history = history
+        self._operations = operations
         self._replay = Replay(history)
         self._source = Source(history, self._replay, bias, self._fitted_now, operations)
 
@@ -161,4 +162,5 @@ class Refits:
         return population._replace(scale=population.scale.maximum(least * (population.scale > 0)))
 
     def _fitted_now(self, arms: Tensor, columns: Tensor) -> Tensor:
-        return self._stack.snapshot(self._history, arms).predict(columns).fitted
+        snapshot = self._stack.snapshot(self._history, arms)
+        return self._operations.predict(snapshot, columns)[0]

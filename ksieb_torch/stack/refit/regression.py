@@ -12,11 +12,9 @@ from ksieb_torch.functional.moments import Moments
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.hierarchy import (
     HierarchicalFit,
-    Posterior,
     Prior,
     Standardisation,
     blocks_of,
-    posterior,
     tuned,
 )
 from ksieb_torch.stack.operations import Operations
@@ -53,7 +51,7 @@ class RegressionProblem(NamedTuple):
         blocks = blocks_of(design)
         guess = self._guess()
         prior = old.prior if old.prior.noise > 0 and not self.afresh else guess
-        standardised = units.gram(gram)
+        standardised = self.operations.standardised(units, gram)
         mu = gram.new_zeros(len(blocks))
         moved = 0.0
         # If a decomposition fails, the sums are sound, and the last prior still serves.
@@ -63,10 +61,10 @@ class RegressionProblem(NamedTuple):
                 if groups and not self.family.is_least_squares:
                     groups, moved = self._stepped(design, groups, units.coefficients(coefficients))
                     gram = self._sums(design, groups, gram)
-                    standardised = units.gram(gram)
+                    standardised = self.operations.standardised(units, gram)
                 if step >= LEAST_STEPS and moved < SETTLED_MOVE:
                     break
-            mu = self._posterior(standardised, prior, blocks).mu
+            mu = self.operations.posterior(standardised, prior, blocks).mu
         return HierarchicalFit(design, units, prior, mu, gram), groups
 
     def surface_gain(
@@ -78,29 +76,29 @@ class RegressionProblem(NamedTuple):
         """
         units = Standardisation.of(design, self.population, *self.units)
         blocks = blocks_of(design)
-        gram = units.gram(self._sums(design, groups, None, less_curves=True))
+        gram = self._sums(design, groups, None, less_curves=True)
+        gram = self.operations.standardised(units, gram)
         prior = fitted or line
         guess = self._guess()
         for _ in range(0 if fitted and self.family.known_noise else LEAST_STEPS):
             prior = self._tuned(gram, prior, guess, blocks)[0]
-        evidence = self._posterior(gram, prior, blocks).evidence
+        evidence = self.operations.posterior(gram, prior, blocks).evidence
         flat = torch.arange(design.surface.start + 1, device=gram.device)
         flat[Y] = len(blocks)
         gram = gram[:, flat[:, None], flat]
         blocks = blocks[flat[REGRESSORS]]
         # The plane gets the better of two priors, lest the surface win by its tuning alone.
         planes = line._replace(noise=prior.noise), prior
-        return float(evidence - max(self._posterior(gram, one, blocks).evidence for one in planes))
-
-    def _posterior(self, gram: Tensor, prior: Prior, blocks: Tensor) -> Posterior:
-        return posterior(gram, prior, blocks, self.operations.inverse)
+        found = (self.operations.posterior(gram, plane, blocks) for plane in planes)
+        return float(evidence - max(one.evidence for one in found))
 
     def _tuned(
         self, gram: Tensor, prior: Prior, guess: Prior, blocks: Tensor
     ) -> tuple[Prior, Tensor, Tensor]:
         """One of MacKay's steps, with the ``μ`` and the coefficients from which it was taken."""
-        found = self._posterior(gram, prior, blocks)
-        prior = tuned(gram, prior, guess, found, blocks, not self.family.known_noise)
+        found = self.operations.posterior(gram, prior, blocks)
+        spent = self.operations.spending(gram, prior, blocks, found)
+        prior = tuned(spent, guess, not self.family.known_noise)
         return prior, found.mu, found.coefficients
 
     def _guess(self) -> Prior:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ksieb_torch.functional.layout import JUST_Y, ONE, REGRESSORS, X, Y
+from ksieb_torch.functional.layout import ONE, REGRESSORS, X, Y
 from ksieb_torch.functional.moments import Whitening, moments_from_sums
-from ksieb_torch.functional.tensors import products, upper_median
+from ksieb_torch.functional.tensors import reciprocal_or_zero, upper_median
 from ksieb_torch.stack.anchor import CurveFit
+from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.refit.change_of_basis import ChangeOfBasis, carried, spread_columns
 from ksieb_torch.stack.sample import Sample
 from ksieb_torch.stack.search import INTERCEPT
@@ -18,33 +19,33 @@ from ksieb_torch.stack.search import INTERCEPT
 class HeldSums:
     """While the arm holds every row that matters."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, operations: Operations, sample: Sample) -> None:
         self.sample = sample
         self.columns = sample.columns
-        self._root_weight = sample.full_weight.sqrt()
+        self._operations = operations
+        self._weights = torch.stack([sample.columns[Y], sample.full_weight.sqrt()])
 
     def gram(self, features: Tensor) -> Tensor:
         """The weighted Gram matrix over ``[features, y]``, given the features of ``columns``."""
-        return products(self._weighted(features))
+        return self._operations.weighted_gram(features, self._weights)
 
     def meat(self, features: Tensor, solver: Tensor) -> Tensor:
-        return self.sample.meat(self._weighted(features), solver)
+        y, root = self._weights
+        return self.sample.meat(torch.cat([features, y[None]]).mul_(root), solver)
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """What :meth:`gram` is made of: ``[y, √weight]``, a projector, and the evicted sums."""
         nothing = self.columns.new_zeros(0, 0)
-        return torch.stack([self.sample.columns[Y], self._root_weight]), nothing, nothing
-
-    def _weighted(self, features: Tensor) -> Tensor:
-        held = features[:, : len(self._root_weight)]
-        return torch.cat([held, self.sample.columns[JUST_Y]]).mul_(self._root_weight)
+        return self._weights, nothing, nothing
 
 
 class CarriedSums(HeldSums):
     """The held rows' sums, plus the evicted rows', carried across from the old anchor."""
 
-    def __init__(self, old: CurveFit, sample: Sample, mean: Tensor, white: Whitening) -> None:
-        super().__init__(sample)
+    def __init__(
+        self, operations: Operations, old: CurveFit, sample: Sample, mean: Tensor, white: Whitening
+    ) -> None:
+        super().__init__(operations, sample)
         spread = spread_columns(mean, white.inverse, 2 * len(old.gram) + 256)
         like_evicted = torch.cat([sample.columns, spread], 1)
         # A feature that the old anchor ignores was constant in the evicted rows.
@@ -57,9 +58,9 @@ class CarriedSums(HeldSums):
             torch.cat([sample.columns, like_evicted], 1) if ignores_some else like_evicted
         )
         self._like_evicted = slice(-like_evicted.shape[1], None)
-        features = old.anchor.regressors(like_evicted)
-        self._old = self._weighted(features)
-        self._change = ChangeOfBasis(features, sample.full_weight, old.gram - products(self._old))
+        self._old = operations.regressors(old.anchor, like_evicted)
+        held = super().gram(self._old)
+        self._change = ChangeOfBasis(self._old, sample.full_weight, held, old.gram - held)
         # Nothing reads the meat of y, a fourth power that may have overflowed.
         self._old_meat = pad(old.meat[REGRESSORS, REGRESSORS], (0, 1, 0, 1))
 
@@ -69,14 +70,20 @@ class CarriedSums(HeldSums):
     def meat(self, features: Tensor, solver: Tensor) -> Tensor:
         transfer = self._transfer(features)
         axes = self._change.axes
-        weighted = self._weighted(features)
-        novel = (weighted - transfer @ axes @ self._old) * (solver[Y] @ weighted)
-        return carried(carried(self._old_meat, axes), transfer) + products(novel)
+        y, root = self._weights
+        held = features[:, : len(y)]
+        from_old = (transfer @ axes)[REGRESSORS, REGRESSORS]
+        novel = torch.addmm(held, from_old, self._old[:, : len(y)], alpha=-1)
+        residual = solver[Y, REGRESSORS] @ held + y
+        weights = torch.stack([torch.zeros_like(y), root.square() * residual])
+        old_meat = carried(carried(self._old_meat, axes), transfer)
+        return old_meat + self._operations.weighted_gram(novel, weights)
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         projector = self._change.projector
-        padded = pad(projector, (self.columns.shape[1] - projector.shape[1], 0))
-        return super().parts()[0], padded, self._change.evicted
+        if ahead := self.columns.shape[1] - projector.shape[1]:
+            projector = pad(projector, (ahead, 0))
+        return self._weights, projector, self._change.evicted
 
     def _transfer(self, features: Tensor) -> Tensor:
         return self._change.transfer(features[:, self._like_evicted])
@@ -93,11 +100,12 @@ class StandardisedSums(NamedTuple):
     @classmethod
     def of(cls, sums: HeldSums, known_noise: bool) -> "StandardisedSums":
         response_sums = sums.gram(sums.columns[ONE, None])
-        response = moments_from_sums(response_sums)
-        unit = response.scale[0]
+        total = response_sums[ONE, ONE]
         if known_noise:
-            return cls(sums, response.mean, torch.ones_like(unit), sums.sample.typical_weight)
-        return cls(sums, response.mean, unit, response_sums[ONE, ONE] / sums.sample.mass)
+            mean = (response_sums[ONE, Y] * reciprocal_or_zero(total))[None]
+            return cls(sums, mean, torch.ones_like(total), sums.sample.typical_weight)
+        response = moments_from_sums(response_sums)
+        return cls(sums, response.mean, response.scale[0], total / sums.sample.mass)
 
     def gram(self, features: Tensor) -> Tensor:
         gram = self.sums.gram(features) / self.weight

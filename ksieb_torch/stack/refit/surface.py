@@ -121,17 +121,16 @@ class SurfaceTrial:
     def _curved(self, group: Group) -> Tensor:
         """What each arm's curve adds to its line, at its own rows."""
         stack = self._stack
-        coefficients = stack.line.coefficients(group.arms)
-        line = self._problem.operations.values(stack.line.design(), coefficients, group.columns)
-        curve = stack.curves.folded(group.arms).at(stack.curves.kernel, group.columns)[:, None]
-        least, most = self._history.rewards.limits()
-        curve = curve.clamp(least - group.offset, most - group.offset)  # type: ignore[arg-type]
+        snapshot = stack.snapshot(self._history, group.arms)._replace(
+            design=stack.line.design(), coefficients=stack.line.coefficients(group.arms)
+        )
         # A curve can separate 0/1 rewards by luck, so there it counts only by its weight.
-        if self._problem.family.known_noise:
-            share = stack.stacking.curve_weight(group.arms)
-        else:
-            share = stack.curves.usable()[group.arms, None]
-        return share[..., None] * (curve - line)
+        if not self._problem.family.known_noise:
+            in_full = stack.curves.usable()[group.arms, None].to(group.weight.dtype)
+            snapshot = snapshot._replace(curve_weight=in_full)
+        offset = group.offset[:, 0] if isinstance(group.offset, Tensor) else group.offset
+        fitted, line = self._problem.operations.predict(snapshot, group.columns, offset)
+        return (fitted - line)[:, None]
 
 
 def _some_rows(groups: list[Group]) -> Tensor:
