@@ -11,13 +11,16 @@ from ksieb_torch.nn.journal import add, write
 
 GROWTH = 0.25
 LEAST_SETTLED_ROWS = 400
+LATER_GROWTH = 0.5
 SETTLED_GROWTH = 4.0
+WIDE_GROWTH = 3.0
+"""The most by which the cost of wide rows puts off the refit of an arm that evicts rows."""
 FEATURES_PER_ROW = 32
 """A refit costs d² a row, so past 64 features it waits for d²/32 new rows an arm, not 2d."""
 
 
 class RefitSchedule(Component):
-    """A curve is due at ``2d`` rows, and then as its arm's rows grow by a quarter.
+    """A curve is due at ``2d`` rows, and then as its arm's rows grow by a quarter, or later a half.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
     on it is due when they double. One whose direction has settled waits until they grow fivefold.
@@ -75,10 +78,16 @@ class RefitSchedule(Component):
         return self._within_capacity(np.maximum(np.maximum(self._wait, mass), 1), pulls)
 
     def curve_was_refitted(self, arm: int, pulls: int, mass: float, settled: bool) -> None:
-        growth = 1.0 if mass >= self._capacity else GROWTH
+        growth = GROWTH
+        put_off = mass
+        if mass >= self._capacity:
+            growth = 1.0
+            put_off = WIDE_GROWTH * mass
+        elif mass >= LEAST_SETTLED_ROWS:
+            growth = LATER_GROWTH
         if settled and mass >= LEAST_SETTLED_ROWS:
             growth = SETTLED_GROWTH
-        wait = max(growth * mass, min(self._least_gap, mass), 2.0)
+        wait = max(growth * mass, min(self._least_gap, put_off), 2.0)
         if pulls < self._capacity:
             wait = min(wait, self._capacity - pulls)
         write(self._wait, wait, arm)
