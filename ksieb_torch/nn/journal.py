@@ -17,6 +17,12 @@ from torch import Tensor
 
 State = Tensor | NDArray[Any]
 Result = TypeVar("Result")
+_Noted = tuple[Any, State]
+"""A place in some state, and a copy of what was there."""
+
+
+def _copy(state: State) -> State:
+    return state.clone() if isinstance(state, Tensor) else state.copy()
 
 
 class _Journal:
@@ -25,26 +31,20 @@ class _Journal:
         self._undos: list[Callable[[], None]] = []
         self._room: dict[int, int] = {}
 
-    def note_part(self, state: Any, at: Any) -> None:
-        """One copy serves this journal and those around it."""
-        key = id(state)
-        size = state.nbytes
-        journals = [one for one in self._and_outer() if one._room.get(key, size) >= 0]
-        if not journals:
-            return
-        part = state if at is ... else state[at]
-        # Once the parts outweigh the whole, one copy of it serves for every later change.
-        if at is ... or any(part.nbytes >= one._room.get(key, size) for one in journals):
-            at = ...
-            part = state
-        copy = part.clone() if isinstance(part, Tensor) else part.copy()
-        undo = partial(state.__setitem__, at, copy)
-        for one in journals:
-            one._undos.append(undo)
-            one._room[key] = -1 if at is ... else one._room.get(key, size) - part.nbytes
-
-    def _and_outer(self) -> list["_Journal"]:
-        return [*self._outer._and_outer(), self] if self._outer else [self]
+    def note_part(self, state: Any, at: Any) -> _Noted | None:
+        """One copy serves this journal and those around it. Returns it, if any was needed."""
+        noted = self._outer.note_part(state, at) if self._outer else None
+        room = self._room.get(id(state), state.nbytes)
+        if room < 0:
+            return None
+        if noted is None:
+            part = state if at is ... else state[at]
+            # Once the parts outweigh the whole, one copy of it serves for every later change.
+            noted = (..., _copy(state)) if part.nbytes >= room else (at, _copy(part))
+        at, copy = noted
+        self._undos.append(partial(state.__setitem__, at, copy))
+        self._room[id(state)] = -1 if at is ... else max(room - copy.nbytes, 0)
+        return noted
 
     def note_attribute(self, owner: object, name: str) -> None:
         if self._outer:

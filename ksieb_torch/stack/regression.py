@@ -126,10 +126,12 @@ class HierarchicalRegression(Component):
     def fit(self) -> HierarchicalFit:
         """A copy of all that it has learned."""
         standardisation = Standardisation(self._shift.clone(), self._scale.clone())
-        prior = Prior(self._own.clone(), self._shared.clone(), self._noise.clone())
         return HierarchicalFit(
-            self.design(), standardisation, prior, self._mu.clone(), self._gram.clone()
+            self.design(), standardisation, self.prior(), self._mu.clone(), self._gram.clone()
         )
+
+    def prior(self) -> Prior:
+        return Prior(self._own.clone(), self._shared.clone(), self._noise.clone())
 
     def design(self) -> Design:
         return Design(*(part.clone() for part in self._design_parts()))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.functional.layout import row_width
-from ksieb_torch.functional.tensors import WORKSPACE
+from ksieb_torch.functional.tensors import WORKSPACE, from_host
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.stack.design import SURFACE_LANDMARKS
 from ksieb_torch.stack.refit.source import Source
@@ -34,29 +34,29 @@ class Groups:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._read: dict[tuple[bytes, int], list[Group]] = {}
+        self._read: dict[tuple[bytes, float], list[Group]] = {}
 
-    def of(self, marked: NDArray[np.bool_], step: int = 1) -> list[Group]:
+    def of(self, marked: NDArray[np.bool_], step: float = 1.0) -> list[Group]:
         """One in ``step`` of the rows of the arms that are marked."""
         if (key := (marked.tobytes(), step)) not in self._read:
             self._read[key] = list(self._grouped(marked, step)) if marked.any() else []
         return self._read[key]
 
-    def _grouped(self, marked: NDArray[np.bool_], step: int) -> Iterator[Group]:
+    def _grouped(self, marked: NDArray[np.bool_], step: float) -> Iterator[Group]:
         """A few arms at a time, to spare memory."""
         read, arm = self._source.rows.reader(np.flatnonzero(marked))
-        arm = arm[::step]
+        chosen = np.arange(0, len(arm) - 0.5, step).astype(np.int64)
         featurizer = self._source.history.features.featurizer
         family = self._source.history.rewards.family
         width = row_width(featurizer.n_features) + SURFACE_LANDMARKS
         every_arm = torch.arange(len(marked), device=featurizer.device)
-        from_one = torch.arange(1, len(arm) + 1, device=featurizer.device)[:, None]
-        for arms, block in blocks_by_arm(from_one, arm, len(marked)):
+        from_one = from_host(chosen + 1, featurizer.device)[:, None]
+        for arms, block in blocks_by_arm(from_one, arm[chosen], len(marked)):
             block = block.reshape(-1, block.shape[-1])
             size = max(WORKSPACE // (block.shape[-1] * width), 1)
             parts = every_arm[arms].reshape(-1).split(size)
             for some, rows in zip(parts, block.split(size), strict=True):
-                held = read(step * (rows.flatten() - 1).clamp_(min=0))
+                held = read((rows.flatten() - 1).clamp_(min=0))
                 sample = self._source.sample(held, plain=True)
                 columns = _by_arm(sample.columns, rows)
                 weight = _by_arm(sample.full_weight, rows)
@@ -73,4 +73,5 @@ class Groups:
 
 def _by_arm(columns: Tensor, rows: Tensor) -> Tensor:
     """``[k, A·n]`` as ``[A, k, n]``, with zeros where ``rows [A, n]`` has them."""
-    return (columns.reshape(-1, *rows.shape).transpose(0, 1) * (rows > 0)[:, None]).contiguous()
+    by_arm = columns.reshape(-1, *rows.shape).transpose(0, 1)
+    return by_arm.clone(memory_format=torch.contiguous_format).mul_((rows > 0)[:, None])

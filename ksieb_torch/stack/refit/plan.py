@@ -17,7 +17,7 @@ from ksieb_torch.stack.refit.curves import CurveRefit
 from ksieb_torch.stack.refit.groups import Groups
 from ksieb_torch.stack.refit.regression import RegressionProblem
 from ksieb_torch.stack.refit.source import Source
-from ksieb_torch.stack.refit.surface import SurfaceTrial
+from ksieb_torch.stack.refit.surface import FIRST_LOOK_ROWS, SurfaceTrial
 from ksieb_torch.stack.sample import COMPLETE
 from ksieb_torch.stack.schedule import FEATURES_PER_ROW, GROWTH
 from ksieb_torch.stack.snapshot import StackSnapshot
@@ -141,7 +141,8 @@ class Refits:
         trial = SurfaceTrial(stack, history, problem, groups, shares)
         if trial.is_due():
             trial.run(gap)
-        if not (reread or stack.has_surface or history.forgetting.is_on):
+        surface_is_young = stack.has_surface and rounds < FIRST_LOOK_ROWS
+        if not (reread or surface_is_young or history.forgetting.is_on):
             # All that such a refit changes is the prior, which has settled by now.
             to_trial = stack.schedule.trial_round - rounds
             gap = min(rounds, to_trial) if to_trial > 0 else rounds

@@ -29,7 +29,9 @@ more again once the rounds are many, and once no trial can have more rows than t
 SURFACE_NUMBERS = 2**22
 """A surface's sums may have this many numbers, or as many as the held rows do."""
 FIRST_LOOK_ROWS = 8192
-"""A sleeping surface is fitted only if about so many rows show a sign of it."""
+"""A trial begins with a look at so many rows, which often settles it."""
+BINARY_LOOK_ROWS = 16384
+"""A 0/1 reward tells less."""
 
 
 class SurfaceTrial:
@@ -51,6 +53,9 @@ class SurfaceTrial:
         self._complete = shares > COMPLETE
         self._n_features = len(problem.population.mean)
         self._n_rows = float(history.mass @ shares)
+        enough = BINARY_LOOK_ROWS if problem.family.known_noise else FIRST_LOOK_ROWS
+        enough = max(enough, 2 * len(shares) * (self._n_features + SURFACE_LANDMARKS))
+        self._step = max(self._n_rows / enough, 1.0)
 
     def is_due(self) -> bool:
         if self._stack.has_surface or self._history.rounds < self._stack.schedule.trial_round:
@@ -76,35 +81,48 @@ class SurfaceTrial:
     def _wake_or_sleep(self, gap: float) -> bool:
         stack = self._stack
         was_awake = stack.has_surface
-        surface, gain = self._fit()
+        surface, gain = self._refitted() if was_awake else self._woken()
         self._schedule_next(gain, gap)
-
-        # A surface that wakes late never sees the evicted rows, so its slopes start worse.
-        unseen = 0.0 if was_awake else (1 - self._shares).sum()
-        if surface and gain > SURFACE_EVIDENCE + unseen * (self._n_features + 1) / 2:
-            if was_awake and not self._complete.all():
-                complete = self._groups.of(self._complete)
-                surface = self._problem.refitted(stack.surface.fit(), None, complete)[0]
+        if surface:
             stack.surface.restart(surface)
             return require_finite(stack.surface.is_finite())
         if was_awake:
             stack.surface.sleep()
         return require_finite(not math.isnan(gain))
 
-    def _fit(self) -> tuple[HierarchicalFit | None, float]:
-        """A surface on new landmarks, and the log of its evidence over a plane."""
-        problem = self._problem
-        is_awake = self._stack.has_surface
-        line = self._stack.line.fit().prior
-        enough = max(
-            FIRST_LOOK_ROWS, 2 * len(self._shares) * (self._n_features + SURFACE_LANDMARKS)
-        )
-        step = 1 if is_awake else max(int(self._n_rows // enough), 1)
-        rows = self._with_curves(step)
-        design = Design.with_surface(problem.population, _some_rows(rows))
-        if not (is_awake or problem.surface_gain(design, rows, line) > 0):
+    def _woken(self) -> tuple[HierarchicalFit | None, float]:
+        """The surface, if it is to wake, and the log of its evidence over a plane."""
+        rows = self._with_curves(self._step)
+        design = Design.with_surface(self._problem.population, _some_rows(rows))
+        if not self._problem.surface_gain(design, rows, self._stack.line.prior()) > 0:
             return None, -math.inf
-        rows = rows if step == 1 else self._with_curves(1)
+        surface, gain = self._on_all_rows(design, rows)
+        # A surface that wakes late never sees the evicted rows, so its slopes start worse.
+        handicap = (1 - self._shares).sum() * (self._n_features + 1) / 2
+        return surface if gain > SURFACE_EVIDENCE + handicap else None, gain
+
+    def _refitted(self) -> tuple[HierarchicalFit | None, float]:
+        """The same for a surface that is awake. It gets new landmarks while all rows are held."""
+        problem = self._problem
+        old = self._stack.surface.fit()
+        rows = self._with_curves(self._step)
+        design = Design.with_surface(problem.population, _some_rows(rows))
+        surface = None
+        gain = -math.inf
+        if self._step > 1:
+            gain = problem.surface_gain(design, rows, self._stack.line.prior(), old.prior)
+        if not gain > SURFACE_EVIDENCE:
+            surface, gain = self._on_all_rows(design, rows)
+        if not gain > SURFACE_EVIDENCE:
+            return None, gain
+        if not self._complete.all():
+            return problem.refitted(old, None, self._groups.of(self._complete))[0], gain
+        return surface or problem.refitted(old, design, self._groups.of(self._complete))[0], gain
+
+    def _on_all_rows(self, design: Design, looked_at: list[Group]) -> tuple[HierarchicalFit, float]:
+        problem = self._problem
+        line = self._stack.line.prior()
+        rows = self._with_curves(1.0) if self._step > 1 else looked_at
         surface, moved = problem.refitted(self._stack.surface.fit(), design, rows)
         return surface, problem.surface_gain(design, moved, line, surface.prior)
 
@@ -114,7 +132,7 @@ class SurfaceTrial:
         retry = SURFACE_RETRIES[0 if gain >= 0 or self._history.forgetting.is_on else patience]
         self._stack.schedule.try_surface_after(rounds, retry * min(rounds, gap / GROWTH))
 
-    def _with_curves(self, step: int) -> list[Group]:
+    def _with_curves(self, step: float) -> list[Group]:
         groups = self._groups.of(self._complete, step) + self._groups.of(~self._complete, step)
         return [group._replace(curved=self._curved(group)) for group in groups]
 
