@@ -76,9 +76,9 @@ class Acting:
             scorer = self._scorer()
             pieces = self.reader.pieces(contexts, *scorer.offsets(contexts))
             parts = [scorer.scores(*piece) for piece in pieces]
-        *fields, spreads = zip(*parts, strict=True)
+        fields = list(zip(*parts, strict=True))[:3]
         mean, variance, ucb = (self.reader.by_choice(field, contexts) for field in fields)
-        scores = Scores(mean, variance, ucb, spreads[0])
+        scores = parts[0]._replace(mean=mean, variance=variance, ucb=ucb)
         if boost is not None:
             scores = scores.boosted(as_boost(boost, allowed, self.reader.arm_names))
         return scores, allowed, single

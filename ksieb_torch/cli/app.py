@@ -56,7 +56,7 @@ def simulate(
     link: Annotated[Link, Option(help="The paper's two links, or one for all arms.")] = Link.PAPER,
     seed: flags.Seed = 0,
     batch_size: flags.BatchSize = 1,
-    explorer: flags.Explorer = flags.ExplorerName.EPSILON_GREEDY,
+    explorer: flags.Explorer = None,
     paper: flags.Paper = False,
     half_life: flags.HalfLife = None,
     device: flags.Device = "cpu",
@@ -69,7 +69,7 @@ def simulate(
         from ksieb_torch.cli import learner, simulated
 
         request = simulated.Request(rounds, features, arms, noise, link.value, batch_size)
-        method = learner.Method(seed, paper, half_life, explorer.value)
+        method = learner.Method(seed, paper, half_life, explorer and explorer.value)
         raise Exit(simulated.simulate(request, method, device, folder, as_json))
 
 
@@ -87,7 +87,7 @@ def run(
     keep_order: Annotated[bool, Option("--keep-order", help="Do not shuffle the rows.")] = False,
     seed: flags.Seed = 0,
     batch_size: flags.BatchSize = 1,
-    explorer: flags.Explorer = flags.ExplorerName.EPSILON_GREEDY,
+    explorer: flags.Explorer = None,
     paper: flags.Paper = False,
     half_life: flags.HalfLife = None,
     device: flags.Device = "cpu",
@@ -107,7 +107,7 @@ def run(
         from ksieb_torch.cli import labelled, learner
 
         request = labelled.Request(file, label, reading, rounds, batch_size, keep_order, resume)
-        method = learner.Method(seed, paper, half_life, explorer.value)
+        method = learner.Method(seed, paper, half_life, explorer and explorer.value)
         raise Exit(labelled.run(request, method, device, folder, as_json))
 
 

@@ -79,7 +79,7 @@ def fit(
     facts = {
         "command": "fit",
         "source": path.name,
-        "settings": asdict(method),
+        "settings": method.settings(),
         "interrupted": False,
         "mean_reward": float(rows.reward.mean()),
         **asdict(replace(answer, notes=notes)),

@@ -15,6 +15,7 @@ LARGEST_SEED = 2**32 - 1
 class ExplorerName(StrEnum):
     """Spelled out here, so that help needs no torch."""
 
+    AUTO = "auto"
     EPSILON_GREEDY = "epsilon_greedy"
     SQUARECB = "squarecb"
 
@@ -26,7 +27,12 @@ HalfLife = Annotated[
     float | None,
     Option(min=1, metavar="ROUNDS", help="Forget: a row counts half after this many rounds."),
 ]
-Explorer = Annotated[ExplorerName, Option(help="How to explore; squarecb tries near-ties more.")]
+Explorer = Annotated[
+    ExplorerName | None,
+    Option(
+        help="How to explore: by default auto, or with --paper epsilon_greedy.", show_default=False
+    ),
+]
 Device = Annotated[str, Option(metavar="NAME", help="Where to compute: cpu, cuda, cuda:1 ...")]
 
 Out = Annotated[

@@ -46,8 +46,14 @@ def run(request: Request, method: Method, device: str, folder: RunFolder, as_jso
     options = ReadOptions(**request.reading)
     table = read_labelled(request.file, request.label, options, progress=terminal.shows_progress())
     if request.resume:
-        table = _as_first_read(table, request, options, Learner.load(folder / POLICY, "cpu"))
-    settings = asdict(method) | {"batch_size": request.batch_size, "keep_order": request.keep_order}
+        earlier = Learner.load(folder / POLICY, "cpu")
+        table = _as_first_read(table, request, options, earlier)
+        # A run goes on with the explorer that it had, which may be an earlier default.
+        method = replace(method, explorer=method.explorer or earlier.policy.options["explorer"])
+    settings = method.settings() | {
+        "batch_size": request.batch_size,
+        "keep_order": request.keep_order,
+    }
     label = table.encoding.targets[0]
     plan = {"flags": settings | {"label": label} | asdict(options), "digest": _digest(table)}
     if request.resume:

@@ -1,6 +1,6 @@
 """A policy, together with the way in which a file's rows become its input."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -31,15 +31,20 @@ class Method:
     seed: int
     paper: bool
     half_life: float | None
-    explorer: str = ExplorerName.EPSILON_GREEDY.value
+    explorer: str | None = None
 
     def __post_init__(self) -> None:
         if self.paper and self.half_life is not None:
             raise ValueError("--half-life cannot go with --paper, whose algorithm never forgets")
 
+    def settings(self) -> dict[str, Any]:
+        """With the explorer that is used where none was named."""
+        default = ExplorerName.EPSILON_GREEDY if self.paper else ExplorerName.AUTO
+        return asdict(self) | {"explorer": self.explorer or default.value}
+
     def build(self, features: list[str], arms: list[str], warm_start: int) -> KSiege:
         shared: dict[str, Any] = {"seed": self.seed, "feature_names": features, "arm_names": arms}
-        shared["explorer"] = self.explorer
+        shared["explorer"] = self.settings()["explorer"]
         if self.paper:
             return KSiege.paper(len(features), len(arms), warm_start=warm_start, **shared)
         return KSiege(len(features), len(arms), half_life=self.half_life, **shared)

@@ -1,6 +1,5 @@
 """``ksieb simulate``: the paper's simulation, where the truth is known."""
 
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import torch
@@ -48,7 +47,7 @@ def simulate(
         return {"row": rounds + 1, **dict(zip(features, x.T, strict=True))}
 
     own = {"batch_size": request.batch_size, "noise": request.noise, "link": request.link}
-    game = Game(Learner(policy, {}), world, folder, asdict(method) | own, columns)
+    game = Game(Learner(policy, {}), world, folder, method.settings() | own, columns)
     notes = [
         f"Simulated {plural(len(features), 'standard normal feature')} and {request.arms:,} arms "
         f"with random directions, under noise of standard deviation {request.noise:g}.",

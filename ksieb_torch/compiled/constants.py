@@ -7,7 +7,25 @@ from ksieb_torch.data.batch import HEAVIEST, LEAST_PROPENSITY
 from ksieb_torch.data.inputs import LARGEST
 from ksieb_torch.effects.filtering import filter_rows
 from ksieb_torch.effects.layout import COLUMN_BITS, LARGEST_MULTIPLIER
+from ksieb_torch.effects.level import (
+    BIAS_IN_DEVIATIONS,
+    BIAS_IN_LOGITS,
+    COMMON_ERROR,
+    LATEST_ROWS,
+    LEAST_BLOCK,
+    LEAST_STEP,
+    MOST_LOGIT_DRIFT,
+    NOISE_DISCOUNT,
+    SURPRISE,
+    SWITCH_RATE,
+    USUAL_ROWS,
+    WAKING_EVIDENCE,
+    WINDOWS,
+    is_surprising,
+)
 from ksieb_torch.effects.snapshot import LEADING
+from ksieb_torch.exploration.auto import GREED as AUTO_GREED
+from ksieb_torch.exploration.auto import WHOLE
 from ksieb_torch.exploration.base import TIE
 from ksieb_torch.exploration.squarecb import GREED
 from ksieb_torch.functional.cholesky import JITTER_GROWTH, LEAST_JITTER
@@ -33,6 +51,7 @@ from ksieb_torch.history.replay import (
     SAMPLE_WEIGHT,
     WEIGHT,
 )
+from ksieb_torch.history.spells import SHORTEST_SPELL, TELLING_CHANGES, USUAL_RUNS, is_long
 from ksieb_torch.positions.bias import LEAST_SLOPE
 from ksieb_torch.stack.search import (
     FREE,
@@ -47,3 +66,4 @@ from ksieb_torch.stack.search import (
     SAME_START_DEGREES,
     STIFFEST,
 )
+from ksieb_torch.stack.standings import LARGEST_BATCH, PULLS_PER_PULL, cap

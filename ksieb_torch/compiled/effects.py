@@ -140,7 +140,7 @@ def learn(effects: Effects, model: Model, rows: Rows, slots: Counts, z: Floats) 
         position = rows.position[row]
         factor = model.positions.factor[position] if position else 1.0
         lift = model.positions.lift[position] if position else 0.0
-        inputs[row, 0] = rows.fitted[row]
+        inputs[row, 0] = rows.fitted[row] + model.level.now[()]
         inputs[row, 1] = rows.leverage[row]
         inputs[row, 2] = ((rows.reward[row] - options.origin) / options.span - lift) / factor
         inputs[row, 3] = rows.sample_weight[row] * rows.robustness[row]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ksieb_torch.compiled import effects, families, history
+from ksieb_torch.compiled import constants, effects, families, history, level
 from ksieb_torch.compiled.acting import all_finite
 from ksieb_torch.compiled.constants import (
     HEAVIEST,
@@ -20,9 +20,10 @@ from ksieb_torch.compiled.constants import (
     PAGE,
 )
 from ksieb_torch.compiled.fitting import curve_weight, fit_rows
-from ksieb_torch.compiled.jit import entry, inner, leaf
+from ksieb_torch.compiled.jit import entry, inlined, inner, leaf
 from ksieb_torch.compiled.lanes import Counts, Floats
 from ksieb_torch.compiled.views import (
+    CAP,
     LEAST,
     MOST,
     SPREAD,
@@ -37,6 +38,8 @@ from ksieb_torch.compiled.views import (
 
 Allowance = Any
 """As ``models.allowance`` has it."""
+cap = inlined(constants.cap)
+is_long = inlined(constants.is_long)
 
 
 class Policy(NamedTuple):
@@ -48,6 +51,8 @@ class Policy(NamedTuple):
     fingerprints: Fingerprints
     inverse_floors: Floats
     allowance: Allowance
+    passed: int
+    """The rows that the policy counts, and its history does not."""
 
 
 @leaf
@@ -182,9 +187,14 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
     has_effects = shape[1] > 0
     slots = np.empty(shape, np.int64) if has_effects else rows.ids
     multipliers = np.empty(shape) if has_effects else rows.x
+    if not (_is_valid(rows) and _counts_are_allowed(allowance, model.history.replay, rows)):
+        return False
+    best_reward = model.history.rewards.range[1]
+    turns, changes, length = history.run_after(model.spells, rows, len(policy.scored_pulls))
     if not (
-        _is_valid(rows)
-        and _counts_are_allowed(allowance, model.history.replay, rows)
+        changes < allowance.changes
+        and not (is_long(length, changes, rounds + len(rows.arm)) and rows.reward[-1] < best_reward)
+        and not level.may_have_jumped(model.level, rows.reward, policy.scoring.rewards[SPREAD])
         and _rewards_are_allowed(allowance, model.history.rewards, rows.reward)
         and (not has_effects or effects.find_offsets(policy.effects, rows, slots, multipliers))
         and _learn_features(allowance, model.history.features, rows.x, rounds + len(rows.arm))
@@ -192,15 +202,25 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
         return False
 
     policy.inverse_floors[()] += len(rows.arm) * inverse_floor
-    history.take_fingerprints(policy.fingerprints, rows, rounds)
+    history.take_fingerprints(policy.fingerprints, rows, rounds + policy.passed)
+    for k, count in enumerate((rows.arm[-1], turns, changes, length)):
+        model.spells.run[k] = count
+    model.spells.reward[()] = rows.reward[-1]
+    for row in range(len(rows.arm)):
+        rows.offset[row] = model.level.now[()] + (rows.offset[row] if has_effects else 0.0)
     history.record(model.history, rows)
     for arm in rows.arm:
         model.stack.schedule.wait[arm] -= 1
     fit_rows(model, rows)
-    history.record_recent(model, rows, rounds)
+    history.record_recent(model, rows, rounds + policy.passed)
     if policy.effects.weighing.noise:
         effects.learn(policy.effects, model, rows, slots, multipliers)
     if len(model.positions.factor):
         history.learn_positions(model, rows)
+    level.learn(model, rows)
+    model.standings.batch_size[()] = len(rows.arm)
+    for arm in range(policy.scoring.standing.shape[1]):
+        pulls = model.history.rewards.sums[arm, 0]
+        policy.scoring.standing[CAP, arm] = min(cap(pulls, len(rows.arm)), 1.0)
     _refresh_scoring(policy)
     return True

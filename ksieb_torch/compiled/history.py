@@ -25,7 +25,7 @@ from ksieb_torch.compiled.features import gather
 from ksieb_torch.compiled.fitting import CHUNK
 from ksieb_torch.compiled.jit import inlined, inner, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, sqrt, store
-from ksieb_torch.compiled.views import Features, Fingerprints, History, Model, Replay, Rows
+from ksieb_torch.compiled.views import Features, Fingerprints, History, Model, Replay, Rows, Spells
 
 mix = inlined(constants.mix)
 
@@ -118,6 +118,21 @@ def _append(replay: Replay, rows: Rows) -> None:
 
 
 @leaf
+def run_after(spells: Spells, rows: Rows, n_arms: int) -> tuple[int, int, int]:
+    """Twin of ``Spells.record``: the run's turns, the changes, and the run's rows."""
+    reward = spells.reward[()] if spells.run[3] else rows.reward[0]
+    last, turns, changes, length = spells.run[0], spells.run[1], spells.run[2], spells.run[3]
+    for row, arm in enumerate(rows.arm):
+        goes_on = rows.reward[row] == reward
+        changes += not goes_on
+        turns = turns * goes_on + (arm != last or n_arms == 1)
+        length = length * goes_on + 1
+        reward = rows.reward[row]
+        last = arm
+    return turns, changes, length
+
+
+@leaf
 def record_recent(model: Model, rows: Rows, first_round: int) -> None:
     """Twin of ``RecentRewards.record``."""
     recent = model.history.recent
@@ -128,7 +143,7 @@ def record_recent(model: Model, rows: Rows, first_round: int) -> None:
             recent.blocks[place] = block
             for k in range(recent.sums.shape[1]):
                 recent.sums[place, k] = 0.0
-        y = rows.fitted[row] + rows.offset[row]
+        y = rows.fitted[row] + rows.offset[row] - (model.level.now[()] - model.level.usual[()])
         if model.options.is_binary:
             y = 1 / (1 + math.exp(-y))
         if position:

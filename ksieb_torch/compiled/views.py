@@ -6,6 +6,8 @@ from ksieb_torch.compiled.lanes import Counts, Floats
 
 RBF, MATERN32, MATERN52 = range(3)
 LEAST, MOST, SPREAD = range(3)
+GROUP, MARGIN, CAP = range(3)
+AUTO, EPSILON_GREEDY, SQUARECB = range(3)
 
 
 class Options(NamedTuple):
@@ -42,6 +44,17 @@ class Scoring(NamedTuple):
     totals: Floats
     rewards: Floats
     """The curves' limits, and the spread."""
+    level: Floats
+    """What ``solver`` and ``lines`` leave out."""
+    standing: Floats
+    memory: float
+
+
+class Exploring(NamedTuple):
+    explorer: int
+    standing: Floats
+    """``[3, L]``, or with no columns if the choices have none."""
+    memory: float
 
 
 class Winsoriser(NamedTuple):
@@ -155,11 +168,36 @@ class Positions(NamedTuple):
     wait: Floats
 
 
+class Level(NamedTuple):
+    now: Floats
+    variance: Floats
+    usual: Floats
+    evidence: Floats
+    filters: Floats
+    block: Floats
+    block_rows: Counts
+    noise: Floats
+    rows: Floats
+    latest_reward: Floats
+
+
+class Spells(NamedTuple):
+    reward: Floats
+    run: Counts
+
+
+class Standings(NamedTuple):
+    batch_size: Counts
+
+
 class Model(NamedTuple):
     options: Options
     history: History
     stack: Stack
     positions: Positions
+    level: Level
+    spells: Spells
+    standings: Standings
 
 
 class Weighing(NamedTuple):

@@ -70,6 +70,14 @@ class Batch(NamedTuple):
         fields: list[Any] = [one[on_device if isinstance(one, Tensor) else rows] for one in self]
         return Batch(*fields)
 
+    def then(self, other: "Batch") -> "Batch":
+        pairs: Any = zip(self, other, strict=True)
+        fields: list[Any] = [
+            torch.cat(pair) if isinstance(pair[0], Tensor) else np.concatenate(pair)
+            for pair in pairs
+        ]
+        return Batch(*fields)
+
     def packed(self) -> Tensor:
         """The bits of all the fields side by side, as one int64 table on the device."""
         bits = [

@@ -58,6 +58,15 @@ class EffectsSnapshot(NamedTuple):
         bonus = torch.where(is_learning, optimism * between.detach().sqrt(), LEADING * mean)
         return Offsets(mean * is_learning, total, between, bonus)
 
+    def of_ids_alone(self, ids: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the terms with no number: the rows' keys, their priors, and what they add."""
+        wiring = self.wiring
+        is_of_ids = wiring.left.maximum(wiring.right) <= ids.shape[1]
+        wiring = Wiring(wiring.column, *(part[is_of_ids] for part in wiring[1:]))
+        numbers = self.centre.expand(len(ids), -1)
+        added = self._replace(wiring=wiring).of_rows(ids, numbers).mean
+        return key(*wiring.codes(ids)), self.noise * self.prior[wiring.term, 1], added
+
     def of_choices(self, contexts: Contexts, optimism: float = 0.0) -> Offsets:
         """``[B, K]``."""
         ids, numbers = contexts.by_choice()

@@ -10,6 +10,7 @@ from ksieb_torch.functional.tensors import from_host, median, reciprocal_or_zero
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import write
 
+EARLY_ROWS = 32
 USUAL_SHARE = 0.68
 """So many of a normal variable's values lie within one deviation."""
 
@@ -28,6 +29,8 @@ class Standardiser(Component):
         super().__init__()
         self._vectors = [one.place for one in columns.declared if one.is_vector]
         self._is_offset = np.zeros(n_numbers)
+        self._is_an_arms = np.arange(n_numbers) >= len(columns.feature_names)
+        self._is_an_arms &= columns.has_arms
         for column in columns.declared:
             if column.kind != ID:
                 self._is_offset[column.place] = column.kind == OFFSET
@@ -54,6 +57,10 @@ class Standardiser(Component):
         for place in self._vectors:
             inverse_scale[place] *= power[place].sum().clamp(min=1.0).rsqrt()
         # A number that has stopped varying keeps its units.
-        stays = (self._inverse_scale > 0) & ((inverse_scale == 0) | only_new)
+        # So does an arm's own, whose rows are soon those at which it was chosen.
+        is_fixed = from_host(
+            only_new | self._is_an_arms & (len(numbers) > EARLY_ROWS), centre.device
+        )
+        stays = (self._inverse_scale > 0) & ((inverse_scale == 0) | is_fixed)
         write(self._centre, torch.where(stays, self._centre, centre))
         write(self._inverse_scale, torch.where(stays, self._inverse_scale, inverse_scale))

@@ -1,11 +1,16 @@
 """Scores in, an action distribution out. A new explorer is one file, and an entry below."""
 
+from ksieb_torch.exploration.auto import Auto
 from ksieb_torch.exploration.base import Explorer
 from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.exploration.squarecb import SquareCB
 from ksieb_torch.exploration.warm_start import Turns, WarmStart
 
-EXPLORERS: dict[str, Explorer] = {"epsilon_greedy": EpsilonGreedy(), "squarecb": SquareCB()}
+EXPLORERS: dict[str, Explorer] = {
+    "auto": Auto(),
+    "epsilon_greedy": EpsilonGreedy(),
+    "squarecb": SquareCB(),
+}
 AS_PRINTED: dict[str, Explorer] = {"epsilon_greedy": EpsilonGreedy(stops_at_uniform=False)}
 
 

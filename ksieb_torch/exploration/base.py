@@ -9,6 +9,17 @@ TIE = 1e-9
 """Scores closer than this many reward deviations are equal but for rounding."""
 
 
+class Standing(NamedTuple):
+    """What is known of each arm as a whole, ``[L]``."""
+
+    group: Tensor
+    """Arms that cannot be told apart have one number. Any other has 0."""
+    margin: Tensor
+    """The shortfall that says nothing against an arm within its group."""
+    cap: Tensor
+    """The most chance that it may get by being ahead, if it has barely been tried."""
+
+
 class Scores(NamedTuple):
     """What a model thinks of each choice, ``[B, L]``, in the rewards' units from some origin."""
 
@@ -18,6 +29,9 @@ class Scores(NamedTuple):
     """The upper confidence bound, which the greedy choice maximises."""
     spread: float
     """The rewards' standard deviation, or zero where it is not known."""
+    standing: Standing | None = None
+    memory: float = math.inf
+    """The most rows that the model remembers."""
 
     @classmethod
     def certain(cls, mean: Tensor, spread: float = 0.0) -> "Scores":

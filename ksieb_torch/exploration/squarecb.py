@@ -21,10 +21,15 @@ class SquareCB:
     def probs(self, scores: Scores, mask: Tensor, epsilon: float, rounds: int) -> Tensor:
         gap = shortfall(scores, mask)
         best = (gap == 0).to(gap.dtype)
-        available = mask.sum(-1, keepdim=True)
-        rate = GREED * math.sqrt(rounds + 1) / (scores.spread or 1.0) * available.sqrt()
-        others = (mask - best) / (available + rate * gap)
+        others = (mask - best) * inverse_gaps(gap, mask, scores.spread, GREED, rounds)
         return others + best * (1 - others.sum(-1, keepdim=True)) / best.sum(-1, keepdim=True)
 
     def slates(self, scores: Scores, mask: Tensor, k: int, epsilon: float, rounds: int) -> Slates:
         return BestOrRandom(scores, mask, k, epsilon)
+
+
+def inverse_gaps(gap: Tensor, mask: Tensor, spread: float, greed: float, rounds: float) -> Tensor:
+    """``1/(L + γ·gap/spread)``, with ``γ = greed·√(L·t)``."""
+    available = mask.sum(-1, keepdim=True)
+    rate = greed * math.sqrt(rounds + 1) / (spread or 1.0) * available.sqrt()
+    return 1 / (available + rate * gap)

@@ -30,6 +30,11 @@ class Forgetting(Component):
     def is_on(self) -> bool:
         return self.half_life < math.inf
 
+    @property
+    def memory(self) -> float:
+        """The weight that all the rows come to in the end."""
+        return self.half_life / math.log(2)
+
     def rounds_to_tick(self, rounds: int) -> int:
         return self._tick - rounds % self._tick
 

@@ -66,6 +66,14 @@ class History(Component):
         add(self._mass, np.bincount(batch.arm, minlength=len(self._mass)))
         return records
 
+    def held_since(self, first_round: int) -> Batch:
+        """To be learned again. A propensity is known only as far as it shows in the weight."""
+        records, ids, extra = self.replay.since(first_round)
+        power = self.weights.weight_power
+        for_propensity = to_host(records.weight / records.sample_weight)
+        propensity = for_propensity ** (-1 / power if power else 0.0)
+        return records.as_batch(ids, extra, propensity.clip(max=1.0))
+
     def erase(self, place: int, ids: Tensor) -> None:
         """The held rows that have any of these ids at this place."""
         erased = self.replay.erase(place, ids)

@@ -49,6 +49,13 @@ class Records(NamedTuple):
             table[..., column] = values
         return cls(table)
 
+    def as_batch(self, ids: Tensor, extra: Tensor, propensity: NDArray[np.float64]) -> Batch:
+        arm, position = to_host(self.arm.long()), to_host(self.position)
+        reward, weight = (to_host(one.contiguous()) for one in (self.reward, self.sample_weight))
+        return Batch(
+            self.x.contiguous(), ids, extra, arm, reward, propensity.copy(), weight, position
+        )
+
     def at(self, rows: Tensor) -> "Records":
         return Records(self.table[rows])
 
@@ -158,6 +165,19 @@ class ReplayBuffer(Component):
         slots = self.slots_of(np.arange(len(self._seen)), count)[0]
         slots = slots[self._pool[slots, ROUND].sort().indices[-count:]]
         return torch.cat([self.at(slots).x, self._extra[slots]], 1)
+
+    def whole_rows_of(self, arm: int) -> tuple[Records, Tensor, Tensor]:
+        """As :meth:`of` gives them, with their ids and extra numbers."""
+        return self._whole_rows(self.slots_of(np.array([arm]))[0])
+
+    def since(self, first_round: int) -> tuple[Records, Tensor, Tensor]:
+        """The rows from that round on, in order, with their ids and extra numbers."""
+        slots = self.slots_of(np.arange(len(self._seen)))[0]
+        rounds, order = self._pool[slots, ROUND].sort()
+        return self._whole_rows(slots[order[rounds >= first_round]])
+
+    def _whole_rows(self, slots: Tensor) -> tuple[Records, Tensor, Tensor]:
+        return self.at(slots), self._ids[slots], self._extra[slots]
 
     def fits_positions(self, count: int) -> bool:
         """Whether every held row was shown at one of so many positions."""

@@ -75,13 +75,20 @@ class RewardStatistics(Component):
             write(self._origin, reward[0])
             write(self._range, reward[0])
         (low, high) = self.range()
+        doubles = self.would_double_range(reward)
         centred = reward - self._origin
         terms = np.ones(len(arm)), centred, centred**2
         add(self._sums, np.array([np.bincount(arm, term, len(self._sums)) for term in terms]).T)
         write(self._range, (reward.min(initial=low), reward.max(initial=high)))
         write(self._values, values)
         write(self._family, list(FAMILIES).index(self._family_name(values)))
-        return bool(np.ptp(self._range) > RANGE_GROWTH * (high - low))
+        return doubles
+
+    def would_double_range(self, reward: NDArray[np.float64]) -> bool:
+        low, high = self.range()
+        return bool(
+            reward.max(initial=high) - reward.min(initial=low) > RANGE_GROWTH * (high - low)
+        )
 
     def range(self) -> tuple[float, float]:
         return self._range.item(0), self._range.item(1)

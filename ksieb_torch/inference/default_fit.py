@@ -12,9 +12,12 @@ from ksieb_torch.functional.layout import REGRESSORS, X, Y, as_row
 from ksieb_torch.functional.moments import Moments, moments_from_sums, whitening
 from ksieb_torch.functional.sphere import unit
 from ksieb_torch.functional.tensors import upper_median
+from ksieb_torch.history.fingerprints import FingerprintSample
 from ksieb_torch.history.replay import Records
+from ksieb_torch.history.screen import WildReward
 from ksieb_torch.inference.confidence import Confidence
-from ksieb_torch.inference.diagnostics import FitReport
+from ksieb_torch.inference.confounding import HeldEffects, Miscalibration, omitted, past_levels
+from ksieb_torch.inference.diagnostics import FitReport, level_warnings, wild_warning
 from ksieb_torch.inference.direction import Cone, direction_cone, index_region, point_estimate
 from ksieb_torch.inference.estimates import Estimates, simultaneous_band
 from ksieb_torch.inference.fit import Fit
@@ -65,13 +68,19 @@ class DefaultFit(Fit):
     """The size of a fitted value."""
     position_bias: PositionBias | None
     bias_errors: BiasErrors | None
+    moved: Normal
+    """The level now, which ``stack`` and the other fits leave out."""
+    wild_rewards: list[WildReward]
+    is_renumbered: bool
+    """Whether the held rows' rounds are not the policy's."""
+    held_effects: list[HeldEffects] | None
     computed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def index_region(self, confidence: Confidence, standardized: bool) -> IndexRegion:
         scale = self.totals.features.scale
         cones = []
         for arm in self.arms:
-            if sandwich := self._sandwich(arm):
+            if sandwich := self._for_direction(arm):
                 level_of = partial(self.level, confidence, arm)
                 constant = self._support(arm).constant
                 prequential_gain = (
@@ -92,7 +101,13 @@ class DefaultFit(Fit):
         return point_estimate(sandwich) if sandwich else unit(self.line_directions[arm])
 
     def link_estimates(self, arm: int, x: Tensor) -> Estimates:
-        fitted = self.stack.of_arm(arm).fitted(x)[0]
+        return self._for_now(self._along_link(arm, x))
+
+    def _for_now(self, found: Estimates) -> Estimates:
+        return found._replace(value=found.value + self.moved.mean, common=self.moved.variance)
+
+    def _along_link(self, arm: int, x: Tensor) -> Estimates:
+        fitted = self.stack.of_arm(arm).fitted(x, self.moved.mean)[0] - self.moved.mean
         if not (sandwich := self._sandwich(arm)):
             return Estimates.unknown(fitted)._replace(scale=self.stack.scale)
         found = sandwich.at(as_row(x).mT)
@@ -105,14 +120,17 @@ class DefaultFit(Fit):
     def estimates(
         self, x: Tensor, arms: list[int] | range, offsets: Normal | None = None
     ) -> list[Estimates]:
-        predictions = self.stack.expected(x, offsets.mean.mT if offsets else 0.0)
+        predictions = self.stack.expected(x, self.moved.mean + (offsets.mean.mT if offsets else 0))
         clipped = self.stack.bounds.clip(x)
         wild = self.stack.bounds.robustness(x) < 1
         estimates = []
         for arm in arms:
-            found = self._at(arm, clipped, wild)._replace(prediction=predictions[:, arm])
+            found = self._for_now(self._at(arm, clipped, wild))
+            found = found._replace(prediction=predictions[:, arm])
             if offsets:
                 variance = found.own_variance + offsets.variance[:, arm]
+                if miscalibration := self._miscalibration(arm):
+                    found = found.with_error(miscalibration.at(offsets.mean[:, arm]))
                 value = found.value + offsets.mean[:, arm]
                 found = found._replace(value=value, own_variance=variance)
             estimates.append(found)
@@ -122,8 +140,11 @@ class DefaultFit(Fit):
         return simultaneous_band(arms, self.levels(confidence))
 
     def report(self, arm: int) -> FitReport:
+        accidents = [wild_warning(one) for one in self.wild_rewards if one.arm == arm]
+        level, variance = map(float, self.moved)
+        found = FitReport(warnings=(*accidents, *level_warnings(level, variance)), level=level)
         if not len(self.held[arm].kept):
-            return FitReport()
+            return found
         sample = self._sample(arm)
         family = self.stack.scale.family
         features = self.totals.features
@@ -131,7 +152,7 @@ class DefaultFit(Fit):
         y = sample.columns[Y]
         sandwich = self._sandwich(arm)
         whole = explained_share(family.mean(self.stack.of_arm(arm).fitted(x, sample.offset)[0]), y)
-        found = FitReport(explained=whole, surface=self.surface is not None)
+        found = found._replace(explained=whole, surface=self.surface is not None)
         if not (sandwich and (curve := self.curves[arm])):
             return found
         z = (x - features.mean) @ whitening(features).matrix
@@ -163,10 +184,10 @@ class DefaultFit(Fit):
             unseen = wild
         elif sandwich:
             ignores = self._support(arm).differs(x, self._usual_row(arm), sandwich.anchor.ignored)
-            found = self.link_estimates(arm, x)
+            found = self._along_link(arm, x)
             unseen = wild | ignores
         else:
-            return self.link_estimates(arm, x)
+            return self._along_link(arm, x)
         support = self._support(arm)
         found = found.with_error(self.unit * support.overreach(x))
         variance = found.own_variance.masked_fill(unseen | support.unseen(x), torch.inf)
@@ -181,6 +202,11 @@ class DefaultFit(Fit):
 
     def _memories(self, arm: int) -> float:
         return self.totals.pulls[arm] / max(self.held[arm].mass, 1.0)
+
+    def _repeats(self, arm: int, fingerprints: FingerprintSample) -> bool:
+        """Renumbered, a held row would be taken for a repeat of its own fingerprint."""
+        known = fingerprints.rows[:0] if self.is_renumbered else fingerprints.rows
+        return super()._repeats(arm, fingerprints._replace(rows=known))
 
     def _usual_row(self, arm: int) -> Tensor:
         return upper_median(self._sample(arm).columns[X])
@@ -200,6 +226,29 @@ class DefaultFit(Fit):
         ):
             return None
         return Sandwich(curve, self._sample(arm), self.stack.scale.family)
+
+    @_once
+    def _for_direction(self, arm: int) -> Sandwich | None:
+        """With the errors that are not a reward's, since the offsets make up for them there."""
+        if not (sandwich := self._sandwich(arm)):
+            return None
+        if self.held_effects:
+            sandwich = sandwich.with_meat(self.held_effects[arm].meat(sandwich.centred_rows()))
+        if self.moved.variance > 0:
+            levels = past_levels(self.held[arm].records)
+            sandwich = sandwich.with_meat(omitted(sandwich.centred_rows(), levels))
+        return sandwich
+
+    @_once
+    def _miscalibration(self, arm: int) -> Miscalibration | None:
+        if not self.held_effects or (added := self.held_effects[arm].whole) is None:
+            return None
+        sample = self._sample(arm)
+        fitted = self.stack.of_arm(arm).fitted(sample.columns[X].mT, added + self.moved.mean)[0]
+        precision, response = self.stack.scale.family.linearise(fitted, sample.columns[Y])
+        found = Miscalibration.of(added, response - fitted, sample.weight * precision)
+        # A level that moves has made up for the intercept, and the old rows are not at today's.
+        return found._replace(intercept=found.intercept * (self.moved.variance == 0))
 
     @_once
     def _support(self, arm: int) -> Support:

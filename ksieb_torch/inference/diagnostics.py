@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from ksieb_torch.history.screen import WildReward
+
 WINDOW_GAMMA = 0.25
 """The paper's ridge window is empty for γ above 1/3, so it is drawn at its own example of 1/4."""
 MISFIT_THRESHOLD = 4.0
 COLLINEAR = 1e-8
 ROWS_PER_UNKNOWN = 5
+CLEAR_MOVE = 3.0
+"""In standard errors of the level."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class ArmDiagnostics:
         explained: The share of the rewards' variance that the predictions explain.
         explained_by_index: The share that the link along the index does alone.
         surface: Whether the predictions go beyond one direction.
+        level: How far all arms' rewards have moved since the stream began: in logits for rewards
+            with two values, and otherwise in their units. It is zero in a still world.
 
     >>> from ksieb_torch import KSiege
     >>> [(arm.name, arm.pulls) for arm in KSiege(n_features=1, n_arms=2).diagnostics()]
@@ -52,6 +58,7 @@ class ArmDiagnostics:
     explained: float = 0.0
     explained_by_index: float = 0.0
     surface: bool = False
+    level: float = 0.0
 
 
 class FitReport(NamedTuple):
@@ -63,6 +70,23 @@ class FitReport(NamedTuple):
     explained: float = 0.0
     explained_by_index: float = 0.0
     surface: bool = False
+    level: float = 0.0
+
+
+def wild_warning(wild: WildReward) -> str:
+    return (
+        f"A reward of {wild.reward:.6g}, in round {wild.round + 1:,}, lies far beyond all others. "
+        "It is left out as an accident, unless more like it come."
+    )
+
+
+def level_warnings(level: float, variance: float) -> list[str]:
+    if level**2 <= CLEAR_MOVE**2 * variance:
+        return []
+    return [
+        f"The level of all arms' rewards has {'risen' if level > 0 else 'fallen'} since the stream "
+        "began. Its predictions are for now, and take all arms to have moved alike."
+    ]
 
 
 def ridge_in_window(ridge: float, r_tilde: float, rounds: int) -> bool:
@@ -76,7 +100,9 @@ def with_warnings(arm: ArmDiagnostics, n_features: int) -> ArmDiagnostics:
     """``arm``, with the reasons not to trust its intervals put before its model's own."""
     warnings = []
     if arm.pulls == 0:
-        return replace(arm, warnings=("It has never been pulled, so nothing is known about it.",))
+        return replace(
+            arm, warnings=("It has never been pulled, so nothing is known about it.", *arm.warnings)
+        )
     needed = ROWS_PER_UNKNOWN * (n_features + 3)
     if arm.pulls < needed:
         warnings.append(

@@ -28,6 +28,8 @@ class Estimates(NamedTuple):
     scale: RewardScale = AS_IT_IS
     prediction: Tensor | None = None
     """The reward to report, and to stretch the bounds to, if it is not the one for ``value``."""
+    common: Tensor | float = 0.0
+    """The variance of one more error, which every arm has at every point."""
 
     @classmethod
     def unknown(cls, value: Tensor) -> "Estimates":
@@ -36,14 +38,15 @@ class Estimates(NamedTuple):
 
     @property
     def variance(self) -> Tensor:
-        return self.loadings.square().sum(-1) + self.own_variance
+        return self.loadings.square().sum(-1) + self.own_variance + self.common
 
     @property
     def covariance(self) -> Tensor:
         """Of the rewards."""
         slope = self.scale.slope(self.value)
         own = (slope.square() * self.own_variance).nan_to_num(torch.inf, torch.inf)
-        return (slope[:, None] * self.loadings) @ (slope * self.loadings.mT) + own.diag()
+        shared = self.shared_errors()
+        return (slope[:, None] * shared) @ (slope * shared.mT) + own.diag()
 
     @property
     def reported(self) -> Tensor:
@@ -52,6 +55,10 @@ class Estimates(NamedTuple):
     def with_error(self, size: Tensor) -> "Estimates":
         """With one more error ``[G]``, or several ``[G, R]``, which the points share."""
         return self._replace(loadings=torch.column_stack([self.loadings, size]))
+
+    def shared_errors(self) -> Tensor:
+        """The ``loadings``, and last the common error."""
+        return self.with_error(torch.ones_like(self.value) * self.common**0.5).loadings
 
     def band(self, level: float) -> Interval:
         band = self.mapped(student(level, self.dof))
@@ -75,7 +82,10 @@ def difference(first: Estimates, second: Estimates, level: float, *, same_fit: b
     Each side's reach is that of its own interval, which for chances is longer towards one half
     (Newcombe's method).
     """
-    pair = first, second
+    # An error that both have cancels, but for the link's being steeper at one of them.
+    steeper = first.scale.slope(first.value) - second.scale.slope(second.value)
+    common = steeper.square() * first.common
+    pair = first, second = first._replace(common=0.0), second._replace(common=0.0)
     if same_fit:
         dof = torch.minimum(first.dof, second.dof)
     else:
@@ -93,6 +103,8 @@ def difference(first: Estimates, second: Estimates, level: float, *, same_fit: b
         own = errors[0] ** 2 * first.own_variance + errors[1] ** 2 * second.own_variance
         reach = (shared.square().sum(-1) + own).sqrt()
         down, up = (torch.where(reach.isfinite(), reach, side) for side in (down, up))
+    spread = student(level, dof) * common.sqrt()
+    down, up = (torch.hypot(side, spread.where(common > 0, 0.0)) for side in (down, up))
     gap = one.estimate - other.estimate
     most = first.scale.high - first.scale.low
     return _holding(
@@ -105,7 +117,7 @@ def simultaneous_band(arms: list[Estimates], levels: list[float]) -> Region:
     each = []
     for arm, level in zip(arms, levels, strict=True):
         known = arm.own_variance.isfinite()
-        errors = arm.loadings[known], arm.own_variance[known].sqrt()
+        errors = arm.shared_errors()[known], arm.own_variance[known].sqrt()
         each.append(pointwise_level(level, *errors) if known.any() else level)
     box = pointwise(arms, each)
     covariance = torch.stack([arm.covariance for arm in arms])

@@ -131,6 +131,7 @@ class Fit(ABC):
                 explained=report.explained,
                 explained_by_index=report.explained_by_index,
                 surface=report.surface,
+                level=report.level,
             )
             arms.append(with_warnings(found, len(totals.features.mean)))
         return arms

@@ -1,6 +1,7 @@
 """Whether the latest rows are as the policy expects them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,10 @@ from numpy.typing import NDArray
 
 from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.history import recent
+from ksieb_torch.history.screen import WildReward
+from ksieb_torch.history.spells import Run
 from ksieb_torch.history.winsoriser import REACH
+from ksieb_torch.inference.diagnostics import wild_warning
 
 LATEST_ROWS = 512
 WINDOWS = (256, 512, 1024, 2048, 4096)
@@ -22,6 +26,8 @@ FEWEST_ROWS = 64
 SUSPECT_SHIFT, ARMS_SHIFT, CANDIDATES_SHIFT = 1.0, 1.5, 2.5
 """In deviations. A ranker's rows are its own choices, which move as it learns."""
 SPREAD_CHANGE = 4.0
+WILD_ROUNDS = 10_000
+"""For so long a wild reward is warned of. It is counted for good."""
 
 
 @dataclass(frozen=True)
@@ -30,12 +36,15 @@ class Health:
 
     Args:
         rows: How many rows the next three are of: about 512.
-        predicted: The mean reward that it predicted for them, before it learned them.
+        predicted: The mean reward that it predicted for them, before it learned them, at
+            the level that has been usual.
         observed: The mean that they paid.
         explored: The share of them that had a propensity below one half.
         feature_shift: The furthest that any feature's mean has moved, in its usual deviations.
         failed_refits: How many refits have ever broken down, and were not kept.
         warnings: In plain words. One about a feature names it.
+        wild_rewards: How many rewards are left out, as they lie far beyond all others.
+        level: How far all arms' rewards have moved, as ``diagnostics`` gives it.
 
     >>> from ksieb_torch import KSiege
     >>> KSiege(n_features=1, n_arms=2).health().warnings
@@ -49,6 +58,8 @@ class Health:
     feature_shift: float
     failed_refits: int
     warnings: tuple[str, ...]
+    wild_rewards: int = 0
+    level: float = 0.0
 
 
 class Vitals(NamedTuple):
@@ -63,6 +74,9 @@ class Vitals(NamedTuple):
     spread: float = 0.0
     failed_refits: int = 0
     has_just_failed: bool = False
+    spell: Run | None = None
+    wild_rewards: Sequence[WildReward] = ()
+    level: float = 0.0
 
 
 def health_of(
@@ -74,6 +88,13 @@ def health_of(
         limit = SUSPECT_SHIFT if warnings else CANDIDATES_SHIFT if ranks else ARMS_SHIFT
         shift, moved = _feature_warnings(earlier_x, vitals.latest_x, names, limit)
         warnings += moved
+    if vitals.spell:
+        warnings.append(
+            f"The latest {vitals.spell.rows:,} rows all paid {vitals.spell.reward:.6g}, as if "
+            "tracking were broken. No more are learned until a reward differs."
+        )
+    latest = (wild for wild in vitals.wild_rewards if rounds - wild.round <= WILD_ROUNDS)
+    warnings += map(wild_warning, latest)
     if vitals.has_just_failed:
         warnings.append("A refit has just broken down. The fit before it is still in use.")
     sums = _window(vitals.sums, LATEST_ROWS).tolist()
@@ -86,6 +107,8 @@ def health_of(
         feature_shift=shift,
         failed_refits=vitals.failed_refits,
         warnings=tuple(warnings),
+        wild_rewards=len(vitals.wild_rewards),
+        level=vitals.level,
     )
 
 

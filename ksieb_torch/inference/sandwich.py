@@ -1,5 +1,7 @@
 """The curve's sandwich covariance, which covers an arm's link and direction together."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -77,6 +79,18 @@ class Sandwich:
         link = self.features[:, :LINK] @ self.theta[:LINK]
         rise = (weight * (u - weight @ u / weight.sum())) @ link
         return torch.where(rise < 0, -1.0, 1.0)
+
+    def centred_rows(self) -> Tensor:
+        """``w·(j - j̄)``: how each held row's error pulls on all but the intercept."""
+        weight = self.sample.full_weight[:, None]
+        regressors = self.features[:, REGRESSORS]
+        return weight * (regressors - (weight * regressors).sum(0) / weight.sum())
+
+    def with_meat(self, meat: Tensor) -> "Sandwich":
+        """With more, from the held rows. The evicted are taken to err in the same way."""
+        wider = copy.copy(self)
+        wider.root = torch.cat([self.root, self.bread @ _root(meat) / self.sample.share], 1)
+        return wider
 
     def evenly_noisy(self) -> Tensor:
         """The held rows ``[j, y]``, scaled so that the model gives all the same noise."""

@@ -18,6 +18,8 @@ class Allowance(NamedTuple):
     new_rewards: bool
     """Whether a reward may be other than the least and the largest so far."""
     range_growth: float
+    changes: int
+    """Which the changes of reward must stay below."""
     rounds_between_checks: int
     """At a check for drift, the next two must hold."""
     wild_share: float

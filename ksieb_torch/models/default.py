@@ -1,4 +1,4 @@
-"""The default model: ``mean = position factor · link⁻¹(effects(row) + stack(x))``."""
+"""The default model: ``mean = position factor · link⁻¹(level + effects(row) + stack(x))``."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -13,14 +13,18 @@ from ksieb_torch.data.columns import Column, Columns
 from ksieb_torch.data.inputs import Score
 from ksieb_torch.effects.effects import Effects
 from ksieb_torch.effects.layout import layout_of
+from ksieb_torch.effects.level import LEAST_BLOCK, Level
+from ksieb_torch.exploration.base import Standing
 from ksieb_torch.functional.tensors import WORKSPACE, from_host, to_host
 from ksieb_torch.history.features import ROUNDS_BETWEEN_CHECKS, FeatureStatistics
 from ksieb_torch.history.forgetting import Forgetting
 from ksieb_torch.history.history import History
-from ksieb_torch.history.replay import Records, ReplayBuffer, record_width
+from ksieb_torch.history.replay import ReplayBuffer, record_width
 from ksieb_torch.history.rewards import RANGE_GROWTH, RewardStatistics
+from ksieb_torch.history.screen import Screen
 from ksieb_torch.history.weights import WeightStatistics
 from ksieb_torch.history.winsoriser import WILD_SHARE
+from ksieb_torch.inference.confounding import HeldEffects
 from ksieb_torch.inference.default_fit import DefaultFit
 from ksieb_torch.inference.fit import Totals
 from ksieb_torch.inference.health import LATEST_ROWS, Vitals
@@ -29,13 +33,15 @@ from ksieb_torch.models.base import Model, ModelOperations
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.faults import Invariants
-from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.positions.estimator import PositionEstimator, RewardPrior
 from ksieb_torch.stack.held import Replay
 from ksieb_torch.stack.refit.plan import Refits
 from ksieb_torch.stack.search import N_LANDMARKS
-from ksieb_torch.stack.snapshot import recentred
-from ksieb_torch.stack.stack import Stack
+from ksieb_torch.stack.snapshot import Posterior, StackSnapshot, recentred
+from ksieb_torch.stack.stack import Normal, Stack
+from ksieb_torch.stack.standings import Standings
+
+PILOT_GROWTH = 3
 
 
 class DefaultModel(Model):
@@ -67,6 +73,9 @@ class DefaultModel(Model):
         )
         self.stack = Stack(n_features, n_arms, kernel, held_rows)
         self.positions = PositionEstimator(n_features)
+        self.level = Level()
+        self.standings = Standings(n_arms)
+        self.screen = Screen(n_features, n_arms, *widths)
         self._rows_at_once = max(WORKSPACE // (n_features + N_LANDMARKS), 1024)
         if layout := layout_of(columns):
             self.effects = Effects(layout, max_ids)
@@ -74,18 +83,20 @@ class DefaultModel(Model):
 
     @property
     def rounds(self) -> int:
-        return self.history.rounds
+        return self.history.rounds + self.screen.n_passed
 
     @property
     def pulls(self) -> NDArray[np.int64]:
-        return self.history.pulls
+        return self.history.pulls + self.screen.passed
 
     @property
     def device(self) -> torch.device:
         return self.history.features.featurizer.device
 
     def round_counter(self) -> Callable[[], int]:
-        return self.history.replay.counter()
+        learned = self.history.replay.counter()
+        passed = self.screen.n_passed
+        return (lambda: learned() + passed) if passed else learned
 
     @property
     def checks_features(self) -> bool:
@@ -98,16 +109,60 @@ class DefaultModel(Model):
             self.history.features.featurizer(batch.x)
 
     def learn(self, batch: Batch, operations: ModelOperations) -> None:
-        forgetting = self.history.forgetting
-        first_round = self.rounds
-        usual_x = self.history.features.bounds().clip(batch.x[0])
+        history = self.history
+        screen = self.screen
+        size = len(batch.arm)
+        screen.spells.record(batch, len(self.pulls))
+        if screen.is_spell(history, batch):
+            self._pass_over(batch)
+            return
+        if spell := screen.spells.judge_opening(history.rounds + len(batch.arm)):
+            batch = self._start_again(spell).then(batch)
+        is_due = history.rounds + len(batch.arm) >= self.stack.schedule.refit_round
+        if is_due or history.rewards.would_double_range(batch.reward):
+            if screen.holds_a_wild_reward(history, batch):
+                batch = self._start_again(0).then(batch)
+            batch = screen.admitted(history, batch, self.rounds)
+        if len(batch.arm):
+            self._learn_in_passes(batch, operations)
+            self.standings.note_batch_size(size)
+
+    def _pass_over(self, batch: Batch) -> None:
+        """Only ``health`` hears of these rows. The level had begun to follow those before them."""
+        self.level.return_to_usual()
+        rounds = self.rounds + np.arange(len(batch.arm))
+        arm = from_host(batch.arm, self.device)
+        offset = self._offset(batch)
+        fitted = self.stack.snapshot(self.history).at_own_arms(batch.x, arm, offset)
+        self._record_recent(batch, rounds, fitted)
+        self.screen.pass_over(np.bincount(batch.arm, minlength=len(self.pulls)))
+
+    def _start_again(self, first_round: int) -> Batch:
+        """Forget everything. Returns the held rows from that round on, to be learned again."""
+        batch = self.history.held_since(first_round)
+        again = np.bincount(batch.arm, minlength=len(self.pulls))
+        self.screen.pass_over(self.history.pulls - again)
+        device = self.device
+        for part in (self.history, self.stack, self.positions, self.level, self.standings):
+            part.reset(device)
+        if self.effects:
+            self.effects.reset(device)
+        return batch
+
+    def _learn_in_passes(self, batch: Batch, operations: ModelOperations) -> None:
+        history = self.history
+        forgetting = history.forgetting
+        first_round = history.rounds
+        usual_x = history.features.bounds().clip(batch.x[0])
         self.positions.make_room(len(self.pulls), batch.position.max().item() + 1, usual_x)
-        while (done := self.rounds - first_round) < len(batch.arm):
-            size = min(len(batch.arm) - done, forgetting.rounds_to_tick(self.rounds))
-            for rows in self._passes(batch.arm, done + np.arange(size)):
+        jumped = self.level.may_have_jumped(batch.reward, history.rewards.spread())
+        while (done := history.rounds - first_round) < len(batch.arm):
+            size = min(len(batch.arm) - done, forgetting.rounds_to_tick(history.rounds))
+            for rows in self._passes(batch.arm, done + np.arange(size), jumped):
                 self._learn_pass(batch.part(rows), first_round + rows, operations)
-            if (kept := forgetting.advance(self.rounds)) < 1:
+            if (kept := forgetting.advance(history.rounds)) < 1:
                 self.forget(kept)
+        self.level.note_rewards(batch.reward, history.rounds)
 
     def mend(self) -> None:
         if self.device.type != "meta":
@@ -122,7 +177,7 @@ class DefaultModel(Model):
         # The longest wait, for a surface's next trial, is seven times the rounds.
         schedule = self.stack.schedule
         latest = max(schedule.refit_round, schedule.trial_round)
-        yield "refits will come again", latest <= 8 * self.rounds + 8
+        yield "refits will come again", latest <= 8 * self.history.rounds + 8
 
     def _learn_pass(
         self, batch: Batch, rounds: NDArray[np.int64], operations: ModelOperations
@@ -133,50 +188,75 @@ class DefaultModel(Model):
         if history.check_for_drift(batch.x):
             self._refits(operations).after_drift()
 
-        offset = self._offset(batch, range_doubled)
+        self._refit_effects_when_due(batch, range_doubled)
+        offset = self._offset(batch)
         records = history.record(batch, rounds, offset)
         bias = self.positions.bias()
         predicted = operations.learn(self.stack, batch, records, history, bias)
         if self.effects:
-            self.effects.learn(batch, predicted, history, bias, operations.filter_rows)
+            beside = Normal(predicted.mean + self.level.now(), predicted.variance)
+            self.effects.learn(batch, beside, history, bias, operations.filter_rows)
         fitted = predicted.mean + offset
         self.positions.learn(batch, history, fitted)
-        history.recent.record(batch, rounds, _as_shown(fitted, records, history, bias))
+        self._record_recent(batch, rounds + self.screen.n_passed, fitted)
+        self.level.learn(records, predicted, history, bias)
 
         if self.positions.is_due:
             self.positions.schedule_refit()
             self.stack.attempt(lambda: self.positions.refit(self._reward_prior()))
-        self._refits(operations).when_due(self.stack.schedule.count(batch.arm), range_doubled)
+        due = self.stack.schedule.count(batch.arm)
+        refits = due or history.rounds >= self.stack.schedule.refit_round
+        self._refits(operations).when_due(due, range_doubled)
+        if refits:
+            self.standings.check_when_due(self.stack, history, self.level.now())
         history.recent.note_failures(self.stack.failed_refits, self.rounds)
 
-    def _offset(self, batch: Batch, range_doubled: bool) -> Tensor:
-        """What the effects add to each row."""
+    def _offset(self, batch: Batch) -> Tensor:
+        """What the level and the effects add to each row."""
+        level = self.level.now().expand(len(batch.x))
         if not self.effects:
-            return batch.x.new_zeros(len(batch.x))
+            return level
+        return level + self.effects.snapshot().of_rows(batch.ids, batch.numbers).mean
+
+    def _record_recent(self, batch: Batch, rounds: NDArray[np.int64], fitted: Tensor) -> None:
+        """At the usual level, or a sudden fall would soon be predicted, and pass unnoticed."""
+        scale = self.history.rewards.scale()
+        y = scale.family.mean(fitted - self.level.surprise())
+        if bias := self.positions.bias():
+            position = batch.position.clip(max=len(bias.factor) - 1)
+            shown = bias.at(from_host(position, self.device))
+            y = shown.lift + shown.factor * y
+        self.history.recent.record(batch, rounds, scale.origin + scale.span * y)
+
+    def _refit_effects_when_due(self, batch: Batch, range_doubled: bool) -> None:
+        if not self.effects:
+            return
         due = self.effects.refit_round
         if not self.history.forgetting.is_on:
             # Two refits in one update cost far less than in two.
             due = min(due, self.stack.schedule.refit_round)
-        if range_doubled or self.rounds + len(batch.arm) >= due:
+        if range_doubled or self.history.rounds + len(batch.arm) >= due:
             self.effects.refit(batch, self.history)
-        return self.effects.snapshot().of_rows(batch.ids, batch.numbers).mean
 
     def erase(self, column: Column, ids: Tensor) -> None:
         if self.effects:
             self.effects.erase(column, ids)
         self.history.erase(column.start, ids)
+        self.screen.erase(column.start, ids)
 
     def _passes(
-        self, arm: NDArray[np.int64], rows: NDArray[np.int64]
+        self, arm: NDArray[np.int64], rows: NDArray[np.int64], jumped: bool
     ) -> Iterator[NDArray[np.int64]]:
-        """``rows`` in the parts between which refits may come."""
+        """``rows`` in the parts between which refits may come, and the level may catch up."""
+        most = LEAST_BLOCK if jumped else sys.maxsize
         rows = rows[learning_order(len(rows))]
         for start in range(0, len(rows), self._rows_at_once):
             waiting = rows[start : start + self._rows_at_once]
             while len(waiting):
-                room = self.stack.schedule.rows_at_once(self.pulls, self.history.mass)
+                room = self.stack.schedule.rows_at_once(self.history.pulls, self.history.mass)
                 now = rank_within_arm(arm[waiting]) < room[arm[waiting]]
-                now &= now.cumsum() <= self.positions.rows_at_once()
+                now &= now.cumsum() <= min(self.positions.rows_at_once(), most)
+                most = min(PILOT_GROWTH * most, sys.maxsize)
                 yield waiting[now]
                 waiting = waiting[~now]
 
@@ -190,10 +270,12 @@ class DefaultModel(Model):
         held = Replay(self.history).completed(before, values)
         precision_before = rewards.typical_precision()
         rewards.record(batch.arm, batch.reward)
-        if self.effects and values[0] < values[1]:
+        if values[0] < values[1]:
             precision = rewards.typical_precision() / precision_before
             size = before.scale.span / rewards.scale().span / precision
-            self.effects.change_family(precision, size)
+            if self.effects:
+                self.effects.change_family(precision, size)
+            self.level.change_family(size)
             self.history.replay.scale_offsets(size)
             held = [one.with_scaled_offsets(size) for one in held]
         # Under two values, a choice that was not seen paid the lower one.
@@ -201,7 +283,7 @@ class DefaultModel(Model):
         unseen = (values[0] - scale.origin) / scale.span if before.scale.family.known_noise else 0.0
         self.positions.keep_only_factors(unseen)
         self.stack.stacking.set_deviance(rewards.null_deviance(self.device))
-        if self.rounds:
+        if self.history.rounds:
             self._refits(operations).in_new_family(before, held)
         return True
 
@@ -224,38 +306,46 @@ class DefaultModel(Model):
 
     def allowance(self) -> Allowance:
         history = self.history
+        rounds = history.rounds
+        pulls = history.pulls
         rows = min(
-            self.stack.schedule.refit_round - self.rounds,
-            history.forgetting.rounds_to_tick(self.rounds),
-            self.positions.rows_until_due(len(self.pulls)),
-            self.effects.refit_round - self.rounds if self.effects else sys.maxsize,
+            self.stack.schedule.refit_round - rounds,
+            history.forgetting.rounds_to_tick(rounds),
+            self.positions.rows_until_due(len(pulls)),
+            self.effects.refit_round - rounds if self.effects else sys.maxsize,
         )
         limits = self.stack.curves.scale_limits().amin(0).minimum(self.stack.line.scale_limits())
         return Allowance(
-            rounds=0 if history.rewards.family_is_outdated else self.rounds + rows,
-            pulls=self.pulls + self.stack.schedule.rows_until_due(self.pulls),
+            rounds=0 if history.rewards.family_is_outdated else rounds + rows,
+            pulls=pulls + self.stack.schedule.rows_until_due(pulls),
             rows_at_once=self._rows_at_once,
             positions=self.positions.count,
             new_rewards=history.rewards.have_many_values,
             range_growth=RANGE_GROWTH,
+            changes=self.screen.spells.changes_until_judged,
             rounds_between_checks=ROUNDS_BETWEEN_CHECKS,
             wild_share=WILD_SHARE,
             feature_scale=to_host(limits),
         )
 
     def snapshot(self, *, explores: bool = False) -> Snapshot:
-        posterior = self.stack.posterior(self.history, self.optimism) if explores else None
+        posterior = self._posterior() if explores else None
         effects = self.effects.snapshot() if self.effects else None
-        return Snapshot(
-            self.stack.snapshot(self.history), self.positions.bias(), posterior, effects
-        )
+        return Snapshot(self._stack_now(), self.positions.bias(), posterior, effects)
+
+    def _stack_now(self) -> StackSnapshot:
+        return self.stack.snapshot(self.history).raised(self.level.now())
+
+    def _posterior(self) -> Posterior:
+        posterior = self.stack.posterior(self.history, self.optimism).raised(self.level.now())
+        return posterior._replace(standing=self.standing(), memory=self.history.forgetting.memory)
+
+    def standing(self) -> Standing | None:
+        return self.standings.now(self.history, self.screen.is_in_long_run(self.history))
 
     def snapshot_to_share(self) -> Snapshot:
-        stack, posterior = recentred(
-            self.stack.snapshot(self.history),
-            self.stack.posterior(self.history, self.optimism),
-            self.history.features.moments().scale,
-        )
+        scale = self.history.features.moments().scale
+        stack, posterior = recentred(self._stack_now(), self._posterior(), scale)
         effects = self.effects.snapshot(frozen=True) if self.effects else None
         return Snapshot(stack, self.positions.bias(), posterior, effects)
 
@@ -270,16 +360,20 @@ class DefaultModel(Model):
             history.rewards.spread(),
             self.stack.failed_refits,
             history.recent.has_just_failed(self.rounds),
+            self.screen.spell(history),
+            self.screen.wild_rewards(),
+            float(self.level.now()),
         )
 
     def fit(self) -> DefaultFit:
         history = self.history
         stack = self.stack
         arms = range(len(self.pulls))
-        evicts = from_host(1.0 * (self.pulls > history.replay.capacity), self.device)
+        evicts = from_host(1.0 * (history.pulls > history.replay.capacity), self.device)
         moments = history.features.moments()
+        effects = self.effects.snapshot() if self.effects else None
         return DefaultFit(
-            Totals(self.rounds, self.pulls.tolist(), moments, history.weights.by_arm()),
+            Totals(history.rounds, history.pulls.tolist(), moments, history.weights.by_arm()),
             stack=stack.snapshot(history),
             line=stack.line.fit(),
             surface=stack.surface.fit() if stack.has_surface else None,
@@ -290,14 +384,10 @@ class DefaultModel(Model):
             unit=history.rewards.units(self.device)[1],
             position_bias=self.positions.bias(),
             bias_errors=self.positions.errors(self._reward_prior(), evicts),
+            moved=Normal(self.level.now(), self.level.variance()),
+            wild_rewards=self.screen.wild_rewards(),
+            is_renumbered=self.screen.has_acted,
+            held_effects=[HeldEffects.of(effects, history, arm) for arm in arms]
+            if effects
+            else None,
         )
-
-
-def _as_shown(
-    fitted: Tensor, records: Records, history: History, bias: PositionBias | None
-) -> Tensor:
-    """The reward that was expected of each row, at its own position."""
-    scale = history.rewards.scale()
-    y = scale.family.mean(fitted)
-    shown = bias.at(records.position) if bias else PositionBias.none(y)
-    return scale.origin + scale.span * (shown.lift + shown.factor * y)

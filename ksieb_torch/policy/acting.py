@@ -132,8 +132,8 @@ class Chooser(Component, ABC):
     ) -> Slate:
         """Draw ``k`` distinct choices for each row, in order. Nothing is learned.
 
-        It gives the best ``k`` or, to explore, any ``k`` in any order. It explores by ``epsilon``
-        under every explorer, and just so often that the first position is ε-greedy.
+        It gives the best ``k`` or, to explore, any ``k`` in any order: just so often that the first
+        position is ε-greedy. Under ``"auto"``, a choice that nearly got in may also take a place.
 
         Args:
             x: As for :meth:`act`.

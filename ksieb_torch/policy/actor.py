@@ -20,6 +20,7 @@ from ksieb_torch.data.reader import Reader
 from ksieb_torch.data.spaces import Arms, Candidates
 from ksieb_torch.effects.layout import Layout, layout_of
 from ksieb_torch.exploration import explorer_named
+from ksieb_torch.exploration.base import Standing
 from ksieb_torch.exploration.warm_start import Turns
 from ksieb_torch.functional.families import FAMILIES, RewardScale
 from ksieb_torch.functional.kernels import kernel_named
@@ -63,6 +64,8 @@ class Traits(NamedTuple):
     limits: tuple[float, float] = (0.0, 1.0)
     optimism: float = 0.0
     spread: float = 0.0
+    standing: list[list[float]] | None = None
+    memory: float = math.inf
     metadata: dict[str, Any] | None = None
     format_version: int = versions.ACTOR
 
@@ -84,6 +87,12 @@ class Traits(NamedTuple):
         yield "each arm has a turn", not self.turns or len(self.turns[1]) == len(self.active)
         yield "optimism is finite", math.isfinite(self.optimism)
         yield "the rewards' spread is at least 0", 0 <= self.spread < math.inf
+        if self.standing is not None:
+            standing = np.array(self.standing, float)
+            yield "each arm has a standing", standing.shape == (3, len(self.active))
+            yield "standings are at least 0", (standing >= 0) & np.isfinite(standing)
+            yield "caps are chances", (standing[-1] > 0) & (standing[-1] <= 1)
+        yield "it remembers some rows", self.memory > 0
         yield from scale_invariants(*self.scale, *self.limits)
 
     def reader(self, device: torch.device) -> Reader:
@@ -105,7 +114,9 @@ class Traits(NamedTuple):
     def snapshot(self, tensors: Tensors) -> Snapshot:
         kernel = kernel_named(self.kernel)
         scale = RewardScale(FAMILIES[self.family], *self.scale)
-        snapshot = actor_snapshot(tensors, kernel, scale, self.limits, self.optimism, self.spread)
+        standing = Standing(*tensors["trust"].new_tensor(self.standing)) if self.standing else None
+        exploring = self.optimism, self.spread, standing, self.memory
+        snapshot = actor_snapshot(tensors, kernel, scale, self.limits, *exploring)
         if not (layout := self.layout()):
             return snapshot
         wiring = layout.wiring(snapshot.stack.coefficients.device)
@@ -229,7 +240,7 @@ class Actor(Chooser):
 
     @property
     def epsilon(self) -> float:
-        """The policy's chance of exploring, when the actor was made."""
+        """The policy's, when the actor was made."""
         return self._description.epsilon
 
     @property
@@ -340,12 +351,15 @@ def actor_of(traits: Traits, snapshot: Snapshot, seed: int | None) -> Actor:
     """``traits`` needs only what the snapshot cannot tell."""
     assert snapshot.posterior
     scale = snapshot.stack.scale
+    standing = snapshot.posterior.standing
     traits = traits._replace(
         family=next(name for name, family in FAMILIES.items() if family is scale.family),
         scale=scale[1:],
         limits=snapshot.stack.limits,
         optimism=snapshot.posterior.optimism,
         spread=snapshot.posterior.spread,
+        standing=torch.stack(standing).tolist() if standing else None,
+        memory=snapshot.posterior.memory,
     )
     text = np.frombuffer(json.dumps(traits._asdict()).encode(), np.uint8).copy()
     return Actor({"traits": torch.from_numpy(text)} | actor_tensors(snapshot), seed)

@@ -136,7 +136,10 @@ class Bandit(Chooser):
 
     @property
     def epsilon(self) -> float:
-        """The chance that the next decision explores. Set it to a number or a schedule.
+        """The chance that the next decision explores at random. Set it to a number or a schedule.
+
+        Under ``"auto"`` and ``"squarecb"``, only slates use it. To set it turns ``"auto"`` into
+        ``"epsilon_greedy"``.
 
         >>> from ksieb_torch import KSiege
         >>> policy = KSiege(n_features=1, n_arms=2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ksieb_torch.data.reader import Reader
-from ksieb_torch.exploration.base import Explorer, Scores, draw
+from ksieb_torch.exploration.base import Explorer, Scores, Standing, draw
 from ksieb_torch.functional.families import ArmEvidence
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.policy.scorer import Frozen, Scorer
@@ -16,6 +16,8 @@ from ksieb_torch.stack.snapshot import Posterior
 
 class Exportable(Frozen):
     """It checks nothing, and draws from torch's own generator."""
+
+    standing: Tensor | None
 
     def __init__(
         self,
@@ -27,7 +29,7 @@ class Exportable(Frozen):
     ) -> None:
         super().__init__()
         assert snapshot.posterior
-        solver, evidence, self._optimism, self._spread = snapshot.posterior
+        solver, evidence, self._optimism, self._spread, standing, self._memory = snapshot.posterior
         self.scorer = Scorer(snapshot, reader)
         self._explorer = explorer
         self._moment = moment
@@ -35,6 +37,7 @@ class Exportable(Frozen):
         with torch.inference_mode(False):
             for name, tensor in zip(POSTERIOR, (solver, *evidence), strict=True):
                 self.register_buffer(name, tensor.clone())
+            self.register_buffer("standing", torch.stack(standing) if standing else None)
             self.register_buffer("active", solver.new_tensor(reader.active.tolist()))
 
     def forward(
@@ -64,9 +67,11 @@ class Exportable(Frozen):
     def _scores(self, x: Tensor | Mapping[str, Tensor]) -> tuple[Scores, bool]:
         snapshot, contexts, pieces, single = self.scorer.read(x, self._optimism)
         solver, *evidence = (getattr(self, name) for name in POSTERIOR)
-        posterior = Posterior(solver, ArmEvidence(*evidence), self._optimism, self._spread)
-        *fields, spread = snapshot._replace(posterior=posterior).scores(*pieces)
-        mean, variance, ucb = (self.scorer.space.by_choice(one, contexts.x) for one in fields)
+        standing = None if self.standing is None else Standing(*self.standing.unbind())
+        numbers = self._optimism, self._spread, standing, self._memory
+        posterior = Posterior(solver, ArmEvidence(*evidence), *numbers)
+        scores = snapshot._replace(posterior=posterior).scores(*pieces)
+        mean, variance, ucb = (self.scorer.space.by_choice(one, contexts.x) for one in scores[:3])
         if ucb.ndim == 1:
-            return Scores(mean[None], variance[None], ucb[None], spread), True
-        return Scores(mean, variance, ucb, spread), single
+            return scores._replace(mean=mean[None], variance=variance[None], ucb=ucb[None]), True
+        return scores._replace(mean=mean, variance=variance, ucb=ucb), single

@@ -10,7 +10,7 @@ import numpy as np
 from ksieb_torch.data.columns import Kinds
 from ksieb_torch.data.inputs import Score, check_count
 from ksieb_torch.data.spaces import Arms
-from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.exploration.schedule import Epsilon
 from ksieb_torch.nn.journal import all_or_nothing, replace
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.limits import check_fits
@@ -39,9 +39,10 @@ class KSiege(Bandit):
         seed: Fixes every draw. By default it is taken from torch's global generator.
         reward: ``"binary"`` for rewards with two values, which are fitted as chances; ``"real"``
             for any numbers; or ``"auto"``, which is binary until a third value comes.
-        explorer: ``"epsilon_greedy"``, or ``"squarecb"``, which explores near-ties more.
-        epsilon: The chance of exploring: a number, an :class:`EpsilonSchedule`, or a function of
-            the round.
+        explorer: ``"auto"`` explores near-ties, and keeps arms that are alike in play.
+            ``"squarecb"`` explores more widely, and ``"epsilon_greedy"`` at random.
+        epsilon: The chance of exploring at random: a number, an :class:`EpsilonSchedule`, or a
+            function of the round. To give one turns ``"auto"`` into ``"epsilon_greedy"``.
         kernel: The link's kernel: ``"rbf"``, ``"matern32"`` or ``"matern52"``.
         weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
         min_propensity: See ``weight_power``.
@@ -79,8 +80,8 @@ class KSiege(Bandit):
         max_ids: int = MAX_IDS,
         seed: int | None = None,
         reward: str = "auto",
-        explorer: str = "epsilon_greedy",
-        epsilon: Epsilon = PAPER_SCHEDULE,
+        explorer: str = "auto",
+        epsilon: Epsilon | None = None,
         kernel: str = "rbf",
         weight_power: float = 0.5,
         min_propensity: float = 0.1,
@@ -114,7 +115,7 @@ class KSiege(Bandit):
         seed: int | None = None,
         warm_start: int = 50,
         explorer: str = "epsilon_greedy",
-        epsilon: Epsilon = PAPER_SCHEDULE,
+        epsilon: Epsilon | None = None,
         kernel: str = "rbf",
         weight_power: float = 1.0,
         min_propensity: float = 0.01,

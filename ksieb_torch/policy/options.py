@@ -5,13 +5,13 @@ from typing import Any
 
 from ksieb_torch.data.columns import Columns, Kinds, plain_kinds
 from ksieb_torch.data.inputs import check_count, check_number
-from ksieb_torch.exploration.schedule import Epsilon, as_schedule
+from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon, as_schedule
 from ksieb_torch.functional.families import FAMILIES
 from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.paper import PaperModel
 from ksieb_torch.policy.limits import check_fits
-from ksieb_torch.policy.settings import COLUMNS, Settings, checked_names
+from ksieb_torch.policy.settings import COLUMNS, Settings, checked_names, given_epsilon
 
 HELD_ROWS = 4096
 MAX_IDS = 1_000_000
@@ -44,11 +44,11 @@ def features_of(
 
 
 def shared_options(
-    epsilon: Epsilon, explorer: str, kernel: str, weight_power: float, min_propensity: float
+    epsilon: Epsilon | None, explorer: str, kernel: str, weight_power: float, min_propensity: float
 ) -> dict[str, Any]:
     return {
-        "epsilon": as_schedule(epsilon),
-        "explorer": explorer,
+        "epsilon": PAPER_SCHEDULE if epsilon is None else as_schedule(epsilon),
+        "explorer": explorer if epsilon is None else given_epsilon(explorer),
         "kernel": kernel,
         "weight_power": check_number("weight_power", weight_power, 0, 1),
         "min_propensity": check_number("min_propensity", min_propensity, 0, 1),

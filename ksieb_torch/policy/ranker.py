@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from ksieb_torch.data.columns import Kinds
 from ksieb_torch.data.spaces import Candidates
-from ksieb_torch.exploration.schedule import PAPER_SCHEDULE, Epsilon
+from ksieb_torch.exploration.schedule import Epsilon
 from ksieb_torch.policy.bandit import Bandit
 from ksieb_torch.policy.options import MAX_IDS, default_options, features_of, shared_options
 from ksieb_torch.policy.settings import Settings
@@ -29,8 +29,8 @@ class KSiegeRanker(Bandit):
         max_ids: How many ids each column may hold. Beyond that, the least known are let go.
         seed: Fixes every draw.
         reward: ``"auto"``, ``"binary"`` or ``"real"``.
-        explorer: ``"epsilon_greedy"`` or ``"squarecb"``.
-        epsilon: The chance of exploring: a number or a schedule.
+        explorer: ``"auto"``, ``"epsilon_greedy"`` or ``"squarecb"``.
+        epsilon: The chance of exploring at random: a number or a schedule. It means ε-greedy.
         kernel: The link's kernel.
         weight_power: A row weighs ``max(propensity, min_propensity) ** -weight_power``.
         min_propensity: See ``weight_power``.
@@ -65,8 +65,8 @@ class KSiegeRanker(Bandit):
         max_ids: int = MAX_IDS,
         seed: int | None = None,
         reward: str = "auto",
-        explorer: str = "epsilon_greedy",
-        epsilon: Epsilon = PAPER_SCHEDULE,
+        explorer: str = "auto",
+        epsilon: Epsilon | None = None,
         kernel: str = "rbf",
         weight_power: float = 0.5,
         min_propensity: float = 0.1,

@@ -67,6 +67,9 @@ class Settings:
             theirs["n_arms"] = len(saved.arm_names) - saved.added_arms
         if any(epsilon in saved.epsilons() for epsilon in self.epsilons()):
             theirs["epsilon"] = ours["epsilon"] if theirs.get("epsilon") != FUNCTION else FUNCTION
+            # Setting ε changes the explorer too, and a saved policy keeps the one that it had.
+            ours["explorer"] = given_epsilon(ours["explorer"])
+            theirs["explorer"] = given_epsilon(theirs.get("explorer"))
         for name in ours | theirs:
             value = ours.get(name)
             # The columns' order matters, which equal dicts may differ in.
@@ -81,14 +84,15 @@ class Settings:
         return [self.stored_options().get("epsilon"), *filter(None, [self.first_epsilon])]
 
     def with_epsilon(self, schedule: Callable[[int], float]) -> "Settings":
-        options = self.options | {"epsilon": schedule}
+        explorer = given_epsilon(self.options["explorer"])
+        options = self.options | {"epsilon": schedule, "explorer": explorer}
         return replace(self, options=options, first_epsilon=self.epsilons()[-1])
 
     def taken_over(self, saved: "Settings") -> "Settings":
         """The saved ones, with our functions in the place of those that a file cannot hold."""
         epsilon = saved.options["epsilon"]
         own = {} if epsilon == FUNCTION else {"epsilon": EpsilonSchedule(**epsilon)}
-        return replace(saved, options=self.options | own)
+        return replace(saved, options=self.options | own | {"explorer": saved.options["explorer"]})
 
     def options_with(self, functions: dict[str, Any]) -> dict[str, Any]:
         """Saved options as constructor arguments, with the user's functions put back."""
@@ -101,7 +105,9 @@ class Settings:
         for name in functions.keys() - needed:
             raise ValueError(f"load takes no {name}: the saved policy had no such function")
         options = self.options | functions
-        if isinstance(options.get("epsilon"), dict):
+        if options.get("explorer") == "auto":
+            options["epsilon"] = None
+        elif isinstance(options.get("epsilon"), dict):
             options["epsilon"] = EpsilonSchedule(**options["epsilon"])
         return options
 
@@ -112,6 +118,11 @@ class Settings:
             return FUNCTION if callable(value) else value
 
         return {name: stored(value) for name, value in self.options.items()}
+
+
+def given_epsilon(explorer: Any) -> Any:
+    """The explorer once the user has given an ε, which under ``"auto"`` means ε-greedy."""
+    return "epsilon_greedy" if explorer == "auto" else explorer
 
 
 def columns_of(kind: str, context: Kinds | None, candidates: Kinds | None) -> Columns | None:

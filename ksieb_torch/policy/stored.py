@@ -1,6 +1,7 @@
 """A snapshot as an actor and a scorer store it. The names are part of their formats."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from torch import Tensor
 
@@ -80,9 +81,9 @@ def actor_snapshot(
     kernel: Kernel,
     scale: RewardScale,
     limits: tuple[float, float],
-    optimism: float,
-    spread: float,
+    *exploring: Any,
 ) -> Snapshot:
+    """``exploring`` are the last fields of its :class:`Posterior`."""
     low, high = tensors["low"], tensors["high"]
     bounds = Bounds(((low + high) / 2).nan_to_num(0.0), (high - low) / 2)
     solver, *evidence = (tensors[name] for name in POSTERIOR)
@@ -90,7 +91,7 @@ def actor_snapshot(
     return Snapshot(
         stack_from(tensors, kernel, scale, limits, bounds),
         bias if len(bias.factor) else None,
-        Posterior(solver, ArmEvidence(*evidence), optimism, spread),
+        Posterior(solver, ArmEvidence(*evidence), *exploring),
     )
 
 

@@ -3,21 +3,24 @@
 Contexts are columns here, ``[d+2, B]``, so that each step runs along the batch.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ksieb_torch.exploration.base import Scores
+from ksieb_torch.exploration.base import Scores, Standing
 from ksieb_torch.functional.families import ArmEvidence, RewardScale
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.layout import ONE, REGRESSORS, as_row
+from ksieb_torch.functional.layout import ONE, REGRESSORS, Y, as_row
 from ksieb_torch.functional.tensors import reciprocal_or_zero
 from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.stack.design import Design
 
 Offset = Tensor | float
 """What the rest of the model adds to each fitted value."""
+STRAIGHT_LINK = 1
+"""Where it stands in ``FoldedCurves.lines``."""
 
 
 class FoldedCurves(NamedTuple):
@@ -55,10 +58,19 @@ class Posterior(NamedTuple):
     optimism: float
     spread: float
     """The rewards' standard deviation, or zero where it is not known."""
+    standing: Standing | None = None
+    """This and the next are as in ``Scores``."""
+    memory: float = math.inf
 
     def leverage(self, features: Tensor) -> Tensor:
         """``jᵀA⁻¹j``, ``[L, B]``: the fitted value's variance over the noise's."""
         return each_arm_times(self.solver, features)[:, REGRESSORS].square_().sum(1)
+
+    def raised(self, level: Tensor) -> "Posterior":
+        """With ``level`` added to every fitted value. A solver's last row is ``-θ``."""
+        solver = self.solver.clone()
+        solver[:, Y, ONE] -= level
+        return self._replace(solver=solver)
 
 
 class StackSnapshot(NamedTuple):
@@ -119,7 +131,21 @@ class StackSnapshot(NamedTuple):
             variance=(self.scale.slope(fitted).square() * (variance + offset_variance)).mT,
             ucb=self.scale.span * family.mean(ucb).mT,
             spread=posterior.spread,
+            standing=posterior.standing,
+            memory=posterior.memory,
         )
+
+    def raised(self, level: Tensor) -> "StackSnapshot":
+        """With ``level`` added to every fitted value."""
+        coefficients, lines = self.coefficients.clone(), self.curves.lines.clone()
+        coefficients[:, ONE] += level
+        lines[:, STRAIGHT_LINK, ONE] += level
+        return self._replace(coefficients=coefficients, curves=self.curves._replace(lines=lines))
+
+    def at_own_arms(self, x: Tensor, arm: Tensor, offset: Tensor) -> Tensor:
+        """``η [B]``, for rows that each have one ``arm`` and one ``offset``."""
+        columns = self.columns(x).mT[..., None]
+        return self.of_arms(arm).predict(columns, offset[:, None]).fitted[:, 0] + offset
 
     def of_arm(self, arm: int) -> "StackSnapshot":
         return self.of_arms(slice(arm, arm + 1))

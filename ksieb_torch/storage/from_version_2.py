@@ -48,7 +48,38 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
     if not is_preset:
         state["_model.stack.failed_refits"] = torch.zeros((), dtype=torch.int64, device="cpu")
         state[NEEDS_MENDING] = torch.ones((), dtype=torch.int64, device="cpu")
+        state.update(_for_a_still_world(state["_model.history.replay.pool"], len(state["active"])))
         # A curve that was not finite could spoil these.
         sums = "_model.positions.own", "_model.positions.cross"
         if any(state[key].isnan().any() for key in sums):
             state.update({key: torch.zeros_like(state[key]) for key in sums})
+
+
+def _for_a_still_world(pool: Tensor, n_arms: int) -> dict[str, Tensor]:
+    """The level has not moved, no arm is like another, and no reward has been left out."""
+    filters = pool.new_zeros(3, 7)
+    filters[0] = 1 / 7
+    floats = {
+        **dict.fromkeys(("level.now", "level.variance", "level.usual", "level.evidence"), ()),
+        "level.block": (5,),
+        "level.noise": (2,),
+        **dict.fromkeys(("standings.group", "standings.margin"), (n_arms,)),
+        "screen.records": (0, pool.shape[1]),
+        "screen.extra": (0, 0),
+    }
+    counts = {
+        **dict.fromkeys(("level.block_rows", "screen.has_acted"), ()),
+        **dict.fromkeys(("standings.next_check", "standings.batch_size"), ()),
+        "screen.passed": (n_arms,),
+        "screen.spells.run": (4,),
+        "screen.spells.opening": (2,),
+    }
+    blanks = {name: pool.new_zeros(shape) for name, shape in floats.items()}
+    blanks |= {
+        name: torch.zeros(shape, dtype=torch.int64, device="cpu") for name, shape in counts.items()
+    }
+    for name in ("level.rows", "level.latest_reward", "screen.spells.reward"):
+        blanks[name] = torch.zeros((), dtype=torch.float64, device="cpu")
+    blanks["level.filters"] = filters
+    blanks["screen.ids"] = pool.new_zeros(0, 0, dtype=torch.int64)
+    return {f"_model.{name}": blank for name, blank in blanks.items()}

@@ -24,6 +24,8 @@ class HealthCharts:
             "5. failed refits": health.failed_refits,
             "6. predicted reward": health.predicted,
             "7. observed reward": health.observed,
+            "8. level of all arms": health.level,
+            "9. wild rewards": health.wild_rewards,
         }
         known = {HEALTH + tag: value for tag, value in scalars.items() if math.isfinite(value)}
         write_scalars(self._writer, known, self._policy.rounds)

@@ -260,7 +260,7 @@ def _scalars_of(policy: Bandit | Baseline) -> dict[str, float]:
         counts = zip(numbered(names), pulls, strict=True)
         scalars |= {f"share/{tag}": count / total for tag, count in counts}
     if isinstance(policy, Bandit):
-        if policy.options["explorer"] == "epsilon_greedy":
+        if policy.options["explorer"] != "squarecb":
             scalars["bandit/epsilon"] = policy.epsilon
         factors = policy.position_factors.tolist()
         scalars |= {f"position_factor/{at}": each for at, each in enumerate(factors)}

@@ -14,16 +14,18 @@ from ksieb_torch import KSiege, KSiegeRanker
 from ksieb_torch.backend.kernels.acting import EXPLORERS as TWINNED
 from ksieb_torch.backend.kernels.acting import KernelActing
 from ksieb_torch.backend.kernels.operations import KernelOperations
-from ksieb_torch.compiled import acting
+from ksieb_torch.compiled import acting, exploring
+from ksieb_torch.compiled.packing import Packed
+from ksieb_torch.compiled.views import Exploring
 from ksieb_torch.exploration import EXPLORERS
-from ksieb_torch.exploration.base import Scores, draw
+from ksieb_torch.exploration.base import Scores, Standing, draw
 from ksieb_torch.functional.kernels import KERNELS
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import moments_from_sums
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.hierarchy import Prior, Standardisation
 from ksieb_torch.stack.operations import Operations
-from tests.kit import KINDS, clicks, normal, problem, trained
+from tests.kit import KINDS, clicks, normal, play, problem, trained
 
 refits = KernelOperations(None)
 reference = Operations()
@@ -48,9 +50,18 @@ def test_the_bounds_checks_are_on():
 
 
 def tied_scores_and_mask(seed, n_rows, n_choices, least=1):
+    """Some arms are in groups, and some have caps."""
     mask = normal(n_rows, n_choices, seed=seed + 1) > -0.5
     mask[:, :least] = True
-    return Scores.certain(normal(n_rows, n_choices, seed=seed).round(), 1.5), mask.double()
+    group, margin, cap = normal(3, n_choices, seed=seed + 2).abs()
+    standing = Standing(group.round(), 2 * margin, cap.clamp(0.01, 1)) if seed % 3 else None
+    scores = Scores.certain(normal(n_rows, n_choices, seed=seed).round(), 1.5)
+    return scores._replace(standing=standing, memory=1e4), mask.double()
+
+
+def packed(explorer, scores):
+    standing = torch.stack(scores.standing).numpy() if scores.standing else np.zeros((3, 0))
+    return Packed(Exploring(TWINNED.index(EXPLORERS[explorer]), standing, scores.memory))
 
 
 @pytest.mark.parametrize("explorer", EXPLORERS)
@@ -58,22 +69,23 @@ def tied_scores_and_mask(seed, n_rows, n_choices, least=1):
 def test_laws_and_draws(explorer, seed, n_rows, n_choices, epsilon, rounds):
     scores, mask = tied_scores_and_mask(seed, n_rows, n_choices)
     uniforms, law = np.random.default_rng(seed).random(n_rows), scores.ucb.numpy().copy()
-    arm, chance, twin = np.empty(n_rows, int), np.empty(n_rows), TWINNED.index(EXPLORERS[explorer])
-    assert acting.choose(law, 1.5, mask.numpy(), twin, epsilon, rounds, uniforms, arm, chance)
+    arm, chance, twin = np.empty(n_rows, int), np.empty(n_rows), packed(explorer, scores)
+    assert exploring.choose(twin, law, 1.5, mask.numpy(), epsilon, rounds, uniforms, arm, chance)
     expected = EXPLORERS[explorer].probs(scores, mask, epsilon, rounds)
     assert_close(law, expected.numpy())
     assert arm.tolist() == draw(expected, torch.tensor(uniforms)[:, None]).tolist()
     assert_close(chance, law[np.arange(n_rows), arm])
 
 
+@pytest.mark.parametrize("explorer", EXPLORERS)
 @given(seeds, st.integers(0, 9), st.integers(1, 4), st.integers(0, 6), st.floats(0, 1))
-def test_slates(seed, n_rows, k, spare, epsilon):
-    scores, mask = tied_scores_and_mask(seed, n_rows, k + spare, least=k)
+def test_slates(explorer, seed, n_rows, k, spare, epsilon):
+    scores, mask = tied_scores_and_mask(seed, n_rows, k + spare)
     uniforms = np.random.default_rng(seed).random((n_rows, k + 1))
     arm, chance = np.empty((n_rows, k), int), np.empty((n_rows, k))
-    given = scores.ucb.numpy(), 1.5, mask.numpy(), epsilon, False, uniforms.ravel()
-    assert acting.choose_slates(*given, arm, chance)
-    slates = EXPLORERS["epsilon_greedy"].slates(scores, mask, k, epsilon, 0)
+    given = scores.ucb.numpy(), 1.5, mask.numpy(), epsilon, 3, True, uniforms.ravel()
+    assert exploring.choose_slates(packed(explorer, scores), *given, arm, chance)
+    slates = EXPLORERS[explorer].slates(scores, mask, k, epsilon, 3)
     expected = slates.draw(torch.tensor(uniforms))
     assert arm.tolist() == expected.tolist()
     assert_close(chance, slates.chances(expected).numpy())
@@ -178,6 +190,24 @@ def test_whole_streams(seed, n_features, ranks, binary, k, options):
     with on_tensors():
         expected = played(seed, n_features, ranks, binary, k, options)
     assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_stream_with_a_jump_a_spell_and_an_accident(binary):
+    x = normal(2400, 2)
+    index = x[:, 0] + 3 * (torch.arange(2400) > 700)
+    paid = clicks((index - 2).sigmoid()) if binary else index + 0.3 * normal(2400, seed=1)
+    paid[1400:2000], paid[2100] = 0.0, 99999
+    runs = []
+    for path in (nullcontext, on_tensors):
+        with path():
+            policy = KSiege(2, 2, seed=0)
+            decisions = play(policy, x, paid[:, None].expand(-1, 2), batch_size=20)
+            runs.append((decisions, policy(x), policy.state_dict()))
+        assert policy.health().level > 1
+        assert policy.health().wild_rewards == 1
+        assert policy._model.screen.n_passed > 100
+    assert_close(*runs, rtol=1e-5, atol=1e-5)
 
 
 def test_single_rows_under_a_surface():

@@ -242,7 +242,7 @@ def test_the_ranker_scores_new_items_among_ten_thousand():
         ({"epsilon": 2}, "epsilon"),
         ({"kernel": "cubic"}, "kernel must be one of rbf"),
         ({"reward": "counts"}, "reward must be one of auto, real, binary"),
-        ({"explorer": "thompson"}, "explorer must be one of epsilon_greedy"),
+        ({"explorer": "thompson"}, "explorer must be one of auto, epsilon_greedy"),
         ({"half_life": 0}, "half_life"),
         ({"held_rows": 3}, "held_rows"),
         ({"weight_power": float("nan")}, "weight_power"),

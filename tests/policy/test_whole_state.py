@@ -339,7 +339,7 @@ def test_a_component_alone_follows_the_same_conventions(make, rows):
 
 def test_one_snapshot_serves_between_updates_and_holds_up_no_other_thread(monkeypatch):
     policy, (x, rewards) = trained("default"), problem("default", 30, seed=1)
-    expected, real, fits = policy.reward_interval(x), DefaultFit.link_estimates, set()
+    expected, real, fits = policy.reward_interval(x), DefaultFit._along_link, set()
 
     def estimates(fit, arm, rows):
         if not fits:
@@ -348,7 +348,7 @@ def test_one_snapshot_serves_between_updates_and_holds_up_no_other_thread(monkey
         fits.add(fit)
         return real(fit, arm, rows)
 
-    monkeypatch.setattr(DefaultFit, "link_estimates", estimates)
+    monkeypatch.setattr(DefaultFit, "_along_link", estimates)
     assert_same_state(vars(policy.reward_interval(x)), vars(expected))
     later = policy.reward_interval(x)
     policy.act(x), policy.link_interval([0.0]), policy.held_rows(0)[2].zero_()

@@ -13,17 +13,19 @@ from ksieb_torch.backend.kernels.arrays import WHOLE, as_array, single_row_shape
 from ksieb_torch.backend.kernels.named import NamedArrays
 from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled import effects as effect_kernels
+from ksieb_torch.compiled.exploring import choose, choose_slates
 from ksieb_torch.compiled.packing import Packed
-from ksieb_torch.compiled.views import Weighing
+from ksieb_torch.compiled.views import Exploring, Weighing
 from ksieb_torch.data.batch import Contexts
 from ksieb_torch.data.inputs import LARGEST, Values, as_boost, as_mask
+from ksieb_torch.exploration.auto import Auto
 from ksieb_torch.exploration.base import Explorer
 from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.exploration.squarecb import SquareCB
 from ksieb_torch.functional.tensors import to_host
 from ksieb_torch.models.base import Scoring
 
-EXPLORERS: list[Explorer] = [EpsilonGreedy(), SquareCB()]
+EXPLORERS: list[Explorer] = [Auto(), EpsilonGreedy(), SquareCB()]
 """Those that have twins, in the kernels' order."""
 NO_OFFSETS = np.zeros((2, 0))
 
@@ -39,7 +41,8 @@ class KernelActing(Acting):
         super().__init__(setup, scorer)
         self._weighing = None if weighing is None else Packed(weighing)
         self._scoring = scoring
-        self._twin = EXPLORERS.index(setup.explorer)
+        twin = EXPLORERS.index(setup.explorer)
+        self._exploring = Packed(Exploring(twin, scoring.value.standing, scoring.value.memory))
         self._active = setup.reader.active.astype(np.float64)[None]
         self._row_axes = setup.reader.space.row_axes
         columns = setup.reader.columns
@@ -49,7 +52,7 @@ class KernelActing(Acting):
     def probs(self, request: Request, epsilon: float, rounds: int) -> Tensor:
         values, spread, allowed, single = self._ucb(request)
         no_draws = np.empty(0), np.empty(0, WHOLE), np.empty(0)
-        if not kernels.choose(values, spread, allowed, self._twin, epsilon, rounds, *no_draws):
+        if not choose(self._exploring, values, spread, allowed, epsilon, rounds, *no_draws):
             self._refuse(request)
         return from_numpy(values[0] if single else values)
 
@@ -59,8 +62,8 @@ class KernelActing(Acting):
         arm = np.empty(n_rows, WHOLE)
         chance = np.empty(n_rows)
         uniforms = self._draws.take(n_rows)
-        if not kernels.choose(
-            values, spread, allowed, self._twin, epsilon, rounds, uniforms, arm, chance
+        if not choose(
+            self._exploring, values, spread, allowed, epsilon, rounds, uniforms, arm, chance
         ):
             self._draws.put_back(n_rows)
             self._refuse(request)
@@ -74,7 +77,9 @@ class KernelActing(Acting):
         arm = np.empty((len(values), k), WHOLE)
         chance = np.empty((len(values), k))
         uniforms = self._draws.take(len(values) * (k + 1))
-        if not kernels.choose_slates(values, spread, allowed, epsilon, pad, uniforms, arm, chance):
+        if not choose_slates(
+            self._exploring, values, spread, allowed, epsilon, rounds, pad, uniforms, arm, chance
+        ):
             self._draws.put_back(len(uniforms))
             self._refuse(request)
         if single:

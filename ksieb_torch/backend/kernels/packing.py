@@ -8,6 +8,7 @@ from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.compiled import fast_path, views
 from ksieb_torch.compiled.lanes import Floats
 from ksieb_torch.compiled.packing import Packed
+from ksieb_torch.exploration.base import Standing
 from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.functional.families.binary import Binary
 from ksieb_torch.functional.families.real import Real
@@ -33,7 +34,11 @@ def live_model(learner: Learner) -> Packed | None:
         history = model.history.views(views.History)
         stack = model.stack.views(views.Stack)
         positions = model.positions.views(views.Positions)
-        packed = learner.placement.views = Packed(views.Model(options, history, stack, positions))
+        level = model.level.views(views.Level)
+        spells = model.screen.spells.views(views.Spells)
+        standings = model.standings.views(views.Standings)
+        whole = views.Model(options, history, stack, positions, level, spells, standings)
+        packed = learner.placement.views = Packed(whole)
     return packed
 
 
@@ -60,9 +65,13 @@ def live_policy(learner: Learner) -> Packed | None:
         curve_weight=np.zeros(n_arms),
         totals=np.zeros((2, n_arms)),
         rewards=np.zeros(3),
+        level=packed.value.level.now,
+        standing=_standing(model.standing()),
+        memory=model.history.forgetting.memory,
     )
     allowance = model.allowance()
-    rounds = min(allowance.rounds, learner.fingerprints.last_round + 1)
+    passed = model.rounds - model.history.rounds
+    rounds = min(allowance.rounds, learner.fingerprints.last_round + 1 - passed)
     policy = fast_path.Policy(
         model=packed,
         scoring=Packed(scoring),
@@ -71,6 +80,7 @@ def live_policy(learner: Learner) -> Packed | None:
         fingerprints=learner.fingerprints.views(views.Fingerprints),
         inverse_floors=learner.inverse_floors,
         allowance=allowance._replace(rounds=rounds),
+        passed=passed,
     )
     fast_path.refresh_scoring(whole := Packed(policy))
     return whole
@@ -97,6 +107,9 @@ def frozen_scoring(snapshot: Snapshot) -> Packed | None:
         curve_weight=_own(stack.curve_weight[:, 0]),
         totals=_own(posterior.arms.totals),
         rewards=np.array([*stack.limits, posterior.spread]),
+        level=np.zeros(()),
+        standing=_standing(posterior.standing),
+        memory=float(posterior.memory),
     )
     return Packed(scoring)
 
@@ -106,6 +119,12 @@ def _options(kernel: Kernel, scale: RewardScale, optimism: float) -> views.Optio
         return None
     numbers = map(float, (scale.origin, scale.span, optimism))
     return views.Options(KERNELS[kernel], IS_BINARY[type(scale.family)], *numbers)
+
+
+def _standing(standing: Standing | None) -> Floats:
+    return np.array([part.numpy(force=True) for part in standing or ()]).reshape(
+        3, -1 if standing else 0
+    )
 
 
 def _own(tensor: Tensor) -> Floats:

@@ -61,6 +61,9 @@ class Family(Protocol):
     def units(self, mean: float, spread: float) -> tuple[float, float]:
         """The centre and the size of a fitted value, if ``y`` has this mean and spread."""
 
+    def telling_rows(self, totals: NDArray[np.float64]) -> NDArray[np.float64]:
+        """For each arm, from its ``Σ 1`` and ``Σ y``: how many rows tell it from another."""
+
     def supports_a_curve(self, totals: NDArray[np.float64]) -> NDArray[np.bool_]:
         """For each arm, from its ``Σ 1`` and ``Σ y``."""
 

@@ -78,7 +78,11 @@ class Binary:
     def units(self, mean: float, spread: float) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def supports_a_curve(self, totals: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def telling_rows(self, totals: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Those of the rarer value."""
         rows, wins = totals
+        return np.minimum(wins, rows - wins)
+
+    def supports_a_curve(self, totals: NDArray[np.float64]) -> NDArray[np.bool_]:
         # Rounding must not decide.
-        return np.minimum(wins, rows - wins) + 1e-6 >= FEWEST_OF_EACH_VALUE
+        return self.telling_rows(totals) + 1e-6 >= FEWEST_OF_EACH_VALUE

@@ -50,5 +50,8 @@ class Real:
     def units(self, mean: float, spread: float) -> tuple[float, float]:
         return mean, spread
 
+    def telling_rows(self, totals: NDArray[np.float64]) -> NDArray[np.float64]:
+        return totals[0]
+
     def supports_a_curve(self, totals: NDArray[np.float64]) -> NDArray[np.bool_]:
         return np.ones(totals.shape[1], bool)
