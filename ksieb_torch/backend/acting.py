@@ -22,6 +22,8 @@ class Draws(Protocol):
     def take(self, count: int) -> NDArray[np.float64]:
         """The next uniform numbers."""
 
+    def take_one(self) -> float: ...
+
     def put_back(self, count: int) -> None:
         """The last of them went to a call that was refused."""
 

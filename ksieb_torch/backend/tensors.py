@@ -1,5 +1,6 @@
 """The reference back end, which serves any device."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -26,14 +27,23 @@ class Learner(NamedTuple):
     placement: Placement
 
 
-class FastPath(Protocol):
-    """Each method learns all the rows and returns true, or changes nothing and returns false."""
+class BeforeRefit(NamedTuple):
+    """Checked rows, which the fast path can learn if the refits that they bring follow."""
 
-    def learn(self, batch: Batch, inverse_floor: float) -> bool: ...
+    arm: NDArray[np.int64]
+    reward: NDArray[np.float64]
+    learn: Callable[[], bool]
+    """It tells the journal what it will change, and may still decline."""
+
+
+class FastPath(Protocol):
+    """Each method learns all the rows and returns true, or else changes nothing."""
+
+    def learn(self, batch: Batch, inverse_floor: float) -> bool | BeforeRefit: ...
 
     def learn_unchecked(
         self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
-    ) -> bool: ...
+    ) -> bool | BeforeRefit: ...
 
 
 class Backend:

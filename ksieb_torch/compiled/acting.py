@@ -6,7 +6,7 @@ from ksieb_torch.compiled.algebra import dot, multiply
 from ksieb_torch.compiled.constants import LARGEST
 from ksieb_torch.compiled.families import intercept_bonus, mean_at_ucb
 from ksieb_torch.compiled.features import bumps, design_features, gather, regression_at, stacked
-from ksieb_torch.compiled.jit import entry, leaf
+from ksieb_torch.compiled.jit import entry, inner, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, splat, store
 from ksieb_torch.compiled.views import LEAST, MOST, SPREAD, Scoring
 from ksieb_torch.stack.search import N_LANDMARKS
@@ -27,7 +27,7 @@ def _score_panel(scoring: Scoring, work: Floats, offsets: Floats, first: int, ou
     columns, features, spare, lines = work[0], work[1], work[2], work[3]
     options = scoring.options
     limits = scoring.rewards[LEAST], scoring.rewards[MOST]
-    design_features(scoring.design, columns, features, spare)
+    design_features(scoring.design, columns, features, spare, len(out))
     for arm in range(len(scoring.solver)):
         fitted, leverage = regression_at(scoring.solver[arm], features, spare, len(out))
         offset = added = splat(0.0)
@@ -56,8 +56,8 @@ def _score_panel(scoring: Scoring, work: Floats, offsets: Floats, first: int, ou
             out[lane, arm] = spare[0, lane]
 
 
-@entry
-def score(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> float:
+@inner
+def score_rows(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> float:
     """Twin of ``Scores.ucb``. Returns the spread, or ``REFUSED`` if ``x`` is not finite.
 
     ``offsets`` has the effects' mean and bonus for each of the values, or for none.
@@ -74,6 +74,11 @@ def score(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> float
         gather(x, rows[:count], scoring.centre, scoring.reach, work[0])
         _score_panel(scoring, work, offsets, start, out[start : start + count])
     return scoring.rewards[SPREAD]
+
+
+@entry
+def score(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> float:
+    return score_rows(scoring, x, offsets, values)
 
 
 @entry

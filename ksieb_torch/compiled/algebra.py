@@ -197,13 +197,17 @@ def add_products(gram: Floats, columns: Floats, n_rows: int) -> None:
     if n_rows > 2:
         add_cross_products(gram, columns, columns, panels_for(n_rows), True)
         return
-    row = np.empty(len(gram))
+    row = np.empty(size)
+    whole = size - size % WIDTH
     for lane in range(n_rows):
-        for i in range(len(row)):
+        for i in range(size):
             row[i] = columns[0, i, lane]
-        for i in range(len(row)):
-            for j in range(len(row)):
-                gram[i, j] += row[i] * row[j]
+        for i in range(size):
+            own = row[i]
+            for j in range(0, whole, WIDTH):
+                store(gram, (i, j), load(gram, (i, j)) + own * load(row, j))
+            for j in range(max(whole, 0), size):
+                gram[i, j] += own * row[j]
 
 
 @inner

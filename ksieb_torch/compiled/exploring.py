@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ksieb_torch.compiled.constants import AUTO_GREED, GREED, TIE, WHOLE
-from ksieb_torch.compiled.jit import entry, leaf
+from ksieb_torch.compiled.jit import entry, inner, leaf
 from ksieb_torch.compiled.lanes import Counts, Floats
 from ksieb_torch.compiled.views import AUTO, CAP, EPSILON_GREEDY, GROUP, MARGIN, Exploring
 
@@ -98,8 +98,8 @@ def _behind(
     return far, n_leading
 
 
-@entry
-def choose(
+@inner
+def choose_rows(
     exploring: Exploring,
     values: Floats,
     spread: float,
@@ -153,6 +153,21 @@ def choose(
             arm[row] = _draw(probs, uniforms[row])
             propensity[row] = probs[arm[row]]
     return True
+
+
+@entry
+def choose(
+    exploring: Exploring,
+    values: Floats,
+    spread: float,
+    mask: Floats,
+    epsilon: float,
+    rounds: int,
+    uniforms: Floats,
+    arm: Counts,
+    propensity: Floats,
+) -> bool:
+    return choose_rows(exploring, values, spread, mask, epsilon, rounds, uniforms, arm, propensity)
 
 
 @entry

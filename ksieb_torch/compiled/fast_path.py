@@ -31,13 +31,13 @@ from ksieb_torch.compiled.views import (
     Effects,
     Features,
     Fingerprints,
-    Replay,
     Rewards,
     Rows,
 )
 
 Allowance = Any
 """As ``models.allowance`` has it."""
+DECLINED, LEARNED, NEEDS_REFIT = range(3)
 cap = inlined(constants.cap)
 is_long = inlined(constants.is_long)
 
@@ -48,6 +48,7 @@ class Policy(NamedTuple):
     effects: Effects
     scored_pulls: Counts
     """As ``scoring`` knows them."""
+    spare_pulls: Counts
     fingerprints: Fingerprints
     inverse_floors: Floats
     allowance: Allowance
@@ -73,21 +74,28 @@ def _rewards_are_allowed(allowance: Allowance, rewards: Rewards, reward: Floats)
     return most - least <= allowance.range_growth * (high - low)
 
 
-@inner
-def _counts_are_allowed(allowance: Allowance, replay: Replay, rows: Rows) -> bool:
-    """And the replay buffer has the pages for them."""
+@leaf
+def _by_counts(policy: Policy, rows: Rows, refit_follows: bool) -> int:
+    """What the counts make of the rows. The replay buffer must have the pages for them."""
+    allowance = policy.allowance
+    replay = policy.model.history.replay
     if not 0 < len(rows.arm) <= allowance.rows_at_once:
-        return False
-    pulls = replay.seen.copy()
-    pages = replay.pages_taken[()]
+        return DECLINED
+    pulls = policy.spare_pulls
     for row, arm in enumerate(rows.arm):
         if not (0 <= arm < len(pulls) and rows.position[row] < allowance.positions):
-            return False
+            return DECLINED
+        pulls[arm] = replay.seen[arm]
+    rounds = replay.total[()] + len(rows.arm)
+    pages = replay.pages_taken[()]
+    is_due = rounds >= allowance.rounds
+    for arm in rows.arm:
         pages += pulls[arm] < replay.capacity and pulls[arm] % PAGE == 0
         pulls[arm] += 1
-        if pulls[arm] >= allowance.pulls[arm]:
-            return False
-    return replay.total[()] + len(rows.arm) < allowance.rounds and pages * PAGE <= len(replay.pool)
+        is_due |= pulls[arm] >= allowance.pulls[arm]
+    if pages * PAGE > len(replay.pool) or (is_due and rounds >= allowance.rounds_with_refit):
+        return DECLINED
+    return NEEDS_REFIT if is_due and not refit_follows else LEARNED
 
 
 @leaf
@@ -178,8 +186,8 @@ def refresh_scoring(policy: Policy) -> None:
 
 
 @entry
-def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
-    """Learn the rows and return true; or change nothing, and return false, as on bad input."""
+def learn(policy: Policy, rows: Rows, inverse_floor: float, refit_follows: bool) -> int:
+    """Unless the result is ``LEARNED``, nothing has changed. Bad input is ``DECLINED``."""
     model = policy.model
     allowance = policy.allowance
     rounds = model.history.replay.total[()]
@@ -187,8 +195,11 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
     has_effects = shape[1] > 0
     slots = np.empty(shape, np.int64) if has_effects else rows.ids
     multipliers = np.empty(shape) if has_effects else rows.x
-    if not (_is_valid(rows) and _counts_are_allowed(allowance, model.history.replay, rows)):
-        return False
+    if not _is_valid(rows):
+        return DECLINED
+    outcome = _by_counts(policy, rows, refit_follows)
+    if outcome != LEARNED:
+        return outcome
     best_reward = model.history.rewards.range[1]
     turns, changes, length = history.run_after(model.spells, rows, len(policy.scored_pulls))
     if not (
@@ -199,7 +210,7 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
         and (not has_effects or effects.find_offsets(policy.effects, rows, slots, multipliers))
         and _learn_features(allowance, model.history.features, rows.x, rounds + len(rows.arm))
     ):
-        return False
+        return DECLINED
 
     policy.inverse_floors[()] += len(rows.arm) * inverse_floor
     history.take_fingerprints(policy.fingerprints, rows, rounds + policy.passed)
@@ -223,4 +234,4 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float) -> bool:
         pulls = model.history.rewards.sums[arm, 0]
         policy.scoring.standing[CAP, arm] = min(cap(pulls, len(rows.arm)), 1.0)
     _refresh_scoring(policy)
-    return True
+    return LEARNED

@@ -87,17 +87,38 @@ def link_features(
 
 
 @leaf
-def design_features(design: Design, columns: Floats, out: Floats, spare: Floats) -> None:
-    """Twin of ``Design.features``. ``spare`` has room for the landmarks."""
+def _surface_at_first(design: Design, columns: Floats, out: Floats, spare: Floats) -> None:
+    """The surface's features of the first row alone, vectorised along the landmarks."""
+    n_landmarks, d = design.landmarks.shape
+    z, near, features = spare[:d], spare[d:], spare[d + n_landmarks + WIDTH :]
+    for j in range(d):
+        z[j] = (columns[1 + j, 0] - design.centre[j]) * design.inverse_length_scale[j]
+    for k in range(n_landmarks):
+        squared = 0.0
+        for j in range(d):
+            gap = z[j] - design.landmarks[k, j]
+            squared += gap * gap
+        near[k] = squared
+    for k in range(0, n_landmarks, WIDTH):
+        store(near, k, covariance(MATERN52, sqrt(load(near, k))))
+    multiply_vector(design.nystrom, near, features, n_landmarks > 0)
+    for k in range(n_landmarks):
+        store(out, k, features[k])
+
+
+@leaf
+def design_features(
+    design: Design, columns: Floats, out: Floats, spare: Floats, n_rows: int
+) -> None:
+    """Twin of ``Design.features``. ``spare`` is as high as ``out``."""
     d, n_landmarks = len(design.centre), len(design.landmarks)
     store(out, 0, 1.0)
-    if n_landmarks:
+    if n_landmarks and n_rows == 1:
+        _surface_at_first(design, columns, out[1 + d :], spare.reshape(spare.size))
+    elif n_landmarks:
         for j in range(d):
-            store(
-                out,
-                1 + j,
-                (load(columns, 1 + j) - design.centre[j]) * design.inverse_length_scale[j],
-            )
+            centred = load(columns, 1 + j) - design.centre[j]
+            store(out, 1 + j, centred * design.inverse_length_scale[j])
         lengths = splat(0.0)
         for j in range(d):
             lengths += load(out, 1 + j) * load(out, 1 + j)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ksieb_torch.compiled import families
-from ksieb_torch.compiled.algebra import add_products, dot, factorize, rank_one_update
+from ksieb_torch.compiled.algebra import add_products, dot, factorize, rank_one_update, rows_per_sum
 from ksieb_torch.compiled.constants import JITTER_GROWTH, LEAST_JITTER
 from ksieb_torch.compiled.features import (
     anchor_features,
@@ -29,8 +29,6 @@ from ksieb_torch.compiled.lanes import (
 )
 from ksieb_torch.compiled.views import Model, Regression, Rows, Solver, Stacking
 
-CHUNK = 12 * WIDTH
-"""How many of an arm's rows are summed at once."""
 FEATURES_PER_UPDATE = 8
 """Refactorising m features costs about as much as m / 8 rank-one updates."""
 SHOWN, AS_IF_FIRST, FACTOR, OFFSET, SAMPLE_WEIGHT, WEIGHT, FITTED, LEVERAGE, ROBUSTNESS = range(9)
@@ -85,7 +83,7 @@ def _weighted_panel(model: Model, rows: Rows, own: Counts, work: Work, block: in
     sample_weight = load(numbers, SAMPLE_WEIGHT)
     robustness = gather(rows.x, own, winsoriser.centre, winsoriser.reach, columns)
 
-    design_features(stack.base.design, columns, work.base[block], spare)
+    design_features(stack.base.design, columns, work.base[block], spare, len(own))
     base, leverage = regression_at(stack.base.solver.matrix[arm], work.base[block], spare, len(own))
     variance = leverage * (stack.base.noise[()] * stack.base.scale[-1] * stack.base.scale[-1])
     fitted = curve = clipped = base
@@ -104,7 +102,7 @@ def _weighted_panel(model: Model, rows: Rows, own: Counts, work: Work, block: in
     root = sqrt(precision * sample_weight)
     weigh(work.base[block], work.base.shape[1], response, root)
     if stack.has_surface:
-        design_features(stack.line.design, columns, work.line[block], spare)
+        design_features(stack.line.design, columns, work.line[block], spare, len(own))
         weigh(work.line[block], work.line.shape[1], response, root)
     if curves.anchored[arm]:
         curve_root = sqrt(precision * load(numbers, WEIGHT))
@@ -137,14 +135,16 @@ def _solve(
     size = len(gram)
     matrix = solver.matrix[arm]
     jitter = solver.jitter[arm, 0]
-    if count <= min(max(1, size // FEATURES_PER_UPDATE), CHUNK):
+    if count <= min(max(1, size // FEATURES_PER_UPDATE), len(columns) * WIDTH):
         for row in range(count):
             rank_one_update(matrix, columns[row // WIDTH], row % WIDTH)
         return
     system = np.empty((size, size))
     for i in range(size):
         for j in range(size):
-            system[i, j] = gram[i, j] + (prior[i, j] if len(prior) > 1 else 0.0)
+            system[i, j] = gram[i, j]
+        for j in range(size if len(prior) > 1 else 0):
+            system[i, j] += prior[i, j]
         system[i, i] = (system[i, i] + (prior[0, i] if len(prior) == 1 else 0.0)) * (1 + jitter)
     if not factorize(system, matrix):
         solver.jitter[arm, 0] = min(max(jitter * JITTER_GROWTH, LEAST_JITTER), 1.0)
@@ -173,26 +173,34 @@ def by_arm(arm: Counts, n_arms: int) -> tuple[Counts, Counts]:
 
 
 @inner
+def _split(memory: Floats, count: int, height: int) -> tuple[Floats, Floats]:
+    """So many panels from its start, and the rest."""
+    return memory[: count * height].reshape(count, height, WIDTH), memory[count * height :]
+
+
+@inner
 def fit_rows(model: Model, rows: Rows) -> None:
     """All are predicted before any is learned."""
     stack = model.stack
     base, line, curves = stack.base, stack.line, stack.curves
     replay = model.history.replay
-    blocks = panels_for(min(len(rows.arm), CHUNK))
+    chunk = rows_per_sum(len(base.prior))
+    blocks = panels_for(min(len(rows.arm), chunk))
     all_held = True
     one = min(blocks, 1)
     size = len(base.prior)
     width = len(line.prior)
-    work = Work(
-        panels(blocks, size),
-        panels(blocks, width),
-        panels(blocks, curves.gram.shape[1]),
-        panels(blocks, curves.gram.shape[1]),
-        panels(one, width)[0],
-        panels(one, max(size, curves.gram.shape[1]))[0],
-        panels(one, one + ROBUSTNESS)[0],
-        np.empty(3),
-    )
+    curved = curves.gram.shape[1]
+    # One allocation, as each costs about as much as a row's sums.
+    heights = blocks * (size + width + 2 * curved) + width + max(size, curved) + ROBUSTNESS + 2
+    memory = panels(one, heights)[0]
+    for_base, memory = _split(memory, blocks, size)
+    for_line, memory = _split(memory, blocks, width)
+    for_curve, memory = _split(memory, blocks, curved)
+    for_meat, memory = _split(memory, blocks, curved)
+    spare_end = width + max(size, curved)
+    columns, spare, numbers = memory[:width], memory[width:spare_end], memory[spare_end:-1]
+    work = Work(for_base, for_line, for_curve, for_meat, columns, spare, numbers, memory[-1])
     for seen in replay.seen:
         all_held &= seen <= replay.capacity
     (order, ends) = by_arm(rows.arm, len(curves.anchored))
@@ -201,8 +209,8 @@ def fit_rows(model: Model, rows: Rows) -> None:
         if end == first:
             continue
         work.stacking_sums[0] = work.stacking_sums[1] = work.stacking_sums[2] = 0.0
-        for start in range(first, end, CHUNK):
-            own = order[start : min(start + CHUNK, end)]
+        for start in range(first, end, chunk):
+            own = order[start : min(start + chunk, end)]
             for block in range(panels_for(len(own))):
                 _weighted_panel(model, rows, own[block * WIDTH : (block + 1) * WIDTH], work, block)
             add_products(base.gram[arm], work.base, len(own))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ksieb_torch.compiled import constants
-from ksieb_torch.compiled.algebra import add_products
+from ksieb_torch.compiled.algebra import add_products, rows_per_sum
 from ksieb_torch.compiled.constants import (
     ARM,
     BLOCK,
@@ -22,7 +22,6 @@ from ksieb_torch.compiled.constants import (
     WEIGHT,
 )
 from ksieb_torch.compiled.features import gather
-from ksieb_torch.compiled.fitting import CHUNK
 from ksieb_torch.compiled.jit import inlined, inner, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, sqrt, store
 from ksieb_torch.compiled.views import Features, Fingerprints, History, Model, Replay, Rows, Spells
@@ -35,10 +34,11 @@ def add_moments(features: Features, x: Floats, sums: Floats, beyond: Floats) -> 
     """Twin of ``FeatureStatistics.learn``, into ``sums`` and ``beyond``."""
     centre, reach = features.winsoriser.centre, features.winsoriser.reach
     d = len(centre)
-    work = panels(panels_for(min(len(x), CHUNK)), d + 2)
+    chunk = rows_per_sum(d)
+    work = panels(panels_for(min(len(x), chunk)), d + 2)
     own = np.empty(WIDTH, np.int64)
-    for start in range(0, len(x), CHUNK):
-        size = min(len(x) - start, CHUNK)
+    for start in range(0, len(x), chunk):
+        size = min(len(x) - start, chunk)
         for block in range(panels_for(size)):
             panel = work[block]
             count = min(size - block * WIDTH, WIDTH)

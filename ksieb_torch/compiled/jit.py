@@ -30,6 +30,18 @@ def entry(function: Callable[..., Result]) -> Callable[..., Result]:
     return _Entry(function, targetoptions=options, pipeline_class=_Compiler)
 
 
+def direct(kernel: Callable[..., Result], *like: Any) -> Callable[..., Result]:
+    """An entry's machine code for arguments ``like`` these, which it takes on trust.
+
+    Finding the types of its arguments is a good part of a call for one row.
+    """
+    dispatcher: Any = kernel
+    kinds = tuple(getattr(one, "_numba_type_", None) or numba.typeof(one) for one in like)
+    if kinds not in dispatcher.overloads:
+        dispatcher.compile(kinds)
+    return dispatcher.overloads[kinds].entry_point
+
+
 def inner(function: Function) -> Function:
     """A kernel that only other kernels call."""
     return numba.njit(**INNER)(function)

@@ -2,9 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ksieb_torch.compiled.algebra import add_products, dot, multiply, put, rows_per_sum, take
 from ksieb_torch.compiled.constants import N_LANDMARKS
-from ksieb_torch.compiled.features import anchor_features, bumps, design_features, stacked, weigh
+from ksieb_torch.compiled.features import (
+    anchor_features,
+    bumps,
+    design_features,
+    gather,
+    stacked,
+    weigh,
+)
 from ksieb_torch.compiled.jit import entry
 from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, store
 from ksieb_torch.compiled.views import Design
@@ -33,6 +42,18 @@ class Blends(NamedTuple):
 
 
 @entry
+def clipped_columns(table: Floats, centre: Floats, reach: Floats, columns: Floats) -> None:
+    """Twin of ``held.clipped_columns``, with the robustness weights in the place of ``y``."""
+    panel = panels(1, len(columns))[0]
+    rows = np.empty(WIDTH, np.int64)
+    for start in range(0, len(table), WIDTH):
+        for lane in range(WIDTH):
+            rows[lane] = min(start + lane, len(table) - 1)
+        store(panel, len(columns) - 1, gather(table, rows, centre, reach, panel))
+        put(panel, columns, start)
+
+
+@entry
 def design_gram(design: Design, columns: Floats, weights: Floats, gram: Floats) -> None:
     """Twin of ``Design.gram``, into zeros. ``weights [A, 2, n]``: responses, and roots."""
     size = gram.shape[1]
@@ -48,7 +69,7 @@ def design_gram(design: Design, columns: Floats, weights: Floats, gram: Floats) 
             for block in range(panels_for(count)):
                 take(columns[arm], start + block * WIDTH, spare[0])
                 take(weights[arm], start + block * WIDTH, spare[1])
-                design_features(design, spare[0], work[block], spare[2])
+                design_features(design, spare[0], work[block], spare[2], count)
                 weigh(work[block], size, load(spare[1], 0), load(spare[1], 1))
             add_products(gram[arm], work, count)
 
@@ -60,7 +81,7 @@ def design_values(design: Design, columns: Floats, coefficients: Floats, out: Fl
     for arm in range(len(columns)):
         for start in range(0, columns.shape[2], WIDTH):
             take(columns[arm], start, spare[0])
-            design_features(design, spare[0], spare[1], spare[2])
+            design_features(design, spare[0], spare[1], spare[2], columns.shape[2])
             store(spare[2], 0, dot(coefficients[arm], spare[1]))
             put(spare[2], out[arm], start)
 

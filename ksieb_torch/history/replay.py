@@ -15,7 +15,7 @@ from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.faults import Invariants
-from ksieb_torch.nn.journal import add, replace, write
+from ksieb_torch.nn.journal import add, note, replace, write
 
 REWARD, WEIGHT, ROUND, ARM, SAMPLE_WEIGHT, POSITION, OFFSET = range(-7, 0)
 ERASED = -1
@@ -137,6 +137,16 @@ class ReplayBuffer(Component):
         for own, table in zip((self._pool, self._ids, self._extra), tables, strict=False):
             if table.shape[1]:
                 write(own, table, slots)
+
+    def note_next_rows(self, arm: NDArray[np.int64]) -> None:
+        """Tell the journal that a kernel is about to append rows of these arms."""
+        position = self._seen[arm] + rank_within_arm(arm)
+        first = self._pages_taken.item()
+        opened = np.count_nonzero(position % PAGE == 0)
+        for table in (self._pool, self._ids, self._extra):
+            if table.shape[1]:
+                note(table, self._slots(arm, position))
+                note(table, slice(first * PAGE, (first + opened) * PAGE))
 
     def of(self, arms: NDArray[np.int64]) -> Records:
         """A copy of these arms' records, each arm's oldest first."""

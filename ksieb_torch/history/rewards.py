@@ -153,9 +153,10 @@ class RewardStatistics(Component):
         yield "a family of two values has seen two", self.family.n_values != 2 or low < high
 
     def _values_after(self, reward: NDArray[np.float64]) -> int:
-        if self._values >= MANY:
+        if (values := self._values.item()) >= MANY:
             return MANY
-        return min(len(np.union1d(self._range if self._values else [], reward)), MANY)
+        known = self._range.tolist() if values else []
+        return min(len({*known, *reward.tolist()}), MANY)
 
     def _family_name(self, values: int) -> str:
         name = "binary" if self.declared == "auto" else self.declared

@@ -98,6 +98,14 @@ class Screen(Component):
         waiting = to_host(Records(self._records).reward)
         return bool(are_wild(np.concatenate([held, waiting, batch.reward]))[: len(held)].any())
 
+    def is_clear(self, history: History, reward: NDArray[np.float64]) -> bool:
+        """Whether no reward waits, and none that is held or among these is wild."""
+        if len(self._records):
+            return False
+        if _is_early(history):
+            return not are_wild(np.concatenate([reward, _held_rewards(history)])).any()
+        return not _wild_beside(history, reward).any()
+
     def admitted(self, history: History, batch: Batch, rounds: int) -> Batch:
         """The batch without its wild rewards, and with any that waited and no longer are."""
         waiting = Records(self._records)

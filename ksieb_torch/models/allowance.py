@@ -13,6 +13,8 @@ class Allowance(NamedTuple):
     """Which the rounds must stay below."""
     pulls: NDArray[np.int64]
     """Which each arm's pulls must stay below."""
+    rounds_with_refit: int
+    """If the stack's refits are to follow at once, this stands for both of those."""
     rows_at_once: int
     positions: int
     new_rewards: bool

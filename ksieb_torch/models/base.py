@@ -70,6 +70,13 @@ class Model(Component, ABC):
     def learn(self, batch: Batch, operations: ModelOperations) -> None:
         """Learn a batch that is not empty."""
 
+    def takes_at_once(self, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> bool:
+        """Whether rows that bring a refit may be added to the sums as they are, before it."""
+        return False
+
+    def refit_after(self, arm: NDArray[np.int64], operations: ModelOperations) -> None:
+        """Whatever has come due with rows of these arms, which have just been learned."""
+
     def mend(self) -> None:
         """After loading the state of an earlier release, repair what its faults left there."""
 

@@ -204,7 +204,23 @@ class DefaultModel(Model):
         if self.positions.is_due:
             self.positions.schedule_refit()
             self.stack.attempt(lambda: self.positions.refit(self._reward_prior()))
-        due = self.stack.schedule.count(batch.arm)
+        self.stack.schedule.count(batch.arm)
+        self.refit_after(batch.arm, operations, range_doubled)
+
+    def takes_at_once(self, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> bool:
+        history = self.history
+        schedule = self.stack.schedule
+        room = schedule.rows_at_once(history.pulls, history.mass)
+        if (np.bincount(arm, minlength=len(room)) > room).any():
+            return False
+        is_due = history.rounds + len(arm) >= schedule.refit_round
+        return not is_due or self.screen.is_clear(history, reward)
+
+    def refit_after(
+        self, arm: NDArray[np.int64], operations: ModelOperations, range_doubled: bool = False
+    ) -> None:
+        history = self.history
+        due = self.stack.schedule.due(arm)
         refits = due or history.rounds >= self.stack.schedule.refit_round
         self._refits(operations).when_due(due, range_doubled)
         if refits:
@@ -309,15 +325,16 @@ class DefaultModel(Model):
         rounds = history.rounds
         pulls = history.pulls
         rows = min(
-            self.stack.schedule.refit_round - rounds,
             history.forgetting.rounds_to_tick(rounds),
             self.positions.rows_until_due(len(pulls)),
             self.effects.refit_round - rounds if self.effects else sys.maxsize,
         )
-        limits = self.stack.curves.scale_limits().amin(0).minimum(self.stack.line.scale_limits())
+        most = 0 if history.rewards.family_is_outdated else rounds + rows
         return Allowance(
-            rounds=0 if history.rewards.family_is_outdated else rounds + rows,
+            rounds=min(most, self.stack.schedule.refit_round),
             pulls=pulls + self.stack.schedule.rows_until_due(pulls),
+            # Effects are refitted before they learn a row.
+            rounds_with_refit=0 if self.effects else most,
             rows_at_once=self._rows_at_once,
             positions=self.positions.count,
             new_rewards=history.rewards.have_many_values,
@@ -325,7 +342,9 @@ class DefaultModel(Model):
             changes=self.screen.spells.changes_until_judged,
             rounds_between_checks=ROUNDS_BETWEEN_CHECKS,
             wild_share=WILD_SHARE,
-            feature_scale=to_host(limits),
+            feature_scale=np.minimum(
+                self.stack.curves.scale_limits().min(0), self.stack.line.scale_limits()
+            ),
         )
 
     def snapshot(self, *, explores: bool = False) -> Snapshot:

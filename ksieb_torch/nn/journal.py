@@ -101,6 +101,17 @@ def note(state: State, at: Any = ...) -> None:
         journal.note_part(state, at)
 
 
+def note_whole(arrays: list[NDArray[Any]]) -> None:
+    """The same for many small arrays at once."""
+    copies = [array.copy() for array in arrays]
+
+    def undo() -> None:
+        for array, copy in zip(arrays, copies, strict=True):
+            array[...] = copy
+
+    on_undo(undo)
+
+
 def on_undo(undo: Callable[[], None]) -> None:
     """For what is derived from state, and would be wrong if the state were put back."""
     if journal := _current.journal:

@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
@@ -16,7 +17,7 @@ from ksieb_torch.exploration.base import Marginals
 from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import Component
-from ksieb_torch.policy.threads import on_one_thread, public
+from ksieb_torch.policy.threads import needs_care, on_one_thread, public
 
 
 class Decision(NamedTuple):
@@ -35,6 +36,9 @@ class Decision(NamedTuple):
     arm: Tensor
     propensity: Tensor
     probs: Tensor
+
+
+_decision = partial(tuple.__new__, Decision)
 
 
 class Slate(NamedTuple):
@@ -69,7 +73,6 @@ class Chooser(Component, ABC):
     _lock: AbstractContextManager[Any]
     keep_on_cpu = False
 
-    @public
     def act(
         self, x: Values, mask: Values | None = None, *, boost: Values | None = None
     ) -> Decision:
@@ -94,9 +97,16 @@ class Chooser(Component, ABC):
         >>> arm.item(), propensity.item(), probs.tolist()
         (2, 0.5, [0.5, 0.0, 0.5])
         """
+        if self.keep_on_cpu or needs_care():
+            return self._act_with_care(x, mask, boost)
+        return self._act(x, mask, boost)
+
+    def _act(self, x: Values, mask: Values | None, boost: Values | None) -> Decision:
         with self._lock:
             acting, epsilon, rounds = self._moment()
-            return tuple.__new__(Decision, acting.act((x, mask, boost, 1), epsilon, rounds))
+            return _decision(acting.act((x, mask, boost, 1), epsilon, rounds))
+
+    _act_with_care = public(_act)
 
     @public
     def probs(

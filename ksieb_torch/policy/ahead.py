@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ksieb_torch.backend import backend_for
+from ksieb_torch.policy.ksiege import KSiege
 from ksieb_torch.policy.ranker import KSiegeRanker
 
 
@@ -15,6 +16,7 @@ def compile_ahead() -> Path:
     x = generator.standard_normal((200, 3, 2))
     with torch.device("cpu"):
         ranker = KSiegeRanker(2, seed=0, distributed=False)
+        KSiege(2, 2, seed=0, distributed=False).act(x[0, 0])
     for rows in np.split(x, 10):
         arm, propensity, _ = ranker.act(rows)
         ranker.update(rows, arm, generator.random(len(rows)) < 0.5, propensity)

@@ -50,7 +50,7 @@ from ksieb_torch.policy.runs import Run, Stackable
 from ksieb_torch.policy.saving import SETTINGS, Checkpointable, up_to_date
 from ksieb_torch.policy.scorer import Scorer
 from ksieb_torch.policy.settings import FUNCTION, Settings
-from ksieb_torch.policy.threads import on_one_thread, public
+from ksieb_torch.policy.threads import needs_care, on_one_thread, public
 from ksieb_torch.storage import versions
 from ksieb_torch.storage.atomic import FilePath
 from ksieb_torch.storage.from_version_2 import NEEDS_MENDING
@@ -156,7 +156,6 @@ class Bandit(Chooser):
             checked_epsilon(schedule, self.rounds + 1)
             replace(self, "_settings", self._settings.with_epsilon(schedule))
 
-    @public
     def update(
         self,
         x: Values,
@@ -190,6 +189,19 @@ class Bandit(Chooser):
         >>> policy.pulls.tolist()
         [2, 1]
         """
+        if needs_care():
+            self._update_with_care(x, arm, reward, propensity, weight)
+        else:
+            self._update(x, arm, reward, propensity, weight)
+
+    def _update(
+        self,
+        x: Values,
+        arm: Values,
+        reward: Values,
+        propensity: Values | None,
+        weight: Values | None,
+    ) -> None:
         if not (GROUPS.WORLD is not None and self._shares_rows()):
             with self._lock:
                 if weight is None and self._current().learn_unchecked(x, arm, reward, propensity):
@@ -201,6 +213,8 @@ class Bandit(Chooser):
             own = refusal
             n_choices = 0
         self._learn_with_all_ranks(own, n_choices)
+
+    _update_with_care = public(_update)
 
     @public
     def index_interval(
@@ -594,7 +608,7 @@ class Bandit(Chooser):
 
     def _current(self) -> Rounds:
         rounds = self._rounds
-        if rounds is None or rounds.valid_at != self._placement.moves:
+        if rounds is None or rounds.valid_at != rounds.placement.moves:
             settings = self._settings
             explorer = explorer_named(
                 settings.options["explorer"], settings.kind == "paper", self._model.turns()

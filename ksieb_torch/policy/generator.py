@@ -50,13 +50,16 @@ class Cursor:
     """Draws from a :class:`RandomStream`, whose ``position`` it moves."""
 
     def __init__(self, seed: int, position: NDArray[np.int64]) -> None:
-        self._seed, self._position = seed, position
+        self._seed = seed
+        # Memory views give and take a number in half the time.
+        self._position = position.reshape(1).data
         self._group = object()
         self._start = 0
         self._numbers = np.empty(0)
+        self._singly = self._numbers.data
 
     def take(self, count: int) -> NDArray[np.float64]:
-        position = self._position.item()
+        position = self._position[0]
         numbers = self._numbers
         at = position - self._start
         if not 0 <= at <= len(numbers) - count or GROUPS.WORLD is not self._group:
@@ -67,11 +70,20 @@ class Cursor:
                 self._group = GROUPS.WORLD
                 self._start = position
                 self._numbers = numbers
-        self._position[()] = position + count
+                self._singly = numbers.data
+        self._position[0] = position + count
         return numbers[at : at + count]
 
+    def take_one(self) -> float:
+        position = self._position[0]
+        at = position - self._start
+        if not 0 <= at < len(self._singly) or GROUPS.WORLD is not self._group:
+            return self.take(1).item()
+        self._position[0] = position + 1
+        return self._singly[at]
+
     def put_back(self, count: int) -> None:
-        self._position -= count
+        self._position[0] -= count
 
 
 class OwnDraws:
@@ -90,6 +102,9 @@ class OwnDraws:
             generator = np.random.default_rng(entropy)
             self._local.own = process, generator
         return generator.random(count)
+
+    def take_one(self) -> float:
+        return self.take(1).item()
 
     def put_back(self, count: int) -> None:
         pass

@@ -1,4 +1,4 @@
-"""A policy's rounds from one refit to the next."""
+"""A policy's rounds, for as long as its state stays in place."""
 
 import sys
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import torch
 
 from ksieb_torch.backend import backend_for
 from ksieb_torch.backend.acting import Acting, Setup
-from ksieb_torch.backend.tensors import FastPath, Learner
+from ksieb_torch.backend.tensors import BeforeRefit, FastPath, Learner
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.inputs import Values
 from ksieb_torch.effects.summary import Summary
@@ -24,6 +24,7 @@ class Rounds:
 
     def __init__(self, learner: Learner, setup: Setup, schedule: Callable[[int], float]) -> None:
         self.valid_at: int | None = learner.placement.moves
+        self.placement = learner.placement
         if learner.model.effects:
             backend_for(learner.model.device).adopt(learner.model.effects)
         self._learner = learner
@@ -32,12 +33,9 @@ class Rounds:
         self._served: tuple[Acting, FastPath | None] | None = None
         self._fit: Fit | None = None
         self._summary: Summary | None = None
-        self._schedule = schedule
-        self._resting_epsilon = None
-        if type(schedule) is not EpsilonSchedule:
-            self._schedule = partial(checked_epsilon, schedule)
-        elif schedule(self._count() + 1) == schedule(sys.maxsize):
-            self._resting_epsilon = schedule(sys.maxsize)
+        self._is_own_schedule = type(schedule) is EpsilonSchedule
+        self._schedule = schedule if self._is_own_schedule else partial(checked_epsilon, schedule)
+        self._resting_epsilon: float | None = None
 
     def moment(self) -> tuple[Acting, float, int]:
         """How to act now, with ε and the number of rows learned."""
@@ -71,7 +69,8 @@ class Rounds:
             return False
         self._fit = self._summary = None
         epsilon = self._resting_epsilon or self._schedule(self._count() + 1)
-        return fast_path.learn_unchecked(x, arm, reward, propensity, epsilon)
+        learned = fast_path.learn_unchecked(x, arm, reward, propensity, epsilon)
+        return learned if type(learned) is bool else self._learn_and_refit(learned)
 
     @on_one_thread
     def learn(self, batch: Batch, inverse_floor: float) -> None:
@@ -79,7 +78,8 @@ class Rounds:
         model.check(batch)
         self._fit = self._summary = None
         _, fast_path = self._served or self._serve()
-        if fast_path and fast_path.learn(batch, inverse_floor):
+        learned = fast_path.learn(batch, inverse_floor) if fast_path else False
+        if learned if type(learned) is bool else self._learn_and_refit(learned):
             return
 
         def learn() -> None:
@@ -89,11 +89,32 @@ class Rounds:
 
         # The views go first, or they would keep the memory of any state that grows.
         self.valid_at = self._served = fast_path = None
+        del learned
         # Inference mode saves a good part of the cost of each small operation.
         with torch.inference_mode():
             all_or_nothing(learn)
 
+    @on_one_thread
+    def _learn_and_refit(self, rows: BeforeRefit) -> bool:
+        """Returns whether it did."""
+        model = self._learner.model
+        if not model.takes_at_once(rows.arm, rows.reward):
+            return False
+        rounds = self._count()
+
+        def learn() -> None:
+            if rows.learn():
+                model.refit_after(rows.arm, backend_for(model.device).operations(self._learner))
+
+        self._served = None
+        with torch.inference_mode():
+            all_or_nothing(learn)
+        return self._count() > rounds
+
     def _serve(self) -> tuple[Acting, FastPath | None]:
+        if self._is_own_schedule:
+            last = self._schedule(sys.maxsize)
+            self._resting_epsilon = last if self._schedule(self._count() + 1) == last else None
         backend = backend_for(self._learner.model.device)
         self._served = backend.serve_learner(self._learner, self._setup)
         return self._served

@@ -66,6 +66,14 @@ def public(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return call
 
 
+def needs_care() -> bool:
+    """Whether :func:`public` has anything to do, for a policy that is not kept on the CPU.
+
+    Passing arguments through it is a tenth of a round, so a round's two calls ask this first.
+    """
+    return _is_forked or is_dynamo_compiling()
+
+
 def _set_openmp_threads(count: int) -> None:
     for library in _openmp_libraries():
         library.set_num_threads(count)

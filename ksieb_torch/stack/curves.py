@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.functional.layout import REGRESSORS, row_width
 from ksieb_torch.functional.moments import OUTGROWN
-from ksieb_torch.functional.tensors import all_finite, from_host, products, to_host
+from ksieb_torch.functional.tensors import all_finite, products, to_host
 from ksieb_torch.nn.component import EVERY_ARM, Arms, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
@@ -68,13 +68,12 @@ class Curves(NystromRidge):
         """``[L]``: whether each arm was anchored at rewards that vary."""
         return self._reward_scale > 0
 
-    def scale_limits(self) -> Tensor:
+    def scale_limits(self) -> NDArray[np.float64]:
         """``[L, d]``: the deviations past which a feature has outgrown an arm's anchor."""
-        asleep = from_host(self._anchored == 0, self._feature_scale.device)
-        return (OUTGROWN * self._feature_scale).masked_fill(asleep[:, None], torch.inf)
+        return np.where(self._anchored[:, None], OUTGROWN * to_host(self._feature_scale), np.inf)
 
-    def outgrown(self, scale: Tensor) -> list[int]:
-        return np.flatnonzero(to_host((scale > self.scale_limits()).any(1))).tolist()
+    def outgrown(self, scale: NDArray[np.float64]) -> list[int]:
+        return np.flatnonzero((scale > self.scale_limits()).any(1)).tolist()
 
     def features(self, arms: Arms, columns: Tensor) -> Tensor:
         """``[j(x), y]`` of each arm's own columns."""

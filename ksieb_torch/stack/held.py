@@ -18,6 +18,11 @@ from ksieb_torch.stack.sample import COMPLETE, Sample
 from ksieb_torch.stack.snapshot import StackSnapshot
 
 
+def clipped_columns(bounds: Bounds, records: Records, y: Tensor) -> tuple[Tensor, Tensor]:
+    """``[1, x, y]`` as columns, and each one's robustness weight."""
+    return as_row(bounds.clip(records.x), y).mT, bounds.robustness(records.x)
+
+
 class HeldRows(NamedTuple):
     """An arm's records, as they were given."""
 
@@ -35,17 +40,24 @@ class HeldRows(NamedTuple):
         return self.share > COMPLETE
 
     def sample(
-        self, bounds: Bounds, scale: RewardScale, bias: PositionBias | None, *, plain: bool = False
+        self,
+        bounds: Bounds,
+        scale: RewardScale,
+        bias: PositionBias | None,
+        *,
+        plain: bool = False,
+        clip: Callable[[Bounds, Records, Tensor], tuple[Tensor, Tensor]] = clipped_columns,
     ) -> Sample:
         """If ``plain``, with no weights for propensities."""
         records = self.records
         y = scale.y(records.reward)
         shown = bias.at(records.position) if bias else None
         weight = records.sample_weight if plain else records.weight
+        columns, robustness = clip(bounds, records, shown.as_if_first(y) if shown else y)
         return Sample(
-            columns=as_row(bounds.clip(records.x), shown.as_if_first(y) if shown else y).mT,
+            columns=columns,
             offset=records.offset,
-            weight=weight * self.kept * bounds.robustness(records.x),
+            weight=weight * self.kept * robustness,
             copies=self.copies,
             precision=torch.ones_like(weight),
             mass=self.mass,

@@ -8,10 +8,12 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import weighted_gram
 from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
+from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack import hierarchy
 from ksieb_torch.stack.anchor import Anchor
 from ksieb_torch.stack.design import Design
+from ksieb_torch.stack.held import clipped_columns
 from ksieb_torch.stack.hierarchy import Posterior, Prior, Spending, Standardisation
 from ksieb_torch.stack.search import IndexFit, LinkBasis, Search
 from ksieb_torch.stack.snapshot import StackSnapshot
@@ -33,6 +35,9 @@ class Operations:
         bias: PositionBias | None,
     ) -> Normal:
         return stack.learn(records, batch.arm, history, bias)
+
+    def clipped_columns(self, bounds: Bounds, records: Records, y: Tensor) -> tuple[Tensor, Tensor]:
+        return clipped_columns(bounds, records, y)
 
     def gram(self, design: Design, columns: Tensor, response: Tensor, root: Tensor) -> Tensor:
         return design.gram(columns, response, root)

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ksieb_torch.functional.layout import Y, row_width
 from ksieb_torch.functional.moments import OUTGROWN, PINNED
-from ksieb_torch.functional.tensors import all_finite, products
+from ksieb_torch.functional.tensors import all_finite, products, to_host
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
@@ -150,10 +150,10 @@ class HierarchicalRegression(Component):
 
     def between_arm_variance(self) -> Tensor:
         """The prior's variance between arms, of the fitted value at a typical row."""
-        intercept, slope, surface = self._own
-        varying = (self._scale[Design(*self._design_parts()).slopes] > 0).sum()
-        variance = intercept + slope * varying + surface * (len(self._landmarks) > 0)
-        return variance * self._scale[Y].square()
+        columns = (self.feature_scale() > 0).sum()
+        intercept, slope, surface = self._own.unbind()
+        variance = torch.addcmul(intercept, slope, columns)
+        return (variance + surface if len(self._landmarks) else variance) * self._scale[Y].square()
 
     def prior_variances(self) -> tuple[Tensor, Tensor]:
         """``[3]``: each block's between arms, and in what they share, in fitted values' units."""
@@ -168,9 +168,9 @@ class HierarchicalRegression(Component):
         """``[d]``: the deviations in which the prior is stated."""
         return self._scale[Design(*self._design_parts()).slopes]
 
-    def scale_limits(self) -> Tensor:
+    def scale_limits(self) -> NDArray[np.float64]:
         """``[d]``: the deviations past which a feature has outgrown this fit."""
-        return OUTGROWN * self.feature_scale()
+        return OUTGROWN * to_host(self.feature_scale())
 
     def _invariants(self) -> Invariants:
         yield (

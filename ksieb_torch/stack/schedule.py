@@ -10,6 +10,8 @@ from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 
 GROWTH = 0.25
+STEADY_DEGREES = 15.0
+SETTLED_DEGREES = 3.0
 LEAST_SETTLED_ROWS = 400
 LATER_GROWTH = 0.5
 SETTLED_GROWTH = 4.0
@@ -23,7 +25,8 @@ class RefitSchedule(Component):
     """A curve is due at ``2d`` rows, and then as its arm's rows grow by a quarter, or later a half.
 
     It is also due when it has ``capacity`` rows, the last moment at which all are held. From then
-    on it is due when they double. One whose direction has settled waits until they grow fivefold.
+    on it is due when they double. So is one whose direction is steady, and one whose direction has
+    settled waits until they grow fivefold.
     Under forgetting, old rows count for less, and so an arm keeps coming due at a steady pace.
     """
 
@@ -59,11 +62,12 @@ class RefitSchedule(Component):
     def try_surface_after(self, rounds: int, gap: float) -> None:
         write(self._next_trial, rounds + math.ceil(gap))
 
-    def count(self, arm: NDArray[np.int64]) -> list[int]:
-        """Count the rows, and return the arms whose curves are now due."""
-        counts = np.bincount(arm, minlength=len(self._wait))
-        add(self._wait, -counts)
-        return np.flatnonzero((self._wait <= 0) & (counts > 0)).tolist()
+    def count(self, arm: NDArray[np.int64]) -> None:
+        add(self._wait, -np.bincount(arm, minlength=len(self._wait)))
+
+    def due(self, arm: NDArray[np.int64]) -> list[int]:
+        """Those of these arms whose curves are."""
+        return sorted(set(arm[self._wait[arm] <= 0].tolist()))
 
     def rows_until_due(self, pulls: NDArray[np.int64]) -> NDArray[np.int64]:
         return self._within_capacity(self._wait, pulls)
@@ -77,15 +81,18 @@ class RefitSchedule(Component):
         """
         return self._within_capacity(np.maximum(np.maximum(self._wait, mass), 1), pulls)
 
-    def curve_was_refitted(self, arm: int, pulls: int, mass: float, settled: bool) -> None:
+    def curve_was_refitted(self, arm: int, pulls: int, mass: float, moved: float) -> None:
+        """Its direction ``moved`` by so many degrees: infinitely many, if that says nothing."""
         growth = GROWTH
         put_off = mass
         if mass >= self._capacity:
             growth = 1.0
             put_off = WIDE_GROWTH * mass
+        elif moved < STEADY_DEGREES:
+            growth = 1.0
         elif mass >= LEAST_SETTLED_ROWS:
             growth = LATER_GROWTH
-        if settled and mass >= LEAST_SETTLED_ROWS:
+        if moved < SETTLED_DEGREES and mass >= LEAST_SETTLED_ROWS:
             growth = SETTLED_GROWTH
         wait = max(growth * mass, min(self._least_gap, put_off), 2.0)
         if pulls < self._capacity:

@@ -22,6 +22,8 @@ from ksieb_torch.exploration.base import Scores, Standing, draw
 from ksieb_torch.functional.kernels import KERNELS
 from ksieb_torch.functional.layout import as_row
 from ksieb_torch.functional.moments import moments_from_sums
+from ksieb_torch.history.replay import Records, record_width
+from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.hierarchy import Prior, Standardisation
 from ksieb_torch.stack.operations import Operations
@@ -95,6 +97,15 @@ def test_slates(explorer, seed, n_rows, k, spare, epsilon):
 def test_weighted_grams(seed, size, n_rows, n_spare):
     given = normal(size, n_rows + n_spare, seed=seed), normal(2, n_rows, seed=seed + 1)
     assert_close(refits.weighted_gram(*given), reference.weighted_gram(*given))
+
+
+@given(seeds, st.integers(1, 9), st.integers(0, 40))
+def test_clipped_columns(seed, n_features, n_rows):
+    centre, reach = normal(2, n_features, seed=seed)
+    bounds = Bounds(centre, reach.where(reach > 0, torch.inf))
+    records = Records(normal(n_rows, record_width(n_features), seed=seed + 1))
+    given = bounds, records, records.reward
+    assert_close(refits.clipped_columns(*given), reference.clipped_columns(*given))
 
 
 @given(seeds, st.integers(1, 3), st.integers(1, 80))

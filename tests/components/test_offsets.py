@@ -17,7 +17,7 @@ from tests.kit import clicks, normal
 class WithOffsets(DefaultModel):
     """Each row's offset comes in the place of its id."""
 
-    def _offset(self, batch, _):
+    def _offset(self, batch):
         return batch.ids[:, 0].view(torch.float64)
 
 

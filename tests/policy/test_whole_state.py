@@ -8,6 +8,7 @@ import pickle
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -20,6 +21,7 @@ from torch.utils.data import DataLoader
 
 from ksieb_torch import KSiege
 from ksieb_torch.inference.default_fit import DefaultFit
+from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.nn import IPWGram, KernelRidgeHead, ScoreFeaturizer
 from tests.kit import (
     KINDS,
@@ -208,6 +210,33 @@ def test_an_update_is_all_or_nothing_wherever_it_is_cut(kind, options, known, n_
     assert undone > len(lines) / 8
     update(policy)()
     assert_same_state(policy.state_dict(), whole.state_dict())
+
+
+@pytest.mark.parametrize("options", [{"held_rows": 80}, {"half_life": 400}])
+@pytest.mark.parametrize(("n_rows", "k"), [(1, 1), (7, 1), (3, 2)])
+def test_rows_that_a_kernel_has_learned_are_taken_back_if_their_refit_is_cut(options, n_rows, k):
+    def cut_short(*arguments):
+        DefaultModel.refit_after(policy._model, *arguments)
+        if len(arguments) == 2:  # The path on tensors has a third.
+            raise KeyboardInterrupt
+
+    policy, (x, rewards) = build("default", **options), problem("default", 420)
+    rewards = rewards + x[:, :1] * x[:, 1:2]
+    cuts = 0
+    for rows in torch.arange(420).split(n_rows):
+        arm, propensity = policy.slate(x[rows], k)
+        given = arm, rewards[rows].gather(1, arm), propensity
+        update = functools.partial(policy.update, x[rows], *(one.squeeze(1) for one in given))
+        before = policy.state_dict()
+        try:
+            with patch.object(policy._model, "refit_after", cut_short):
+                update()
+        except KeyboardInterrupt:
+            cuts += 1
+            assert_same_state(policy.state_dict(), before)
+            update()
+    assert cuts > 5
+    assert policy.rounds == 420 * k
 
 
 @pytest.mark.parametrize(

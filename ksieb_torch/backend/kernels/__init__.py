@@ -36,7 +36,7 @@ class KernelBackend(Backend):
         if not (policy := packing.live_policy(learner)):
             return super().serve_learner(learner, setup)
         scorer = learner.model.scorer
-        fast_path = KernelFastPath(setup.reader, policy, learner.model.checks_features)
+        fast_path = KernelFastPath(setup.reader, policy, learner.model)
         if setup.explorer in EXPLORERS:
             weighing = policy.value.effects.weighing if learner.model.effects else None
             return KernelActing(setup, scorer, policy.value.scoring, weighing), fast_path

@@ -14,6 +14,8 @@ from ksieb_torch.backend.kernels.named import NamedArrays
 from ksieb_torch.compiled import acting as kernels
 from ksieb_torch.compiled import effects as effect_kernels
 from ksieb_torch.compiled.exploring import choose, choose_slates
+from ksieb_torch.compiled.jit import direct
+from ksieb_torch.compiled.one_row import OneRow, act_on_row
 from ksieb_torch.compiled.packing import Packed
 from ksieb_torch.compiled.views import Exploring, Weighing
 from ksieb_torch.data.batch import Contexts
@@ -28,6 +30,9 @@ from ksieb_torch.models.base import Scoring
 EXPLORERS: list[Explorer] = [Auto(), EpsilonGreedy(), SquareCB()]
 """Those that have twins, in the kernels' order."""
 NO_OFFSETS = np.zeros((2, 0))
+NO_ARM: NDArray[Any] = np.zeros((), WHOLE)
+NO_CHANCE: NDArray[Any] = np.zeros(())
+"""Copying a blank is the quickest way to a new array."""
 
 
 class KernelActing(Acting):
@@ -48,6 +53,10 @@ class KernelActing(Acting):
         columns = setup.reader.columns
         self._named = NamedArrays(columns, self._active.size) if columns else None
         self._single_rows = single_row_shapes(setup.reader)
+        self._row_shape = (setup.reader.n_features,) if self._single_rows else None
+        self._one_row = Packed(OneRow(scoring, self._exploring, self._active, NO_OFFSETS))
+        self._act_on_row: Callable[..., bool] | None = None
+        self._no_probs = np.zeros(self._active.size)
 
     def probs(self, request: Request, epsilon: float, rounds: int) -> Tensor:
         values, spread, allowed, single = self._ucb(request)
@@ -57,6 +66,17 @@ class KernelActing(Acting):
         return from_numpy(values[0] if single else values)
 
     def act(self, request: Request, epsilon: float, rounds: int) -> tuple[Tensor, ...]:
+        x, mask, boost, _ = request
+        if mask is None and boost is None and self._row_shape:
+            # The commonest call, in one kernel.
+            row = as_array(x)
+            if row is not None and row.shape == self._row_shape:
+                kernel = self._act_on_row or self._bind_to_row()
+                arm, chance, probs = NO_ARM.copy(), NO_CHANCE.copy(), self._no_probs.copy()
+                uniform = self._draws.take_one()
+                if kernel(self._one_row, row, epsilon, rounds, uniform, arm, chance, probs):
+                    return from_numpy(arm), from_numpy(chance), from_numpy(probs)
+                self._draws.put_back(1)
         values, spread, allowed, single = self._ucb(request)
         n_rows = len(values)
         arm = np.empty(n_rows, WHOLE)
@@ -85,6 +105,11 @@ class KernelActing(Acting):
         if single:
             return from_numpy(arm[0]), from_numpy(chance[0])
         return from_numpy(arm), from_numpy(chance)
+
+    def _bind_to_row(self) -> Callable[..., bool]:
+        like = self._one_row, self._no_probs, 0.0, 0, 0.0, NO_ARM, NO_CHANCE, self._no_probs
+        self._act_on_row = direct(act_on_row, *like)
+        return self._act_on_row
 
     def _fits(self, shape: tuple[int, ...]) -> bool:
         """Whether an array of this shape is one context, or a batch of them."""

@@ -32,7 +32,7 @@ def as_array(values: Any, dtype: np.dtype[Any] = FLOAT) -> NDArray[Any] | None:
         if not isinstance(values, float | int | np.number | np.bool_):
             return None
         values = np.array(values)
-    if values.dtype is dtype and values.flags.carray:
+    if values.dtype == dtype and values.flags.carray:
         return values
     is_plain = values.dtype.kind in ("biuf" if dtype is FLOAT else "iu")
     return values.astype(dtype, order="C") if is_plain else None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ksieb_torch.backend.kernels.arrays import array
 from ksieb_torch.backend.kernels.fast_path import rows_of
-from ksieb_torch.backend.kernels.packing import KERNELS, live_model
+from ksieb_torch.backend.kernels.packing import KERNELS, live_model, note_stack
 from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.compiled import fitting, views
 from ksieb_torch.compiled import hierarchy as hierarchy_kernels
@@ -17,10 +17,11 @@ from ksieb_torch.compiled import sums as sum_kernels
 from ksieb_torch.compiled.effects import filter_rows
 from ksieb_torch.compiled.packing import Packed
 from ksieb_torch.data.batch import Batch
+from ksieb_torch.functional.layout import Y, row_width
 from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
+from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.models.base import ModelOperations
-from ksieb_torch.nn.component import EVERY_ARM
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.anchor import Anchor
 from ksieb_torch.stack.design import Design
@@ -47,11 +48,19 @@ class KernelOperations(ModelOperations):
     ) -> Normal:
         if not (model := live_model(self._learner)):
             return super().learn(stack, batch, records, history, bias)
-        arms = np.unique(batch.arm)
-        stack.note_rows_of(EVERY_ARM if len(arms) == len(history.pulls) else torch.from_numpy(arms))
+        note_stack(stack, len(history.pulls), batch.arm)
         rows = rows_of(batch)._replace(weight=array(records.weight), offset=array(records.offset))
         fitting.fit(model, Packed(rows))
         return Normal(torch.from_numpy(rows.fitted), torch.from_numpy(rows.leverage))
+
+    def clipped_columns(self, bounds: Bounds, records: Records, y: Tensor) -> tuple[Tensor, Tensor]:
+        table = array(records.table)
+        centre, reach = map(array, bounds)
+        columns = np.empty((row_width(len(centre)), len(table)))
+        sum_kernels.clipped_columns(table, centre, reach, columns)
+        robustness = columns[Y].copy()
+        columns[Y] = y.numpy()
+        return torch.from_numpy(columns), torch.from_numpy(robustness)
 
     def gram(self, design: Design, columns: Tensor, response: Tensor, root: Tensor) -> Tensor:
         size = design.surface.stop + 1

@@ -1,7 +1,10 @@
 """A model's state, or a snapshot, packed for kernels. Each gives ``None`` if it has no twin."""
 
+from typing import Any
+
 import numpy as np
-from torch import Tensor
+from numpy.typing import NDArray
+from torch import Tensor, from_numpy
 
 from ksieb_torch.backend.kernels.effects import live_effects
 from ksieb_torch.backend.tensors import Learner
@@ -15,7 +18,10 @@ from ksieb_torch.functional.families.real import Real
 from ksieb_torch.functional.kernels import Kernel, matern32, matern52, rbf
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
+from ksieb_torch.nn.component import EVERY_ARM
+from ksieb_torch.nn.journal import note_whole
 from ksieb_torch.stack.search import N_LANDMARKS
+from ksieb_torch.stack.stack import Stack
 
 KERNELS: dict[Kernel, int] = {rbf: views.RBF, matern32: views.MATERN32, matern52: views.MATERN52}
 IS_BINARY = {Real: False, Binary: True}
@@ -71,19 +77,47 @@ def live_policy(learner: Learner) -> Packed | None:
     )
     allowance = model.allowance()
     passed = model.rounds - model.history.rounds
-    rounds = min(allowance.rounds, learner.fingerprints.last_round + 1 - passed)
+    most = learner.fingerprints.last_round + 1 - passed
+    allowance = allowance._replace(
+        rounds=min(allowance.rounds, most), rounds_with_refit=min(allowance.rounds_with_refit, most)
+    )
     policy = fast_path.Policy(
         model=packed,
         scoring=Packed(scoring),
         effects=live_effects(model.effects, n_arms, model.optimism),
         scored_pulls=np.full(n_arms, -1, np.int64),
+        spare_pulls=np.zeros(n_arms, np.int64),
         fingerprints=learner.fingerprints.views(views.Fingerprints),
         inverse_floors=learner.inverse_floors,
-        allowance=allowance._replace(rounds=rounds),
+        allowance=allowance,
         passed=passed,
     )
     fast_path.refresh_scoring(whole := Packed(policy))
     return whole
+
+
+def note_stack(stack: Stack, n_arms: int, arm: NDArray[np.int64]) -> None:
+    """Tell the journal that a kernel is about to teach the stack rows of these arms."""
+    arms = np.flatnonzero(np.bincount(arm))
+    if len(arms) == n_arms:
+        stack.note_rows_of(EVERY_ARM)
+    else:
+        stack.note_rows_of(arms.item() if len(arms) == 1 else from_numpy(arms))
+
+
+def note_policy(model: DefaultModel, policy: fast_path.Policy, arm: NDArray[np.int64]) -> None:
+    """The same for all that the fast path changes, in a model that has no effects."""
+    note_stack(model.stack, len(policy.scored_pulls), arm)
+    model.history.replay.note_next_rows(arm)
+    whole = policy.model.value
+    replay = whole.history.replay._replace(pool=None, ids=None, extra=None)
+    rest = whole._replace(history=whole.history._replace(replay=replay), stack=whole.stack.schedule)
+    note_whole(_arrays((rest, policy.fingerprints, policy.inverse_floors)))
+
+
+def _arrays(parts: tuple[Any, ...]) -> list[NDArray[Any]]:
+    inner = [array for part in parts if isinstance(part, tuple) for array in _arrays(part)]
+    return inner + [part for part in parts if isinstance(part, np.ndarray)]
 
 
 def frozen_scoring(snapshot: Snapshot) -> Packed | None:

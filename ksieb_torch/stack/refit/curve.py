@@ -53,7 +53,6 @@ class CurveProblem(NamedTuple):
         search: the anchor is the first start, with a constant slope.
         """
         known = torch.stack([old.direction(), *starts]) @ self.white.inverse.mT
-        sample = sample._replace(columns=sample.columns.contiguous())
         for _ in range(MOST_SEARCHES):
             working = sample.linearised(self.family, fitted)
             if sample.complete:

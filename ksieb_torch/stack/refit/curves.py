@@ -1,5 +1,6 @@
 """Which curves are refitted, and how."""
 
+import math
 from collections.abc import Iterable
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -17,7 +18,6 @@ from ksieb_torch.stack.sample import Sample
 from ksieb_torch.stack.stack import Stack
 
 WINNING_WEIGHT = 0.5
-SETTLED_DEGREES = 3.0
 SHRINKAGE_ROWS = 10.0
 """Whitening adds this over the number of rows to the correlation matrix's diagonal."""
 
@@ -68,9 +68,9 @@ class CurveRefit:
             kind = refit_kind(status)
             # If it fails, the old anchor still serves.
             moved = self._stack.attempt(partial(self._refit, arm, kind)) if kind else None
-            may_settle = kind is RefitKind.SEARCH and not history.forgetting.is_on
-            settled = may_settle and moved is not None and moved < SETTLED_DEGREES
-            self._stack.schedule.curve_was_refitted(arm, pulls.item(arm), mass.item(arm), settled)
+            if moved is None or not status.has_enough_rewards or history.forgetting.is_on:
+                moved = math.inf
+            self._stack.schedule.curve_was_refitted(arm, pulls.item(arm), mass.item(arm), moved)
 
     def weigh_against_start(self, arms: Iterable[int]) -> None:
         """A line in one family is a curve in another, so old predictions judge the new curves."""

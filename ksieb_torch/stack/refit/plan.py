@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ksieb_torch.functional.moments import Moments, usual_step
-from ksieb_torch.functional.tensors import require_finite
+from ksieb_torch.functional.tensors import require_finite, to_host
 from ksieb_torch.history.history import History
 from ksieb_torch.history.winsoriser import MOST_ROWS
 from ksieb_torch.positions.bias import PositionBias
@@ -60,7 +60,7 @@ class Refits:
 
     def after_drift(self) -> None:
         """Refit what was fitted when some feature varied far less than it does now."""
-        scale = self._history.features.moments().scale
+        scale = to_host(self._history.features.moments().scale)
         if (scale > self._stack.line.scale_limits()).any():
             self._together(self._source, [])
         if outgrown := self._stack.curves.outgrown(scale):

@@ -26,7 +26,9 @@ class Source(NamedTuple):
 
     def sample(self, held: HeldRows, *, plain: bool = False) -> Sample:
         bounds = self.history.features.bounds()
-        return held.sample(bounds, self.history.rewards.scale(), self.position_bias, plain=plain)
+        scale = self.history.rewards.scale()
+        clip = self.operations.clipped_columns
+        return held.sample(bounds, scale, self.position_bias, plain=plain, clip=clip)
 
     def start_of(self, arm: int, columns: Tensor) -> Tensor:
         return self.start(torch.arange(arm, arm + 1, device=columns.device), columns[None])[0]

@@ -92,14 +92,20 @@ class SurfaceTrial:
 
     def _woken(self) -> tuple[HierarchicalFit | None, float]:
         """The surface, if it is to wake, and the log of its evidence over a plane."""
+        problem = self._problem
         rows = self._with_curves(self._step)
-        design = Design.with_surface(self._problem.population, _some_rows(rows))
-        if not self._problem.surface_gain(design, rows, self._stack.line.prior()) > 0:
+        design = Design.with_surface(problem.population, _some_rows(rows))
+        gain = problem.surface_gain(design, rows, self._stack.line.prior())
+        if not gain > 0:
             return None, -math.inf
-        surface, gain = self._on_all_rows(design, rows)
+        surface = None
+        if self._step > 1 or not problem.family.is_least_squares:
+            surface, gain = self._on_all_rows(design, rows)
         # A surface that wakes late never sees the evicted rows, so its slopes start worse.
         handicap = (1 - self._shares).sum() * (self._n_features + 1) / 2
-        return surface if gain > SURFACE_EVIDENCE + handicap else None, gain
+        if not gain > SURFACE_EVIDENCE + handicap:
+            return None, gain
+        return surface or problem.refitted(self._stack.surface.fit(), design, rows)[0], gain
 
     def _refitted(self) -> tuple[HierarchicalFit | None, float]:
         """The same for a surface that is awake. It gets new landmarks while all rows are held."""
