@@ -38,13 +38,15 @@ class HeldEffects(NamedTuple):
             whole = effects.of_rows(ids, torch.cat([records.x, extra], 1)).mean
         return cls(*effects.of_ids_alone(ids), whole)
 
-    def meat(self, weighted: Tensor) -> Tensor:
+    def meat(self, weighted: Tensor, fitted: Tensor) -> Tensor:
         """``Σ τ·(1 - 1/n)·s·sᵀ`` over ids, where ``s`` sums an id's ``n`` rows of ``weighted``.
 
         A feature that is the same in all of an id's rows cannot be told from its effect, however
         often it returns. An id's only row has its effect in its residual already.
         """
-        meat = omitted(weighted, self.added)
+        # What the ids took of the link itself would make it steeper, and not turn it.
+        line = Line.through(fitted, self.added, torch.ones_like(fitted))
+        meat = omitted(weighted, self.added - line.slope * fitted)
         for keys, variance in zip(self.keys.unbind(1), self.variances, strict=True):
             _, cluster, counts = torch.unique(keys, return_inverse=True, return_counts=True)
             sums = sums_by(cluster, weighted, len(counts))
@@ -52,28 +54,24 @@ class HeldEffects(NamedTuple):
         return meat
 
 
-class Miscalibration(NamedTuple):
-    """The line through the held rows' residuals, against what the effects add to them now.
-
-    An arm is chosen where its own numbers are good. Their weights and its intercept are learned
-    apart, so each makes up for the other's error there, and not at rows where it is not chosen.
-    """
+class Line(NamedTuple):
+    """A weighted least-squares fit of one number on another."""
 
     centre: Tensor
     intercept: Tensor
     slope: Tensor
 
     @classmethod
-    def of(cls, added: Tensor, residual: Tensor, weight: Tensor) -> "Miscalibration":
+    def through(cls, x: Tensor, y: Tensor, weight: Tensor) -> "Line":
         share = weight / weight.sum()
-        centre = share @ added
-        weighted = share * (added - centre)
-        slope = weighted @ residual / (weighted @ (added - centre))
-        return cls(*(one.nan_to_num(0.0, 0.0, 0.0) for one in (centre, share @ residual, slope)))
+        centre = share @ x
+        weighted = share * (x - centre)
+        slope = weighted @ y / (weighted @ (x - centre))
+        return cls(*(one.nan_to_num(0.0, 0.0, 0.0) for one in (centre, share @ y, slope)))
 
-    def at(self, added: Tensor) -> Tensor:
-        """Two errors for each row."""
-        return torch.stack([self.intercept.expand_as(added), self.slope * (added - self.centre)], 1)
+    def parts(self, x: Tensor) -> Tensor:
+        """``[n, 2]``: what the intercept and the slope each give."""
+        return torch.stack([self.intercept.expand_as(x), self.slope * (x - self.centre)], 1)
 
 
 def omitted(weighted: Tensor, added: Tensor) -> Tensor:

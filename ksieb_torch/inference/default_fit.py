@@ -16,7 +16,7 @@ from ksieb_torch.history.fingerprints import FingerprintSample
 from ksieb_torch.history.replay import Records
 from ksieb_torch.history.screen import WildReward
 from ksieb_torch.inference.confidence import Confidence
-from ksieb_torch.inference.confounding import HeldEffects, Miscalibration, omitted, past_levels
+from ksieb_torch.inference.confounding import HeldEffects, Line, omitted, past_levels
 from ksieb_torch.inference.diagnostics import FitReport, level_warnings, wild_warning
 from ksieb_torch.inference.direction import Cone, direction_cone, index_region, point_estimate
 from ksieb_torch.inference.estimates import Estimates, simultaneous_band
@@ -130,7 +130,7 @@ class DefaultFit(Fit):
             if offsets:
                 variance = found.own_variance + offsets.variance[:, arm]
                 if miscalibration := self._miscalibration(arm):
-                    found = found.with_error(miscalibration.at(offsets.mean[:, arm]))
+                    found = found.with_error(miscalibration.parts(offsets.mean[:, arm]))
                 value = found.value + offsets.mean[:, arm]
                 found = found._replace(value=value, own_variance=variance)
             estimates.append(found)
@@ -233,20 +233,26 @@ class DefaultFit(Fit):
         if not (sandwich := self._sandwich(arm)):
             return None
         if self.held_effects:
-            sandwich = sandwich.with_meat(self.held_effects[arm].meat(sandwich.centred_rows()))
+            meat = self.held_effects[arm].meat(sandwich.centred_rows(), sandwich.fitted)
+            sandwich = sandwich.with_meat(meat)
         if self.moved.variance > 0:
             levels = past_levels(self.held[arm].records)
             sandwich = sandwich.with_meat(omitted(sandwich.centred_rows(), levels))
         return sandwich
 
     @_once
-    def _miscalibration(self, arm: int) -> Miscalibration | None:
+    def _miscalibration(self, arm: int) -> Line | None:
+        """The held rows' residuals, against what the effects add to them now.
+
+        An arm is chosen where its own numbers are good. Their weights and its intercept are learned
+        apart, so each makes up for the other's error there, and not where it is not chosen.
+        """
         if not self.held_effects or (added := self.held_effects[arm].whole) is None:
             return None
         sample = self._sample(arm)
         fitted = self.stack.of_arm(arm).fitted(sample.columns[X].mT, added + self.moved.mean)[0]
         precision, response = self.stack.scale.family.linearise(fitted, sample.columns[Y])
-        found = Miscalibration.of(added, response - fitted, sample.weight * precision)
+        found = Line.through(added, response - fitted, sample.weight * precision)
         # A level that moves has made up for the intercept, and the old rows are not at today's.
         return found._replace(intercept=found.intercept * (self.moved.variance == 0))
 
