@@ -1,6 +1,7 @@
 """How often the default's 95% sets hold the truth, on the paper's design and off it.
 
-python scripts/benchmark_coverage.py [paper] [other] [noise] [long] [claims] [planted]
+python scripts/benchmark_coverage.py [paper] [other] [noise] [long] [claims] [planted] [moving]
+    [simulations]
 """
 
 import argparse
@@ -9,11 +10,13 @@ from functools import partial
 from pathlib import Path
 
 import claims
+import moving
 import numpy as np
 import torch
 from designs import Design, Problem, play
 from parallel import run_all
 from real_tables import FILES
+from tasks import SIMULATIONS
 
 from ksieb_torch import KSiege
 from ksieb_torch.functional.sphere import angle_degrees
@@ -139,10 +142,45 @@ def report_claims(arguments: argparse.Namespace, seeds: range) -> None:
         print_row(name, *(ours / other for ours, other in pairs))
 
 
+def report_moving(arguments: argparse.Namespace, seeds: range) -> None:
+    def mean(check, *setting) -> np.ndarray:
+        jobs = [(*setting, seed) for seed in seeds]
+        return np.mean(run_all(check, jobs, arguments.workers, check.__name__), axis=0)
+
+    print_header("World", "difference", "rewards now", "level in use")
+    for world in moving.WORLDS:
+        print_row(world, *mean(moving.equal_arms, world))
+    print_header("Work", "idle feature named", "drivers found")
+    print_row("it grows with time", *mean(moving.growing_feature))
+    print_row("users return", *mean(moving.returning_users))
+
+
+def after_playing(name: str, seed: int) -> float:
+    """The coverage of the rewards, at contexts that were held back."""
+    draw, batch_size, _ = SIMULATIONS[name]
+    problem = draw(seed)
+    policy = KSiege(problem.x.shape[1], problem.means.shape[1], seed=seed)
+    play(policy, problem, 0, len(problem.x) - FRESH, batch_size)
+    return claims.covered(policy.reward_interval(problem.x[-FRESH:]), problem.means[-FRESH:])
+
+
+def report_simulations(arguments: argparse.Namespace, seeds: range) -> None:
+    print_header("Simulation", "rewards")
+    for name, (*_, most) in SIMULATIONS.items():
+        jobs = [(name, seed) for seed in seeds[:most]]
+        print_row(name, np.mean(run_all(after_playing, jobs, arguments.workers, name)))
+
+
 def main() -> None:
     tables = {"paper": PAPER, "other": OTHER, "noise": NOISE}
+    reports = {
+        "claims": report_claims,
+        "planted": report_planted,
+        "moving": report_moving,
+        "simulations": report_simulations,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=[*tables, "long", "claims", "planted"])
+    parser.add_argument("parts", nargs="*", default=[*tables, "long", *reports])
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the real tables")
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--least-batch", type=int, default=1, help="larger batches run sooner")
@@ -152,8 +190,8 @@ def main() -> None:
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
 
     for part in arguments.parts:
-        if part in ("claims", "planted"):
-            {"claims": report_claims, "planted": report_planted}[part](arguments, seeds)
+        if part in reports:
+            reports[part](arguments, seeds)
             continue
         if part == "long":
             print_header("Features", "squared error / linear", *COLUMNS)

@@ -8,7 +8,7 @@ from designs import Design, Problem, play, regret
 from real_tables import indicators, labelled
 from scipy.special import expit
 
-from ksieb_torch import EpsilonSchedule, KSiege, KSiegeRanker
+from ksieb_torch import KSiege, KSiegeRanker
 from ksieb_torch.baselines import LinUCB
 
 NOISE_KINDS = ("normal", "skewed", "counts", "rare flags")
@@ -132,7 +132,7 @@ def late_feature(clicks: bool, seed: int) -> list[float]:
     problem, regrets = Problem(np.c_[x, flag], means, rewards, directions), []
     for player in (
         KSiege(6, 3, seed=seed),
-        LinUCB(6, 3, 0.25, epsilon=EpsilonSchedule(), seed=seed),
+        LinUCB(6, 3, 0.25, seed=seed),
     ):
         play(player, problem, 0, old, 500)
         regrets.append(regret(player, problem, 100, old))

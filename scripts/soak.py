@@ -26,12 +26,12 @@ OPTIONS: dict[str, list[Any]] = {
     "half_life": [None, 300, 1000, 2000, 2000],
     "held_rows": [None, 200, 1000],
     "reward": ["auto", "auto", "real"],
-    "explorer": ["epsilon_greedy", "squarecb"],
+    "explorer": ["auto", "auto", "epsilon_greedy", "squarecb"],
     "kernel": ["rbf", "rbf", "matern32", "matern52"],
     "weight_power": [0.0, 0.5, 1.0],
     "min_propensity": [0.01, 0.1],
     "optimism": [0.0, 0.5, 2.0],
-    "epsilon": [0.01, 0.1],
+    "epsilon": [None, None, 0.01, 0.1],
 }
 CANDIDATES = 10
 BATCH = 200
