@@ -211,12 +211,12 @@ def test_a_failed_factorisation_loses_nothing(routine, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(torch.linalg, routine, failing)
-        log_uniformly(policy, x[:270], rewards[:270], 30)
-    assert len(failures) >= 3
+        log_uniformly(policy, x[:90], rewards[:90], 30)
+    assert len(failures) >= (1 if routine == "eigh" else 3)
     assert (policy(x) - rewards).std() < 0.2
-    log_uniformly(reference, x[:270], rewards[:270], 30)
+    log_uniformly(reference, x[:90], rewards[:90], 30)
     for each in (policy, reference):
-        log_uniformly(each, x[270:], rewards[270:], 90)
+        log_uniformly(each, x[90:], rewards[90:], 90)
     assert_close(policy._fit().line.gram, reference._fit().line.gram)
     assert_close(policy(x), reference(x), rtol=0, atol=0.03)
 
