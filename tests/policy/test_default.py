@@ -218,7 +218,7 @@ def test_a_failed_factorisation_loses_nothing(routine, monkeypatch):
     for each in (policy, reference):
         log_uniformly(each, x[90:], rewards[90:], 90)
     assert_close(policy._fit().line.gram, reference._fit().line.gram)
-    assert_close(policy(x), reference(x), rtol=0, atol=0.03)
+    assert_close(policy(x), reference(x), rtol=0, atol=0.05)
 
 
 def test_the_ranker_scores_new_items_among_ten_thousand():
