@@ -92,11 +92,14 @@ class RefitSchedule(Component):
             growth = 1.0
         elif mass >= LEAST_SETTLED_ROWS:
             growth = LATER_GROWTH
-        if moved < SETTLED_DEGREES and mass >= LEAST_SETTLED_ROWS:
+        is_settled = moved < SETTLED_DEGREES and mass >= LEAST_SETTLED_ROWS
+        if is_settled:
             growth = SETTLED_GROWTH
         wait = max(growth * mass, min(self._least_gap, put_off), 2.0)
         if pulls < self._capacity:
-            wait = min(wait, self._capacity - pulls)
+            room = self._capacity - pulls
+            # The refit at capacity would follow soon, and a settled curve can wait for that.
+            wait = room if is_settled and room < 2 * wait else min(wait, room)
         write(self._wait, wait, arm)
         write(self._fitted, 1, arm)
 
