@@ -208,7 +208,7 @@ class Level(Component):
         write(self._filters, filters.where(is_sound, self._filters))
         is_awake = self._evidence >= WAKING_EVIDENCE
         for state, value in zip((self._now, self._variance), _moments(*self._filters), strict=True):
-            write(state, value * is_awake)
+            write(state, value.where(is_awake, 0.0))
         add(self._usual, -math.expm1(-rows / USUAL_ROWS) * self.surprise())
 
     def _invariants(self) -> Invariants:

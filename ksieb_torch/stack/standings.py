@@ -121,7 +121,8 @@ def _compared(
     # Under much noise any two arms pass that test for long, and to share would be dear.
     signal = fitted.var(-1)
     small = SIGNAL_SHARE * (signal[:, None] + signal) / 2 + NOISE_SHARE * posterior.arms.noise
-    alike &= squared_gaps.mean(-1) < small
+    # Among many arms, some look close by chance.
+    alike &= squared_gaps.mean(-1) < small / math.sqrt(len(history.pulls) - 1)
     # An arm that is known only in a corner of its own would be like any other.
     precision = snapshot.scale.family.slope(fitted)
     is_known = (leverage * precision).mean(-1) < MOST_LEVERAGE
