@@ -13,7 +13,7 @@ from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.history.history import History
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.faults import Invariants
-from ksieb_torch.nn.journal import write
+from ksieb_torch.nn.journal import add, write
 from ksieb_torch.stack.stack import Stack
 
 ROWS_PER_COEFFICIENT = 4
@@ -28,6 +28,8 @@ SIGNAL_SHARE, NOISE_SHARE = 0.3, 0.08
 """A squared gap is small within these shares of a fit's variance over rows, and of the noise."""
 MARGIN_ERRORS = 3.0
 GROWTH = 0.2
+LENIENT_EVERY, LENIENCY = 3, 3.0
+"""An arm that is starved stays misjudged. So at some checks, near misses are alike too."""
 CAP_IN_DOUBT = 0.8
 """On every arm, while the leader pays nothing and may be the only one that does not."""
 PULLS_PER_PULL = 32.0
@@ -50,6 +52,7 @@ class Standings(Component):
     _group: Tensor
     _margin: Tensor
     _batch_size: NDArray[np.int64]
+    _checks: NDArray[np.int64]
     _next_check: NDArray[np.int64]
 
     def __init__(self, n_arms: int) -> None:
@@ -57,6 +60,7 @@ class Standings(Component):
         self._keep("batch_size", np.zeros((), np.int64))
         self._keep_per_arm("group", zeros(), n_arms)
         self._keep_per_arm("margin", zeros(), n_arms)
+        self._keep("checks", np.zeros((), np.int64))
         self._keep("next_check", np.zeros((), np.int64))
 
     def now(self, history: History, doubts_leader: bool) -> Standing | None:
@@ -87,7 +91,9 @@ class Standings(Component):
         arms = arms[telling[arms] + 1e-6 >= ROWS_PER_COEFFICIENT * size]
         if len(arms) > 1:
             known = from_host(arms, level.device)
-            alike, error = _compared(stack, history, level, known, size)
+            add(self._checks, 1)
+            distance, error = _compared(stack, history, level, known, size)
+            alike = distance < (LENIENCY if self._checks % LENIENT_EVERY == 0 else 1.0)
             write(self._group, _groups(alike).to(error), known)
             write(self._margin, MARGIN_ERRORS * error.where(alike, 0.0).amax(1), known)
 
@@ -107,7 +113,7 @@ def _groups(alike: Tensor) -> Tensor:
 def _compared(
     stack: Stack, history: History, level: Tensor, arms: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """For each pair of arms: whether they are alike, and the error of their gap in rewards."""
+    """For each pair of arms: a distance, under 1 if they are alike, and the error of their gap in rewards."""
     snapshot = stack.snapshot(history, arms)
     posterior = stack.posterior(history, 0.0, arms)
     columns = snapshot.columns(history.replay.latest_numbers(PROBE_ROWS)[:, : size - 1])
@@ -117,16 +123,16 @@ def _compared(
     variance = leverage * posterior.arms.noise * (1 + snapshot.curve_weight * LINK_FREEDOMS / size)
     squared_gaps = (fitted[:, None] - fitted).square()
     squared_scores = squared_gaps / (variance[:, None] + variance)
-    alike = squared_scores.mean(-1) < 1 + APART * math.sqrt(2 / size)
+    distance = squared_scores.mean(-1) / (1 + APART * math.sqrt(2 / size))
     # Under much noise any two arms pass that test for long, and to share would be dear.
     signal = fitted.var(-1)
     small = SIGNAL_SHARE * (signal[:, None] + signal) / 2 + NOISE_SHARE * posterior.arms.noise
     # Among many arms, some look close by chance.
-    alike &= squared_gaps.mean(-1) < small / math.sqrt(len(history.pulls) - 1)
+    distance = distance.maximum(squared_gaps.mean(-1) / small * math.sqrt(len(history.pulls) - 1))
     # An arm that is known only in a corner of its own would be like any other.
     precision = snapshot.scale.family.slope(fitted)
     is_known = (leverage * precision).mean(-1) < MOST_LEVERAGE
-    alike &= (arms[:, None] != arms) & is_known[:, None] & is_known
+    can_tell = (arms[:, None] != arms) & is_known[:, None] & is_known
     in_rewards = (snapshot.scale.slope(fitted).square() * variance).mean(-1)
     error = (in_rewards[:, None] + in_rewards).sqrt()
-    return alike & error.isfinite(), error
+    return distance.where(can_tell & error.isfinite(), torch.inf), error

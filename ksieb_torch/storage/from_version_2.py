@@ -69,7 +69,7 @@ def _for_a_still_world(pool: Tensor, n_arms: int) -> dict[str, Tensor]:
     }
     counts = {
         **dict.fromkeys(("level.block_rows", "screen.has_acted"), ()),
-        **dict.fromkeys(("standings.next_check", "standings.batch_size"), ()),
+        **dict.fromkeys(("standings.checks", "standings.next_check", "standings.batch_size"), ()),
         "screen.passed": (n_arms,),
         "screen.spells.run": (4,),
         "screen.spells.opening": (2,),
