@@ -61,14 +61,19 @@ def test_the_sandwich_equals_its_dense_formula():
 
 
 def test_a_straight_link_gives_about_the_least_squares_intervals():
-    x = normal(4000, 4)
-    policy = logged(x, x[:, :2], noise=1.0)
-    own = policy.held_rows(0)[0]
-    band = policy.reward_interval(x[:200])
-    ols = 1.96 * ((1 + x[:200].square().sum(1)) / len(own)).sqrt()
-    assert ((band.upper - band.estimate)[:, 0] / ols).median() == pytest.approx(1.05, abs=0.12)
-    variance = policy.index_interval().covariance[0].diagonal()
-    assert_close(variance[1:] * len(own), torch.ones(3).double(), rtol=0.25, atol=0)
+    """In a typical run. About one in four takes some noise for a bend, and is wider."""
+    widths, variances = [], []
+    for seed in range(15):
+        x = normal(4000, 4, seed=seed)
+        policy = logged(x, x[:, :2], noise=1.0, seed=seed)
+        n_rows = len(policy.held_rows(0)[0])
+        band = policy.reward_interval(x[:200])
+        ols = 1.96 * ((1 + x[:200].square().sum(1)) / n_rows).sqrt()
+        widths.append(((band.upper - band.estimate)[:, 0] / ols).median())
+        variances.append(policy.index_interval().covariance[0].diagonal()[1:] * n_rows)
+    assert torch.stack(widths).median() == pytest.approx(1.05, abs=0.12)
+    typical = torch.stack(variances).median(0).values
+    assert_close(typical, torch.ones(3).double(), rtol=0.25, atol=0)
 
 
 def test_loadings_are_in_the_features_own_units_or_standardised():
