@@ -113,7 +113,7 @@ def _groups(alike: Tensor) -> Tensor:
 def _compared(
     stack: Stack, history: History, level: Tensor, arms: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """For each pair of arms: a distance, under 1 if they are alike, and the error of their gap in rewards."""
+    """For each pair: a distance, under 1 if they are alike, and the error of their gap."""
     snapshot = stack.snapshot(history, arms)
     posterior = stack.posterior(history, 0.0, arms)
     columns = snapshot.columns(history.replay.latest_numbers(PROBE_ROWS)[:, : size - 1])

@@ -112,7 +112,7 @@ def test_a_finished_run_extends_even_from_a_short_batch(parcels, flags):
         (("--seed", 1), "--seed was 0"),
         (("--paper",), "--paper was off"),
         (("--batch-size", 2), "--batch-size was 1"),
-        (("--explorer", "squarecb"), "--explorer was 'epsilon_greedy'"),
+        (("--explorer", "squarecb"), "--explorer was 'auto'"),
         (("--keep-order",), "--keep-order was off"),
         (("--drop", "idle"), "--drop was not given"),
         (("--label", "depot"), "--label was 'by'"),

@@ -32,7 +32,9 @@ def test_they_show_ids_what_matters_and_when_tracking_broke(form, tmp_path):
     def values(tag):
         return [point.value for point in events.Scalars(tag)]
 
-    assert values("2. Health/1. warnings") == [0] * 10 + [1] * 2
+    assert values("2. Health/1. warnings") == [0] * 10 + [2] * 2  # The fall, and the spell.
+    assert values("2. Health/8. level of all arms")[:10] == [0] * 10
+    assert values("2. Health/9. wild rewards")[-1] == 0
     assert values("2. Health/7. observed reward")[-1] == pytest.approx(policy.health().observed)
     assert values("2. Health/2. observed less predicted reward")[-1] < -0.2
     assert (
