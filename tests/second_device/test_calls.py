@@ -54,6 +54,20 @@ def questions(device, kind):
     return answers, policy.index_interval(anytime=True).lower, policy.held_rows(0), policy.pulls
 
 
+@use()
+def a_world_that_moves(device):
+    """A wild first reward, a jump, a spell, and large orders that wait until the third."""
+    policy = build("default").to(device)
+    x, rewards = problem("default", 1200, seed=1)
+    rewards[300:] += 3
+    rewards[0], rewards[500:900], rewards[[950, 1050, 1150]] = 1e9, 0.0, 900.0
+    decisions = play(policy, x[:1].to(device), rewards[:1].to(device))
+    decisions += play(policy, x[1:].to(device), rewards[1:].to(device), 100)
+    assert policy.health().level > 1
+    assert policy.health().wild_rewards == 1
+    return decisions, ask_everything(policy, x[:3].to(device))
+
+
 @use("default", "ranker")
 def slates_and_their_values(device, kind):
     policy = trained(kind, 120).to(device)
