@@ -48,6 +48,12 @@ class RecentRewards(Component):
         write(self._sums, self._sums * stays[:, None] + added)
         write(self._blocks, latest)
 
+    def record_unpredicted(self, batch: Batch, rounds: NDArray[np.int64]) -> None:
+        """The mean prediction for the rows before stands in for theirs."""
+        sums = self._sums.sum(0)
+        mean = (sums[PREDICTED] / sums[WEIGHT]).nan_to_num(0.0)
+        self.record(batch, rounds, mean.expand(len(rounds)))
+
     def note_failures(self, count: int, rounds: int) -> None:
         if count > self._last_failure[0]:
             write(self._last_failure, (count, rounds))

@@ -37,7 +37,7 @@ class Health:
     Args:
         rows: How many rows the next three are of: about 512.
         predicted: The mean reward that it predicted for them, before it learned them, at
-            the level that has been usual.
+            the level that has been usual. In a spell, that of the rows before.
         observed: The mean that they paid.
         explored: The share of them that had a propensity below one half.
         feature_shift: The furthest that any feature's mean has moved, in its usual deviations.

@@ -77,6 +77,10 @@ class Model(Component, ABC):
     def refit_after(self, arm: NDArray[np.int64], operations: ModelOperations) -> None:
         """Whatever has come due with rows of these arms, which have just been learned."""
 
+    def goes_on_with_spell(self, batch: Batch) -> bool:
+        """If so, learning it would only count its rows."""
+        return False
+
     def mend(self) -> None:
         """After loading the state of an earlier release, repair what its faults left there."""
 

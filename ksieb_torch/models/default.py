@@ -1,19 +1,19 @@
 """The default model: ``mean = position factor · link⁻¹(level + effects(row) + stack(x))``."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ksieb_torch.data.batch import Batch, learning_order
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.columns import Column, Columns
 from ksieb_torch.data.inputs import Score
 from ksieb_torch.effects.effects import Effects
 from ksieb_torch.effects.layout import layout_of
-from ksieb_torch.effects.level import LEAST_BLOCK, Level
+from ksieb_torch.effects.level import Level
 from ksieb_torch.exploration.base import Standing
 from ksieb_torch.functional.tensors import WORKSPACE, from_host, to_host
 from ksieb_torch.history.features import ROUNDS_BETWEEN_CHECKS, FeatureStatistics
@@ -30,8 +30,8 @@ from ksieb_torch.inference.fit import Totals
 from ksieb_torch.inference.health import LATEST_ROWS, Vitals
 from ksieb_torch.models.allowance import Allowance
 from ksieb_torch.models.base import Model, ModelOperations
+from ksieb_torch.models.passes import passes
 from ksieb_torch.models.snapshot import Snapshot
-from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.positions.estimator import PositionEstimator, RewardPrior
 from ksieb_torch.stack.held import Replay
@@ -40,8 +40,6 @@ from ksieb_torch.stack.search import N_LANDMARKS
 from ksieb_torch.stack.snapshot import Posterior, StackSnapshot, recentred
 from ksieb_torch.stack.stack import Normal, Stack
 from ksieb_torch.stack.standings import Standings
-
-PILOT_GROWTH = 3
 
 
 class DefaultModel(Model):
@@ -127,14 +125,14 @@ class DefaultModel(Model):
             self._learn_in_passes(batch, operations)
             self.standings.note_batch_size(size)
 
+    def goes_on_with_spell(self, batch: Batch) -> bool:
+        spell = self.screen.spell(self.history)
+        return spell is not None and bool((batch.reward == spell.reward).all())
+
     def _pass_over(self, batch: Batch) -> None:
         """Only ``health`` hears of these rows. The level had begun to follow those before them."""
         self.level.return_to_usual()
-        rounds = self.rounds + np.arange(len(batch.arm))
-        arm = from_host(batch.arm, self.device)
-        offset = self._offset(batch)
-        fitted = self.stack.snapshot(self.history).at_own_arms(batch.x, arm, offset)
-        self._record_recent(batch, rounds, fitted)
+        self.history.recent.record_unpredicted(batch, self.rounds + np.arange(len(batch.arm)))
         self.screen.pass_over(np.bincount(batch.arm, minlength=len(self.pulls)))
 
     def _start_again(self, first_round: int) -> Batch:
@@ -158,8 +156,9 @@ class DefaultModel(Model):
         jumped = self.level.may_have_jumped(batch.reward, history.rewards.spread())
         while (done := history.rounds - first_round) < len(batch.arm):
             size = min(len(batch.arm) - done, forgetting.rounds_to_tick(history.rounds))
-            for rows in self._passes(batch.arm, done + np.arange(size), jumped):
-                self._learn_pass(batch.part(rows), first_round + rows, operations)
+            limits = self.stack.schedule, self.positions, self._rows_at_once
+            for rows in passes(batch.arm[done : done + size], history, *limits, jumped):
+                self._learn_pass(batch.part(done + rows), first_round + done + rows, operations)
             if (kept := forgetting.advance(history.rounds)) < 1:
                 self.forget(kept)
         self.level.note_rewards(batch.reward, history.rounds)
@@ -259,22 +258,6 @@ class DefaultModel(Model):
             self.effects.erase(column, ids)
         self.history.erase(column.start, ids)
         self.screen.erase(column.start, ids)
-
-    def _passes(
-        self, arm: NDArray[np.int64], rows: NDArray[np.int64], jumped: bool
-    ) -> Iterator[NDArray[np.int64]]:
-        """``rows`` in the parts between which refits may come, and the level may catch up."""
-        most = LEAST_BLOCK if jumped else sys.maxsize
-        rows = rows[learning_order(len(rows))]
-        for start in range(0, len(rows), self._rows_at_once):
-            waiting = rows[start : start + self._rows_at_once]
-            while len(waiting):
-                room = self.stack.schedule.rows_at_once(self.history.pulls, self.history.mass)
-                now = rank_within_arm(arm[waiting]) < room[arm[waiting]]
-                now &= now.cumsum() <= min(self.positions.rows_at_once(), most)
-                most = min(PILOT_GROWTH * most, sys.maxsize)
-                yield waiting[now]
-                waiting = waiting[~now]
 
     def _record_rewards(self, batch: Batch, operations: ModelOperations) -> bool:
         """Change family, if these rewards call for it. Returns whether their range has doubled."""
@@ -390,7 +373,10 @@ class DefaultModel(Model):
         arms = range(len(self.pulls))
         evicts = from_host(1.0 * (history.pulls > history.replay.capacity), self.device)
         moments = history.features.moments()
-        effects = self.effects.snapshot() if self.effects else None
+        held_effects = None
+        if self.effects:
+            effects = self.effects.snapshot()
+            held_effects = [HeldEffects.of(effects, history, arm) for arm in arms]
         return DefaultFit(
             Totals(history.rounds, history.pulls.tolist(), moments, history.weights.by_arm()),
             stack=stack.snapshot(history),
@@ -406,7 +392,5 @@ class DefaultModel(Model):
             moved=Normal(self.level.now(), self.level.variance()),
             wild_rewards=self.screen.wild_rewards(),
             is_renumbered=self.screen.has_acted,
-            held_effects=[HeldEffects.of(effects, history, arm) for arm in arms]
-            if effects
-            else None,
+            held_effects=held_effects,
         )

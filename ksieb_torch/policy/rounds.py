@@ -77,7 +77,7 @@ class Rounds:
         model, fingerprints, inverse_floors, _ = self._learner
         model.check(batch)
         self._fit = self._summary = None
-        _, fast_path = self._served or self._serve()
+        acting, fast_path = self._served or self._serve()
         learned = fast_path.learn(batch, inverse_floor) if fast_path else False
         if learned if type(learned) is bool else self._learn_and_refit(learned):
             return
@@ -87,9 +87,18 @@ class Rounds:
             fingerprints.record(batch, model.rounds)
             model.learn(batch, backend_for(model.device).operations(self._learner))
 
+        if model.goes_on_with_spell(batch):
+            # An outage may be long, and the views that act still hold.
+            self._served = acting, None
+            try:
+                all_or_nothing(learn)
+            finally:
+                self._count = model.round_counter()
+            return
+
         # The views go first, or they would keep the memory of any state that grows.
         self.valid_at = self._served = fast_path = None
-        del learned
+        del acting, learned
         # Inference mode saves a good part of the cost of each small operation.
         with torch.inference_mode():
             all_or_nothing(learn)

@@ -142,11 +142,6 @@ class StackSnapshot(NamedTuple):
         lines[:, STRAIGHT_LINK, ONE] += level
         return self._replace(coefficients=coefficients, curves=self.curves._replace(lines=lines))
 
-    def at_own_arms(self, x: Tensor, arm: Tensor, offset: Tensor) -> Tensor:
-        """``η [B]``, for rows that each have one ``arm`` and one ``offset``."""
-        columns = self.columns(x).mT[..., None]
-        return self.of_arms(arm).predict(columns, offset[:, None]).fitted[:, 0] + offset
-
     def of_arm(self, arm: int) -> "StackSnapshot":
         return self.of_arms(slice(arm, arm + 1))
 
