@@ -28,8 +28,8 @@ SIGNAL_SHARE, NOISE_SHARE = 0.3, 0.08
 """A squared gap is small within these shares of a fit's variance over rows, and of the noise."""
 MARGIN_ERRORS = 3.0
 GROWTH = 0.2
-LENIENT_EVERY, LENIENCY = 3, 3.0
-"""An arm that is starved stays misjudged. So at some checks, near misses are alike too."""
+LENIENT_EVERY, LENIENCY = 3, 2.0
+"""An arm that is starved stays misjudged. So at some checks, near misses among few are alike too."""
 CAP_IN_DOUBT = 0.8
 """On every arm, while the leader pays nothing and may be the only one that does not."""
 PULLS_PER_PULL = 32.0
@@ -93,7 +93,8 @@ class Standings(Component):
             known = from_host(arms, level.device)
             add(self._checks, 1)
             distance, error = _compared(stack, history, level, known, size)
-            alike = distance < (LENIENCY if self._checks % LENIENT_EVERY == 0 else 1.0)
+            is_lenient = self._checks % LENIENT_EVERY == 0
+            alike = distance < 1 + is_lenient * LENIENCY / (len(telling) - 1)
             write(self._group, _groups(alike).to(error), known)
             write(self._margin, MARGIN_ERRORS * error.where(alike, 0.0).amax(1), known)
 
