@@ -29,7 +29,7 @@ SIGNAL_SHARE, NOISE_SHARE = 0.3, 0.08
 MARGIN_ERRORS = 3.0
 GROWTH = 0.2
 LENIENT_EVERY, LENIENCY = 3, 2.0
-"""An arm that is starved stays misjudged. So at some checks, near misses among few are alike too."""
+"""A starved arm stays misjudged. So at some checks, near misses among few are alike too."""
 CAP_IN_DOUBT = 0.8
 """On every arm, while the leader pays nothing and may be the only one that does not."""
 PULLS_PER_PULL = 32.0
