@@ -131,7 +131,7 @@ def choose_rows(
         capped = n_leading = 0.0
         for choice in range(len(probs)):
             gap = lead - probs[choice]
-            marks[choice] = allowed[choice] * (BEHIND if gap > tie else LEADS)
+            marks[choice] = (BEHIND if gap > tie else LEADS) if allowed[choice] else 0.0
             if has_caps and allowed[choice] and gap < -tie:
                 marks[choice] = AHEAD
                 capped += caps[choice]

@@ -24,7 +24,7 @@ def test_they_show_ids_what_matters_and_when_tracking_broke(form, tmp_path):
             clicked = (random.random(200) < 0.15 + 0.5 * (shop % 2)) * (step < 10)
             policy.update(x, decision.arm, clicked, decision.propensity)
             monitor.record(clicked, x=x)
-            users.update(user.tolist())
+            users.update(user.tolist() if step < 10 else ())  # The spell is not learned.
         monitor.finish()
 
     events = EventAccumulator(str(tmp_path)).Reload()
