@@ -27,6 +27,7 @@ def _score_panel(scoring: Scoring, work: Floats, offsets: Floats, first: int, ou
     columns, features, spare, lines = work[0], work[1], work[2], work[3]
     options = scoring.options
     limits = scoring.rewards[LEAST], scoring.rewards[MOST]
+    noise, between_arms = scoring.noise[()], scoring.between_arms[()]
     design_features(scoring.design, columns, features, spare, len(out))
     for arm in range(len(scoring.solver)):
         fitted, leverage = regression_at(scoring.solver[arm], features, spare, len(out))
@@ -46,8 +47,8 @@ def _score_panel(scoring: Scoring, work: Floats, offsets: Floats, first: int, ou
             curve = link + slope * load(lines, 3)
             fitted = stacked(fitted, curve, scoring.curve_weight[arm], offset, limits)[0]
         rows, wins = scoring.totals[0, arm], scoring.totals[1, arm]
-        bonus = intercept_bonus(options.is_binary, scoring.noise, scoring.between_arms, rows, wins)
-        variance = leverage * scoring.noise
+        bonus = intercept_bonus(options.is_binary, noise, between_arms, rows, wins)
+        variance = leverage * noise
         ucb = mean_at_ucb(
             options.is_binary, fitted + offset, variance, bonus, options.optimism, added
         )

@@ -51,8 +51,18 @@ from ksieb_torch.history.replay import (
     SAMPLE_WEIGHT,
     WEIGHT,
 )
-from ksieb_torch.history.spells import SHORTEST_SPELL, TELLING_CHANGES, USUAL_RUNS, is_long
+from ksieb_torch.history.spells import (
+    CHANGES,
+    LAST_ARM,
+    ROWS,
+    SHORTEST_SPELL,
+    TELLING_CHANGES,
+    TURNS,
+    USUAL_RUNS,
+    is_long,
+)
 from ksieb_torch.positions.bias import LEAST_SLOPE
+from ksieb_torch.stack.sample import ROUNDING
 from ksieb_torch.stack.search import (
     FREE,
     INDEX,

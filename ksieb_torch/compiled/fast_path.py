@@ -40,6 +40,7 @@ Allowance = Any
 DECLINED, LEARNED, NEEDS_REFIT = range(3)
 cap = inlined(constants.cap)
 is_long = inlined(constants.is_long)
+is_surprising = inlined(constants.is_surprising)
 
 
 class Policy(NamedTuple):
@@ -200,12 +201,13 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float, refit_follows: bool)
     outcome = _by_counts(policy, rows, refit_follows)
     if outcome != LEARNED:
         return outcome
-    best_reward = model.history.rewards.range[1]
+    pays_best = rows.reward[-1] >= model.history.rewards.range[1]
+    gap = level.gap(model.level, rows.reward)
     turns, changes, length = history.run_after(model.spells, rows, len(policy.scored_pulls))
     if not (
         changes < allowance.changes
-        and not (is_long(length, changes, rounds + len(rows.arm)) and rows.reward[-1] < best_reward)
-        and not level.may_have_jumped(model.level, rows.reward, policy.scoring.rewards[SPREAD])
+        and not is_long(length, changes, rounds + len(rows.arm), pays_best)
+        and not is_surprising(gap, len(rows.arm), policy.scoring.rewards[SPREAD])
         and _rewards_are_allowed(allowance, model.history.rewards, rows.reward)
         and (not has_effects or effects.find_offsets(policy.effects, rows, slots, multipliers))
         and _learn_features(allowance, model.history.features, rows.x, rounds + len(rows.arm))
@@ -228,7 +230,7 @@ def learn(policy: Policy, rows: Rows, inverse_floor: float, refit_follows: bool)
         effects.learn(policy.effects, model, rows, slots, multipliers)
     if len(model.positions.factor):
         history.learn_positions(model, rows)
-    level.learn(model, rows)
+    level.learn(model, rows, gap)
     model.standings.batch_size[()] = len(rows.arm)
     for arm in range(policy.scoring.standing.shape[1]):
         pulls = model.history.rewards.sums[arm, 0]

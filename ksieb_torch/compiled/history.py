@@ -9,7 +9,9 @@ from ksieb_torch.compiled.algebra import add_products, rows_per_sum
 from ksieb_torch.compiled.constants import (
     ARM,
     BLOCK,
+    CHANGES,
     GREEDY,
+    LAST_ARM,
     LEAST_PRECISION,
     LEAST_PROPENSITY,
     LEAST_SLOPE,
@@ -18,7 +20,9 @@ from ksieb_torch.compiled.constants import (
     POSITION,
     REWARD,
     ROUND,
+    ROWS,
     SAMPLE_WEIGHT,
+    TURNS,
     WEIGHT,
 )
 from ksieb_torch.compiled.features import gather
@@ -120,8 +124,11 @@ def _append(replay: Replay, rows: Rows) -> None:
 @leaf
 def run_after(spells: Spells, rows: Rows, n_arms: int) -> tuple[int, int, int]:
     """Twin of ``Spells.record``: the run's turns, the changes, and the run's rows."""
-    reward = spells.reward[()] if spells.run[3] else rows.reward[0]
-    last, turns, changes, length = spells.run[0], spells.run[1], spells.run[2], spells.run[3]
+    reward = spells.reward[()] if spells.run[ROWS] else rows.reward[0]
+    last = spells.run[LAST_ARM]
+    turns = spells.run[TURNS]
+    changes = spells.run[CHANGES]
+    length = spells.run[ROWS]
     for row, arm in enumerate(rows.arm):
         goes_on = rows.reward[row] == reward
         changes += not goes_on

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ksieb_torch.compiled import constants
 from ksieb_torch.compiled.constants import (
     BIAS_IN_DEVIATIONS,
     BIAS_IN_LOGITS,
@@ -20,27 +19,20 @@ from ksieb_torch.compiled.constants import (
     WAKING_EVIDENCE,
     WINDOWS,
 )
-from ksieb_torch.compiled.jit import inlined, inner, leaf
+from ksieb_torch.compiled.jit import inner, leaf
 from ksieb_torch.compiled.lanes import Floats
 from ksieb_torch.compiled.views import Level, Model, Rows
 
 CHANCE, MEAN, VARIANCE = range(3)
 
 
-is_surprising = inlined(constants.is_surprising)
-
-
 @leaf
-def _gap(level: Level, reward: Floats) -> float:
+def gap(level: Level, reward: Floats) -> float:
+    """By which these rewards' mean is above the latest."""
     total = 0.0
     for value in reward:
         total += value
     return total / len(reward) - level.latest_reward[()]
-
-
-@leaf
-def may_have_jumped(level: Level, reward: Floats, spread: float) -> bool:
-    return is_surprising(_gap(level, reward), len(reward), spread)
 
 
 @leaf
@@ -146,10 +138,10 @@ def _filter(level: Level, rows: int, is_binary: bool, filters: Floats) -> float:
 
 
 @inner
-def learn(model: Model, rows: Rows) -> None:
+def learn(model: Model, rows: Rows, gap: float) -> None:
     level = model.level
     share = min(len(rows.arm) / min(model.history.replay.total[()], LATEST_ROWS), 1.0)
-    level.latest_reward[()] += share * _gap(level, rows.reward)
+    level.latest_reward[()] += share * gap
     _add_rows(model, rows)
     count = level.block_rows[()]
     if count < LEAST_BLOCK:

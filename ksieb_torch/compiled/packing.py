@@ -35,6 +35,15 @@ class Packed:
         self.words = np.array(words, np.int64)
         self.address = _address(self.words)
 
+    def set(self, name: str, value: Any) -> None:
+        """Replace a field by one of the same layout. Whatever has packed this keeps the old one."""
+        words: list[int] = []
+        if _pack(value, words) != dict(self.layout)[name]:
+            raise ValueError(f"{name} has another layout")
+        start = _start(self._numba_type_, name)
+        self.value = self.value._replace(**{name: value})
+        self.words[start : start + len(words)] = words
+
     def __reduce__(self) -> Any:
         raise TypeError("packed views hold addresses, and cannot be copied")
 
@@ -83,6 +92,11 @@ class _PackedType(types.Type):
                 return types.Array(number, int(layout[1:]), "C") if layout[1:] else number, start
             start += _length(layout)
         return None, start
+
+
+@cache
+def _start(kind: _PackedType, name: str) -> int:
+    return kind.field(name)[1]
 
 
 _packed_type = cache(_PackedType)

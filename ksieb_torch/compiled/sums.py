@@ -1,21 +1,31 @@
 """Features, predictions and sums over the held rows, for refits."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ksieb_torch.compiled.algebra import add_products, dot, multiply, put, rows_per_sum, take
-from ksieb_torch.compiled.constants import N_LANDMARKS
+from ksieb_torch.compiled.algebra import (
+    add_products,
+    dot,
+    factorize,
+    multiply,
+    put,
+    rows_per_sum,
+    take,
+)
+from ksieb_torch.compiled.constants import N_LANDMARKS, ROUNDING
 from ksieb_torch.compiled.features import (
     anchor_features,
     bumps,
     design_features,
     gather,
+    regression_at,
     stacked,
     weigh,
 )
 from ksieb_torch.compiled.jit import entry
-from ksieb_torch.compiled.lanes import WIDTH, Floats, load, panels, panels_for, store
+from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, panels_for, store
 from ksieb_torch.compiled.views import Design
 
 
@@ -130,3 +140,37 @@ def weighted_gram(features: Floats, weights: Floats, gram: Floats) -> None:
             take(weights, start + block * WIDTH, spare)
             weigh(work[block], size, load(spare, 0), load(spare, 1))
         add_products(gram, work, count)
+
+
+@entry
+def meat(features: Floats, weights: Floats, copies: Floats, solver: Floats, out: Floats) -> None:
+    """Twin of ``Operations.meat``, into zeros."""
+    size, n_rows = len(out), weights.shape[1]
+    chunk = rows_per_sum(size)
+    work = panels(panels_for(chunk), size)
+    spare = panels(2, size)
+    given, projected = spare[0], spare[1]
+    for start in range(0, n_rows, chunk):
+        count = min(n_rows - start, chunk)
+        for block in range(panels_for(count)):
+            weighted = work[block]
+            take(features, start + block * WIDTH, weighted)
+            take(weights, start + block * WIDTH, given)
+            weigh(weighted, size, load(given, 0), load(given, 1))
+            minus_residual, leverage = regression_at(solver, weighted, projected, WIDTH)
+            store(given, 1, leverage)
+            store(given, 2, minus_residual)
+            for lane in range(min(count - block * WIDTH, WIDTH)):
+                own = copies[start + block * WIDTH + lane]
+                pull = given[1, lane] / own
+                pull = min(pull, 1 - ROUNDING) if pull <= 1 + ROUNDING else 0.0
+                given[2, lane] /= (1 - pull) * math.sqrt(own)
+            weigh(weighted, size, load(weighted, size - 1), load(given, 2))
+        add_products(out, work, count)
+
+
+@entry
+def factorize_all(systems: Floats, solvers: Floats, worked: Counts) -> None:
+    """Twin of ``cholesky.factorize_``, into zeros."""
+    for k in range(len(systems)):
+        worked[k] = factorize(systems[k], solvers[k])

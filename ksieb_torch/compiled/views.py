@@ -35,8 +35,8 @@ class Scoring(NamedTuple):
     reach: Floats
     design: Design
     solver: Floats
-    noise: float
-    between_arms: float
+    noise: Floats
+    between_arms: Floats
     landmarks: Floats
     lines: Floats
     kernel_coefficients: Floats

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ksieb_torch.data.columns import ID, OFFSET, Columns
 from ksieb_torch.effects.layout import soft_clip
-from ksieb_torch.functional.tensors import from_host, median, reciprocal_or_zero
+from ksieb_torch.functional.tensors import from_host, median, reciprocal_or_zero, sorted_columns
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.journal import write
 
@@ -50,7 +50,7 @@ class Standardiser(Component):
     def measure(self, numbers: Tensor, *, only_new: bool) -> None:
         """New units change what the weights mean, so late in a stream it measures ``only_new``."""
         centre = median(numbers)
-        distances = (numbers - centre).abs().sort(0, descending=True).values
+        distances = -sorted_columns(-(numbers - centre).abs())
         usual = ((distances > 0).sum(0) * (1 - USUAL_SHARE)).long()
         inverse_scale = reciprocal_or_zero(distances.gather(0, usual[None])[0])
         power = soft_clip(distances * inverse_scale).square().mean(0)

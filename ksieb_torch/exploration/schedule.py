@@ -1,7 +1,9 @@
 """The exploration schedule."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from ksieb_torch.data.inputs import check_number
 
@@ -44,6 +46,25 @@ PAPER_SCHEDULE = EpsilonSchedule()
 
 def checked_epsilon(schedule: Callable[[int], float], t: int) -> float:
     return check_number("epsilon(t)", schedule(t), 0, 1)
+
+
+class Clock:
+    """A policy's rounds and its ε, for calls that take microseconds."""
+
+    def __init__(self, schedule: Callable[[int], float], rounds: Callable[[], int]) -> None:
+        is_own = type(schedule) is EpsilonSchedule
+        self.rounds = rounds
+        self.resting_epsilon: float | None = None
+        """Once the schedule has come down to it for good."""
+        self._schedule = schedule if is_own else partial(checked_epsilon, schedule)
+        self._last_epsilon = schedule(sys.maxsize) if is_own else None
+
+    def epsilon(self) -> float:
+        """For the next round."""
+        epsilon = self._schedule(self.rounds() + 1)
+        if epsilon == self._last_epsilon:
+            self.resting_epsilon = epsilon
+        return epsilon
 
 
 def as_schedule(epsilon: Epsilon) -> Callable[[int], float]:

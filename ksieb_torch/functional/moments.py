@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.tensors import reciprocal_or_zero, spaced
+from ksieb_torch.functional.tensors import reciprocal_or_zero, sorted_columns, spaced
 
 # A variance this small beside the column's second moment, or an eigenvalue this small in a
 # correlation matrix, is rounding error.
@@ -58,7 +58,7 @@ def moments_from_sums(sums: Tensor) -> Moments:
 def usual_step(x: Tensor) -> Tensor:
     """How far each column lies from its median, on average, in the rows where it differs."""
     some = spaced(x, MEDIAN_ROWS)
-    distances = (x - some.sort(0).values[len(some) // 2 :][:1]).abs()
+    distances = (x - sorted_columns(some)[len(some) // 2 :][:1]).abs()
     return distances.sum(0) / (distances > 0).sum(0).clamp(min=1)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -48,7 +49,14 @@ def weighted_gram(features: Tensor, weights: Tensor) -> Tensor:
 
 def median(rows: Tensor) -> Tensor:
     """Of each column: the lower of two. Torch's own is refused on CUDA in deterministic mode."""
-    return rows.sort(0).values[(len(rows) - 1) // 2]
+    return sorted_columns(rows)[(len(rows) - 1) // 2]
+
+
+def sorted_columns(rows: Tensor) -> Tensor:
+    """Each in ascending order. On the CPU NumPy is ten times as fast, since it keeps no indices."""
+    if rows.is_cpu and not rows.requires_grad:
+        return torch.from_numpy(np.sort(rows.numpy(), 0))
+    return rows.sort(0).values
 
 
 def spaced(rows: Tensor, most: int) -> Tensor:

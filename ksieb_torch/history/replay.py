@@ -15,13 +15,16 @@ from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.faults import Invariants
-from ksieb_torch.nn.journal import add, note, replace, write
+from ksieb_torch.nn.journal import State, add, note, replace, write
 
 REWARD, WEIGHT, ROUND, ARM, SAMPLE_WEIGHT, POSITION, OFFSET = range(-7, 0)
 ERASED = -1
 """In the place of a record's arm."""
 PAGE = 32
 """Records are stored in pages of this many."""
+FIRST_POOL = 2**15
+"""The pool starts with room for about so many numbers, since each growth costs a hundred rounds."""
+TABLES = ("pool", "ids", "extra")
 
 
 def record_width(n_features: int) -> int:
@@ -140,13 +143,16 @@ class ReplayBuffer(Component):
 
     def note_next_rows(self, arm: NDArray[np.int64]) -> None:
         """Tell the journal that a kernel is about to append rows of these arms."""
-        position = self._seen[arm] + rank_within_arm(arm)
-        first = self._pages_taken.item()
-        opened = np.count_nonzero(position % PAGE == 0)
+        slots = self._slots(arm, self._seen[arm] + rank_within_arm(arm))
+        new_pages = slice(self._pages_taken.item() * PAGE, self._pages_after(arm) * PAGE)
         for table in (self._pool, self._ids, self._extra):
             if table.shape[1]:
-                note(table, self._slots(arm, position))
-                note(table, slice(first * PAGE, (first + opened) * PAGE))
+                note(table, slots)
+                note(table, new_pages)
+
+    def make_room(self, arm: NDArray[np.int64]) -> None:
+        """For rows of these arms. The state may move, but what is stored of it stays the same."""
+        self._grow_to(self._pages_after(arm))
 
     def of(self, arms: NDArray[np.int64]) -> Records:
         """A copy of these arms' records, each arm's oldest first."""
@@ -242,18 +248,33 @@ class ReplayBuffer(Component):
         page, offset = np.divmod(position % self.capacity, PAGE)
         return from_host(self._pages[arm, page] * PAGE + offset, self._pool.device)
 
+    def _in_use(self, name: str) -> State:
+        state = super()._in_use(name)
+        return state[: self._pages_taken.item() * PAGE] if name in TABLES else state
+
+    def _pages_after(self, arm: NDArray[np.int64]) -> int:
+        held = np.minimum(self._seen + np.bincount(arm, minlength=len(self._seen)), self.capacity)
+        return (-(-held // PAGE)).sum().item()
+
     def _take_pages(self, count: int) -> NDArray[np.int64]:
         first = int(self._pages_taken)
         needed = int(self._pages_taken + count)
-        size = len(self._pool) // PAGE
-        if needed > size:
-            while size < needed:
-                size += size // 2 + 1
-            length = min(size, self._pages.size) * PAGE
-            for name in ("pool", "ids", "extra"):
-                replace(self, f"_{name}", _lengthened(self.state_tensor(name), length))
+        self._grow_to(needed)
         write(self._pages_taken, needed)
         return np.arange(first, needed)
+
+    def _grow_to(self, needed: int) -> None:
+        """So many pages, or more."""
+        size = len(self._pool) // PAGE
+        if needed <= size:
+            return
+        width = sum(self.state_tensor(name).shape[1] for name in TABLES)
+        size = max(size, FIRST_POOL // (PAGE * width))
+        while size < needed:
+            size += size // 2 + 1
+        length = min(size, self._pages.size) * PAGE
+        for name in TABLES:
+            replace(self, f"_{name}", _lengthened(self.state_tensor(name), length))
 
 
 class RowLog(Component):

@@ -17,7 +17,7 @@ USUAL_RUNS = 40
 FEWEST_TURNS = 32
 TELLING_CHANGES = 20
 """After so many changes of reward, the run with which the stream opened is judged."""
-ARM, TURNS, CHANGES, ROWS = range(4)
+LAST_ARM, TURNS, CHANGES, ROWS = range(4)
 SHORTEST_OPENING = SHORTEST_SPELL + USUAL_RUNS
 
 
@@ -26,9 +26,14 @@ class Run(NamedTuple):
     rows: int
 
 
-def is_long(rows: int, changes: int, rounds: int) -> bool:
-    """Whether a run is too long for a stream whose reward had so many changes in so many rounds."""
-    return changes >= TELLING_CHANGES and rows > SHORTEST_SPELL + USUAL_RUNS * rounds / changes
+def is_long(rows: int, changes: int, rounds: int, pays_best: bool = False) -> bool:
+    """Whether a run is too long for a stream whose reward had so many changes in so many rounds.
+
+    A run of the best reward is no fault.
+    """
+    if pays_best or changes < TELLING_CHANGES:
+        return False
+    return rows > SHORTEST_SPELL + USUAL_RUNS * rounds / changes
 
 
 class Spells(Component):
@@ -73,9 +78,9 @@ class Spells(Component):
         write(self._reward, batch.reward[-1])
 
     def run_is_long(self, rounds: int, best_reward: float) -> bool:
-        """``rounds`` are those that have been learned. A run of the best reward is no fault."""
+        """``rounds`` are those that have been learned."""
         _, _, changes, rows = self._run.tolist()
-        return is_long(rows, changes, rounds) and bool(self._reward < best_reward)
+        return is_long(rows, changes, rounds, self._reward.item() >= best_reward)
 
     @property
     def run_spans_arms(self) -> bool:

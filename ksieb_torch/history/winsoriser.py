@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ksieb_torch.functional.tensors import median, spaced
+from ksieb_torch.functional.tensors import median, sorted_columns, spaced
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
@@ -28,7 +28,7 @@ class Bounds(NamedTuple):
         """From rows ``[n, d]``. Values at the median do not count, so a rare flag is not wild."""
         x = spaced(x, MOST_ROWS)
         centre = median(x)
-        distances = (x - centre).abs().sort(0, descending=True).values
+        distances = -sorted_columns(-(x - centre).abs())
         others = (distances > 0).sum(0)
         usual = distances.gather(0, others[None] // 10)[0]
         return cls(centre, torch.where(others >= FEWEST_VALUES, REACH * usual, torch.inf))

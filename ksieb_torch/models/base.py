@@ -70,6 +70,9 @@ class Model(Component, ABC):
     def learn(self, batch: Batch, operations: ModelOperations) -> None:
         """Learn a batch that is not empty."""
 
+    def make_room(self, arm: NDArray[np.int64]) -> None:
+        """To hold rows of these arms. It may move the state, and changes nothing that is stored."""
+
     def takes_at_once(self, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> bool:
         """Whether rows that bring a refit may be added to the sums as they are, before it."""
         return False

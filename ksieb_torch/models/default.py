@@ -206,6 +206,9 @@ class DefaultModel(Model):
         self.stack.schedule.count(batch.arm)
         self.refit_after(batch.arm, operations, range_doubled)
 
+    def make_room(self, arm: NDArray[np.int64]) -> None:
+        self.history.replay.make_room(arm)
+
     def takes_at_once(self, arm: NDArray[np.int64], reward: NDArray[np.float64]) -> bool:
         history = self.history
         schedule = self.stack.schedule
@@ -312,7 +315,8 @@ class DefaultModel(Model):
             self.positions.rows_until_due(len(pulls)),
             self.effects.refit_round - rounds if self.effects else sys.maxsize,
         )
-        most = 0 if history.rewards.family_is_outdated else rounds + rows
+        # The first row sets the origins about which all sums are taken.
+        most = 0 if history.rewards.family_is_outdated or not rounds else rounds + rows
         return Allowance(
             rounds=min(most, self.stack.schedule.refit_round),
             pulls=pulls + self.stack.schedule.rows_until_due(pulls),

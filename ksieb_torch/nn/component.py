@@ -153,7 +153,7 @@ class Component(nn.Module):
     def whole_state(self, prefix: str = "") -> Iterator[tuple[str, State]]:
         """The state itself, not to be written to, under its keys in a ``state_dict``."""
         for name in self._parts:
-            yield prefix + name, self._state(name)
+            yield prefix + name, self._in_use(name)
         for name, child in self._inner():
             yield from child.whole_state(f"{prefix}{name}.")
 
@@ -287,11 +287,17 @@ class Component(nn.Module):
         finally:
             vars(self)["_buffers"] = Buffers(self, self._parts)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # A module finds its children only after every other lookup has failed, which is slow.
+        if isinstance(value, Component) and not name.startswith("_"):
+            vars(self)[name] = value
+
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
         for name in self._parts:
-            destination[prefix + name] = copied(self._state(name))
+            destination[prefix + name] = copied(self._in_use(name))
 
     def _load_from_state_dict(
         self,
@@ -336,6 +342,10 @@ class Component(nn.Module):
 
     def _state(self, name: str) -> State:
         return vars(self)[f"_{name}"]
+
+    def _in_use(self, name: str) -> State:
+        """Without any room that is kept for rows to come."""
+        return self._state(name)
 
     def _inner(self) -> Iterator[tuple[str, "Component"]]:
         return ((name, one) for name, one in self._modules.items() if isinstance(one, Component))

@@ -79,8 +79,13 @@ class Placement:
         self.moves = 0
         """How often any of it has moved, so that no view of it outlives its memory."""
         self.views: Any = None
-        """A back end's, which a move drops."""
+        self.single_rows: Any = None
+        """These two are a back end's, and a move drops them."""
         self._device = weakref.WeakMethod(device)  # A cycle would keep a dropped policy's memory.
+
+    def note_move(self) -> None:
+        self.moves += 1
+        self.views = self.single_rows = None
 
     def device(self) -> torch.device | None:
         device = self._device()
@@ -90,8 +95,7 @@ class Placement:
 def place(owner: object, name: str, value: object) -> None:
     """``owner.name = value``, with nothing noted."""
     if placement := vars(owner).get("_placement"):
-        placement.moves += 1
-        placement.views = None
+        placement.note_move()
     vars(owner)[name] = value
 
 

@@ -5,13 +5,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.functional.checks import Check, wait
+from ksieb_torch.functional.cholesky import factorize_
 from ksieb_torch.functional.kernels import kernel_named
 from ksieb_torch.functional.nystrom import nystrom_map
 from ksieb_torch.functional.tensors import products
 from ksieb_torch.nn.component import Arms, Component, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
-from ksieb_torch.nn.solver import RidgeSolver
+from ksieb_torch.nn.solver import Factorize, RidgeSolver
 
 LEAST_RIDGE = 1e-10
 """A ridge of zero stands for this one: with none, an arm with few rows would predict NaN."""
@@ -58,6 +59,7 @@ class NystromRidge(Component):
         gram: Tensor,
         ridge: Tensor,
         check: Check = wait,
+        factorize: Factorize = factorize_,
     ) -> None:
         """Replace all that ``arm`` has learned."""
         write(self._landmarks, landmarks, arm)
@@ -65,7 +67,7 @@ class NystromRidge(Component):
         write(self._gram, gram, arm)
         ridges = ridge.clamp(min=LEAST_RIDGE).expand(gram.shape[-1] - 1)
         write(self._ridge, pad(ridges, (0, 1)), arm)
-        self.solver.restart(arm, self._system, check)
+        self.solver.restart(arm, self._system, check, factorize)
 
     def _system(self, arms: Arms) -> Tensor:
         return self._gram[arms] + torch.diag_embed(self._ridge[arms])

@@ -22,6 +22,9 @@ from ksieb_torch.nn.journal import write
 Systems = Callable[[Arms], Tensor]
 """Gives some arms' ridged Gram matrices, which may be overwritten."""
 
+Factorize = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""As ``factorize_``."""
+
 MAX_ATTEMPTS = 8
 FEATURES_PER_UPDATE = 48
 """Refactorising m features costs about as much as m / 48 rank-one updates."""
@@ -57,15 +60,18 @@ class RidgeSolver(Component):
         else:
             self._refactor(arms, system(arms))
 
-    def refactor_all(self, system: Systems) -> None:
-        every_arm = torch.arange(len(self._matrix), device=self._matrix.device)
-        for arms in every_arm.split(max(1, WORKSPACE // self._matrix[0].numel())):
-            self._refactor(arms, system(arms))
+    def refactor_all(self, system: Systems, factorize: Factorize = factorize_) -> None:
+        count = max(1, WORKSPACE // self._matrix[0].numel())
+        for first in range(0, self.n_arms, count):
+            arms = slice(first, first + count)
+            self._refactor(arms, system(arms), factorize)
 
-    def restart(self, arm: Arms, system: Systems, check: Check = wait) -> None:
+    def restart(
+        self, arm: Arms, system: Systems, check: Check = wait, factorize: Factorize = factorize_
+    ) -> None:
         """Factorise a system in new features, for which the last solver is no fallback."""
         write(self._jitter, 0.0, arm)
-        solver, worked = factorize_(system(arm))
+        solver, worked = factorize(system(arm))
         if check(worked):
             write(self._matrix, solver, arm)
             return
@@ -91,13 +97,14 @@ class RidgeSolver(Component):
         yield "each solver has a jitter", len(self._jitter) == len(self._matrix)
         yield "each solver ends in 1", (self._matrix[..., Y, Y] - 1).abs() < 1e-6
 
-    def _refactor(self, arms: Arms, system: Tensor) -> Tensor:
+    def _refactor(self, arms: Arms, system: Tensor, factorize: Factorize = factorize_) -> Tensor:
         """Factorise ``system``, which is overwritten, without waiting to hear if that worked."""
         jitter = self._jitter[arms]
         system.diagonal(dim1=-2, dim2=-1).mul_(1 + jitter)
-        solver, worked = factorize_(system)
+        solver, worked = factorize(system)
         worked = worked[..., None]
         more = (jitter * JITTER_GROWTH).clamp(LEAST_JITTER, 1.0)
-        write(self._matrix, torch.where(worked[..., None], solver, self._matrix[arms]), arms)
+        torch.where(worked[..., None], solver, self._matrix[arms], out=solver)
+        write(self._matrix, solver, arms)
         write(self._jitter, torch.where(worked, jitter, more), arms)
         return worked

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from ksieb_torch.backend.acting import Acting
 from ksieb_torch.data.inputs import Values, check_count
@@ -17,6 +18,7 @@ from ksieb_torch.exploration.base import Marginals
 from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import Component
+from ksieb_torch.policy.distributed import GROUPS
 from ksieb_torch.policy.threads import needs_care, on_one_thread, public
 
 
@@ -97,6 +99,12 @@ class Chooser(Component, ABC):
         >>> arm.item(), propensity.item(), probs.tolist()
         (2, 0.5, [0.5, 0.0, 0.5])
         """
+        placement = None if is_dynamo_compiling() else self._placement
+        if placement and placement.single_rows and mask is None and boost is None:
+            with self._lock:
+                single_rows = GROUPS.WORLD is None and placement.single_rows
+                if single_rows and (decision := single_rows.act(x)):
+                    return _decision(decision)
         if self.keep_on_cpu or needs_care():
             return self._act_with_care(x, mask, boost)
         return self._act(x, mask, boost)

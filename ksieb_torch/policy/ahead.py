@@ -16,7 +16,9 @@ def compile_ahead() -> Path:
     x = generator.standard_normal((200, 3, 2))
     with torch.device("cpu"):
         ranker = KSiegeRanker(2, seed=0, distributed=False)
-        KSiege(2, 2, seed=0, distributed=False).act(x[0, 0])
+        policy = KSiege(2, 2, seed=0, distributed=False)
+    for row in x[0]:
+        policy.act(row)
     for rows in np.split(x, 10):
         arm, propensity, _ = ranker.act(rows)
         ranker.update(rows, arm, generator.random(len(rows)) < 0.5, propensity)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
 from ksieb_torch.backend.acting import Acting, Setup
 from ksieb_torch.backend.tensors import Learner, inverse_floor
@@ -22,7 +23,7 @@ from ksieb_torch.data.reader import Reader
 from ksieb_torch.data.spaces import ActionSpace
 from ksieb_torch.effects.summary import ColumnSummary
 from ksieb_torch.exploration import explorer_named
-from ksieb_torch.exploration.schedule import Epsilon, as_schedule, checked_epsilon
+from ksieb_torch.exploration.schedule import Clock, Epsilon, as_schedule, checked_epsilon
 from ksieb_torch.functional.tensors import from_host, to_host
 from ksieb_torch.history.fingerprints import Fingerprints, FingerprintSample
 from ksieb_torch.inference.confidence import Confidence
@@ -189,6 +190,11 @@ class Bandit(Chooser):
         >>> policy.pulls.tolist()
         [2, 1]
         """
+        if not is_dynamo_compiling() and weight is None and self._placement.single_rows:
+            with self._lock:
+                single_rows = GROUPS.WORLD is None and self._placement.single_rows
+                if single_rows and single_rows.learn(x, arm, reward, propensity):
+                    return
         if needs_care():
             self._update_with_care(x, arm, reward, propensity, weight)
         else:
@@ -431,7 +437,7 @@ class Bandit(Chooser):
             self._fingerprints.erase(found.start, ids.flatten())
 
         with self._lock:
-            self._rounds = None
+            self._drop_rounds()
             all_or_nothing(erase)
 
     @public
@@ -613,12 +619,21 @@ class Bandit(Chooser):
             explorer = explorer_named(
                 settings.options["explorer"], settings.kind == "paper", self._model.turns()
             )
-            setup = Setup(self._reader(), self._stream.cursor(), explorer)
+            cursor = self._stream.cursor()
             learner = Learner(
-                self._model, self._fingerprints, self._inverse_floors, self._placement
+                self._model,
+                self._fingerprints,
+                self._inverse_floors,
+                self._placement,
+                Clock(settings.options["epsilon"], self._model.round_counter()),
+                cursor.ahead,
             )
-            rounds = self._rounds = Rounds(learner, setup, settings.options["epsilon"])
+            rounds = self._rounds = Rounds(learner, Setup(self._reader(), cursor, explorer))
         return rounds
+
+    def _drop_rounds(self) -> None:
+        self._placement.single_rows = None
+        self._rounds = None
 
     def _fit(self) -> Fit:
         with self._lock:
@@ -675,7 +690,7 @@ class Bandit(Chooser):
                 self._outer_device = fn(torch.zeros(1, dtype=torch.int64, device=here)).device
                 return self
             check_device(fn, self.device)
-            self._rounds = None
+            self._drop_rounds()
             return super()._apply(fn, recurse)
 
     def _listing_device(self) -> torch.device | None:

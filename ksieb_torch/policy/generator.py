@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ksieb_torch.backend.tensors import DrawsAhead
 from ksieb_torch.data.inputs import check_count
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import write
@@ -54,9 +55,11 @@ class Cursor:
         # Memory views give and take a number in half the time.
         self._position = position.reshape(1).data
         self._group = object()
-        self._start = 0
-        self._numbers = np.empty(0)
+        self._start = -AHEAD
+        self._numbers = np.zeros(AHEAD)
         self._singly = self._numbers.data
+        self.ahead = DrawsAhead(position, np.array(self._start), self._numbers)
+        """For a process that is in no group."""
 
     def take(self, count: int) -> NDArray[np.float64]:
         position = self._position[0]
@@ -67,10 +70,7 @@ class Cursor:
             at = 0
             numbers = np.random.Generator(bits).random(max(count, AHEAD))
             if count <= AHEAD:
-                self._group = GROUPS.WORLD
-                self._start = position
-                self._numbers = numbers
-                self._singly = numbers.data
+                self._keep(numbers, position)
         self._position[0] = position + count
         return numbers[at : at + count]
 
@@ -84,6 +84,15 @@ class Cursor:
 
     def put_back(self, count: int) -> None:
         self._position[0] -= count
+
+    def _keep(self, numbers: NDArray[np.float64], start: int) -> None:
+        # Until the numbers are in place, no position is among them.
+        self.ahead.start[()] = self._start = -AHEAD
+        self._numbers[:] = numbers
+        self._group = GROUPS.WORLD
+        self._start = start
+        if self._group is None:
+            self.ahead.start[()] = start
 
 
 class OwnDraws:

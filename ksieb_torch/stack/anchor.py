@@ -1,5 +1,6 @@
 """The features in which a single-index model is linear, near one direction and one link."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -69,6 +70,15 @@ class Anchor(NamedTuple):
     def rotation(self) -> Tensor:
         """The matrix that takes a direction among ``[u, z⊥]`` to ``x``'s units."""
         return self.matrix[..., X, X].mT
+
+
+class NewCurve(NamedTuple):
+    anchor: Anchor
+    gram: Tensor
+    ridge: Tensor
+    meat: Callable[[Tensor], Tensor] | None
+    """The middle of the sandwich, given the solver, if it is needed yet."""
+    degrees_moved: float
 
 
 class CurveFit(NamedTuple):

@@ -1,7 +1,5 @@
 """Each arm's curve: a kernel ridge regression that learns the direction with the link."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -16,7 +14,8 @@ from ksieb_torch.nn.component import EVERY_ARM, Arms, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
 from ksieb_torch.nn.nystrom_ridge import NystromRidge
-from ksieb_torch.stack.anchor import ACROSS, ALONG, ONE_AND_ALONG, Anchor, CurveFit
+from ksieb_torch.nn.solver import Factorize
+from ksieb_torch.stack.anchor import ACROSS, ALONG, ONE_AND_ALONG, Anchor, CurveFit, NewCurve
 from ksieb_torch.stack.search import (
     CURVED,
     LINK,
@@ -92,20 +91,19 @@ class Curves(NystromRidge):
     def restart(
         self,
         arm: int,
-        anchor: Anchor,
+        new: NewCurve,
         feature_scale: Tensor,
-        gram: Tensor,
-        ridge: Tensor,
-        meat: Callable[[Tensor], Tensor] | None,
+        factorize: Factorize,
     ) -> None:
-        """Move the arm to a new anchor. ``meat``, if it is needed yet, is given the new solver."""
+        """Move the arm to a new anchor."""
+        anchor, gram, ridge, meat, _ = new
         write(self._anchored, 1, arm)
         write(self._feature_scale, feature_scale, arm)
         write(self._anchor, anchor.matrix, arm)
         write(self._slope, anchor.slope, arm)
         write(self._slope_map, anchor.slope_map, arm)
         write(self._reward_scale, anchor.reward_scale, arm)
-        self._restart(arm, anchor.landmarks, anchor.nystrom, gram, ridge)
+        self._restart(arm, anchor.landmarks, anchor.nystrom, gram, ridge, factorize=factorize)
         write(self._meat, meat(self.solver.matrices(arm)) if meat else 0.0, arm)
 
     def is_finite(self, arm: int) -> bool:

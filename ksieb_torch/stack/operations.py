@@ -2,9 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from ksieb_torch.data.batch import Batch
+from ksieb_torch.functional.cholesky import factorize_
 from ksieb_torch.functional.tensors import weighted_gram
 from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
@@ -15,6 +17,7 @@ from ksieb_torch.stack.anchor import Anchor
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.held import clipped_columns
 from ksieb_torch.stack.hierarchy import Posterior, Prior, Spending, Standardisation
+from ksieb_torch.stack.sample import Sample
 from ksieb_torch.stack.search import IndexFit, LinkBasis, Search
 from ksieb_torch.stack.snapshot import StackSnapshot
 from ksieb_torch.stack.stack import Normal, Stack
@@ -56,6 +59,14 @@ class Operations:
 
     def weighted_gram(self, features: Tensor, weights: Tensor) -> Tensor:
         return weighted_gram(features, weights)
+
+    def factorize(self, system: Tensor) -> tuple[Tensor, Tensor]:
+        return factorize_(system)
+
+    def meat(self, sample: Sample, features: Tensor, weights: Tensor, solver: Tensor) -> Tensor:
+        """``weights`` are as for :meth:`weighted_gram`."""
+        y, root = weights
+        return sample.meat(torch.cat([features, y[None]]).mul_(root), solver)
 
     def standardised(self, units: Standardisation, gram: Tensor) -> Tensor:
         return units.gram(gram)

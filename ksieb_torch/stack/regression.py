@@ -6,13 +6,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ksieb_torch.functional.cholesky import factorize_
 from ksieb_torch.functional.layout import Y, row_width
 from ksieb_torch.functional.moments import OUTGROWN, PINNED
 from ksieb_torch.functional.tensors import all_finite, products, to_host
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component, zeros
 from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import add, write
-from ksieb_torch.nn.solver import RidgeSolver
+from ksieb_torch.nn.solver import Factorize, RidgeSolver
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.hierarchy import (
     SLOPE_BLOCK,
@@ -80,7 +81,7 @@ class HierarchicalRegression(Component):
         self.solver.learn(arms, weighted, self._system)
         write(self._coefficients, self.solver.coefficients(arms), arms)
 
-    def restart(self, fit: HierarchicalFit) -> None:
+    def restart(self, fit: HierarchicalFit, factorize: Factorize = factorize_) -> None:
         """Take a new fit, and wake."""
         if not self.awake:
             self.allocate(len(self._coefficients))
@@ -100,7 +101,7 @@ class HierarchicalRegression(Component):
         write(self._mu, fit.mu)
         write(self._prior, as_gram(fit.prior, fit.mu, blocks_of(fit.design), fit.standardisation))
         write(self._gram, fit.gram)
-        self._solve_again()
+        self._solve_again(factorize)
 
     def is_finite(self) -> bool:
         return all_finite(self._gram, self._prior, self._coefficients, self.solver.matrices())
@@ -189,6 +190,6 @@ class HierarchicalRegression(Component):
     def _system(self, arms: Arms) -> Tensor:
         return self._gram[arms] + self._prior
 
-    def _solve_again(self) -> None:
-        self.solver.refactor_all(self._system)
+    def _solve_again(self, factorize: Factorize = factorize_) -> None:
+        self.solver.refactor_all(self._system, factorize)
         write(self._coefficients, self.solver.coefficients())

@@ -255,7 +255,10 @@ for method in ("fork", "spawn", "fork"):
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_neither_ctrl_c_nor_a_kill_leaves_a_worker():
     def is_running(worker):
-        return worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE
+        try:
+            return worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
 
     with subprocess.Popen([sys.executable, "-c", STUCK], stdout=subprocess.PIPE, text=True) as run:
         try:

@@ -54,7 +54,7 @@ class KernelActing(Acting):
         self._named = NamedArrays(columns, self._active.size) if columns else None
         self._single_rows = single_row_shapes(setup.reader)
         self._row_shape = (setup.reader.n_features,) if self._single_rows else None
-        self._one_row = Packed(OneRow(scoring, self._exploring, self._active, NO_OFFSETS))
+        self.one_row = Packed(OneRow(scoring, self._exploring, self._active, NO_OFFSETS))
         self._act_on_row: Callable[..., bool] | None = None
         self._no_probs = np.zeros(self._active.size)
 
@@ -74,7 +74,7 @@ class KernelActing(Acting):
                 kernel = self._act_on_row or self._bind_to_row()
                 arm, chance, probs = NO_ARM.copy(), NO_CHANCE.copy(), self._no_probs.copy()
                 uniform = self._draws.take_one()
-                if kernel(self._one_row, row, epsilon, rounds, uniform, arm, chance, probs):
+                if kernel(self.one_row, row, epsilon, rounds, uniform, arm, chance, probs):
                     return from_numpy(arm), from_numpy(chance), from_numpy(probs)
                 self._draws.put_back(1)
         values, spread, allowed, single = self._ucb(request)
@@ -107,7 +107,7 @@ class KernelActing(Acting):
         return from_numpy(arm), from_numpy(chance)
 
     def _bind_to_row(self) -> Callable[..., bool]:
-        like = self._one_row, self._no_probs, 0.0, 0, 0.0, NO_ARM, NO_CHANCE, self._no_probs
+        like = self.one_row, self._no_probs, 0.0, 0, 0.0, NO_ARM, NO_CHANCE, self._no_probs
         self._act_on_row = direct(act_on_row, *like)
         return self._act_on_row
 

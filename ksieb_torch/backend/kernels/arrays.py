@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ksieb_torch.compiled.views import Rows
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.reader import Reader
 
 FLOAT, WHOLE = np.dtype(np.float64), np.dtype(np.int64)
@@ -13,6 +15,20 @@ FLOAT, WHOLE = np.dtype(np.float64), np.dtype(np.int64)
 
 def array(tensor: Tensor) -> NDArray[Any]:
     return np.ascontiguousarray(tensor.numpy())
+
+
+def blank_rows(x: NDArray[np.float64], ids: NDArray[np.int64] | None = None) -> Rows:
+    """With what each field holds where the user says nothing."""
+    ids = np.zeros((len(x), 0), WHOLE) if ids is None else ids
+    arm, position, order = np.zeros((3, len(x)), WHOLE)
+    reward, propensity, weight = np.ones((3, len(x)))
+    return Rows(x, ids, arm, reward, propensity, weight, position, order, *np.zeros((5, len(x))))
+
+
+def rows_of(batch: Batch) -> Rows:
+    given = {name: np.ascontiguousarray(getattr(batch, name)) for name in Batch._fields[3:]}
+    numbers = batch.numbers if batch.extra.shape[1] else batch.x
+    return blank_rows(array(numbers), array(batch.ids))._replace(**given)
 
 
 def single_row_shapes(reader: Reader) -> dict[Any, bool]:

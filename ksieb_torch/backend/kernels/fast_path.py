@@ -1,84 +1,52 @@
 """Updates that only add to sums, each learned by one kernel."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
-from ksieb_torch.backend.kernels.arrays import FLOAT, WHOLE, array, as_array, single_row_shapes
+from ksieb_torch.backend.kernels.arrays import WHOLE, as_array, blank_rows, rows_of
 from ksieb_torch.backend.kernels.named import NamedArrays
-from ksieb_torch.backend.kernels.packing import note_policy
-from ksieb_torch.backend.tensors import BeforeRefit, inverse_floor
+from ksieb_torch.backend.kernels.one_row import RowToLearn
+from ksieb_torch.backend.kernels.packing import catch_up, note_policy
+from ksieb_torch.backend.tensors import BeforeRefit, Learner, inverse_floor
 from ksieb_torch.compiled import fast_path
 from ksieb_torch.compiled.acting import pick
 from ksieb_torch.compiled.fast_path import LEARNED, NEEDS_REFIT
-from ksieb_torch.compiled.jit import direct
 from ksieb_torch.compiled.packing import Packed
 from ksieb_torch.compiled.views import Rows
 from ksieb_torch.data.batch import Batch, learning_order
 from ksieb_torch.data.inputs import Values
 from ksieb_torch.data.reader import Reader
-from ksieb_torch.models.base import Model
 from ksieb_torch.models.default import DefaultModel
-
-NUMBERS = frozenset((float, int, bool))
-HAVE_LISTS = frozenset((Tensor, np.ndarray, *np.sctypeDict.values()))
-
-
-def blank_rows(x: NDArray[np.float64], ids: NDArray[np.int64] | None = None) -> Rows:
-    """With what each field holds where the user says nothing."""
-    ids = np.zeros((len(x), 0), WHOLE) if ids is None else ids
-    arm, position, order = np.zeros((3, len(x)), WHOLE)
-    reward, propensity, weight = np.ones((3, len(x)))
-    return Rows(x, ids, arm, reward, propensity, weight, position, order, *np.zeros((5, len(x))))
-
-
-def rows_of(batch: Batch) -> Rows:
-    given = {name: np.ascontiguousarray(getattr(batch, name)) for name in Batch._fields[3:]}
-    numbers = batch.numbers if batch.extra.shape[1] else batch.x
-    return blank_rows(array(numbers), array(batch.ids))._replace(**given)
 
 
 class KernelFastPath:
-    def __init__(self, reader: Reader, policy: Packed, model: Model) -> None:
+    def __init__(self, learner: Learner, reader: Reader, policy: Packed) -> None:
+        self._learner = learner
+        self._clock = learner.clock
         self._policy = policy
-        self._model = model
-        self._needs_checks = model.checks_features
+        self._needs_checks = learner.model.checks_features
         self._n_features = reader.n_features
         self._space = reader.space
         self._n_active = int(reader.active.sum())
-        self._n_others = inverse_floor(1.0, self._n_active)
-        self._single_rows = single_row_shapes(reader)
-        is_plain = self._single_rows and not self._needs_checks
-        self._row_shape = (reader.n_features,) if is_plain else None
         self._order = learning_order(1)
         self._named = NamedArrays(reader.columns, len(reader.active)) if reader.columns else None
-        n_ids, n_extra = (
-            (reader.columns.n_ids, reader.columns.n_extra) if reader.columns else (0, 0)
-        )
-        self._one = blank_rows(
-            np.zeros((1, reader.n_features + n_extra)), np.zeros((1, n_ids), WHOLE)
-        )
-        self._packed_one = Packed(self._one)
-        self._x = self._one.x[0]
-        self._labels = self._one.arm.data, self._one.reward.data, self._one.propensity.data
-        self._kernel: Callable[..., int] | None = None
+        self._one = RowToLearn(reader, policy)
+
+    def catch_up(self) -> None:
+        catch_up(self._learner, self._policy)
 
     def learn(self, batch: Batch, inverse_floor: float) -> bool | BeforeRefit:
         return self._learn(rows_of(batch), inverse_floor)
 
     def learn_unchecked(
-        self, x: Values, arm: Values, reward: Values, propensity: Values, epsilon: float
+        self, x: Values, arm: Values, reward: Values, propensity: Values
     ) -> bool | BeforeRefit:
-        """The commonest calls, with no detour through tensors."""
-        if type(x) is np.ndarray and x.dtype == FLOAT and x.shape == self._row_shape:
-            self._x[...] = x
-            floor = self._n_others / epsilon if epsilon else np.inf
-            return self._learn_one(arm, reward, propensity, floor)
+        """With no detour through tensors."""
         if self._needs_checks:
             return False
+        epsilon = self._clock.resting_epsilon or self._clock.epsilon()
         row_axes = self._space.row_axes
         ids = None
         if self._named:
@@ -92,10 +60,8 @@ class KernelFastPath:
                 return False
         floor = inverse_floor(epsilon, self._space.n_choices(shape, self._n_active))
         if len(shape) == row_axes or shape[0] == 1:
-            if not self._single_rows:
-                return self._learn_one(arm, reward, propensity, floor, contexts, ids)
-            self._x[...] = contexts
-            return self._learn_one(arm, reward, propensity, floor)
+            has_labels = self._one.take_labels(arm, reward, propensity)
+            return has_labels and self._learn_one(contexts, ids, floor)
 
         given = {"arm": as_array(arm, WHOLE), "reward": as_array(reward)}
         if propensity is not None:
@@ -118,55 +84,31 @@ class KernelFastPath:
         outcome = fast_path.learn(self._policy, packed, floor, False)
         return outcome == LEARNED or (outcome == NEEDS_REFIT and self._before_refit(packed, floor))
 
+    def _learn_one(
+        self, contexts: NDArray[np.float64], ids: NDArray[np.int64] | None, floor: float
+    ) -> bool | BeforeRefit:
+        """Its labels are in place. Where each choice has its own row, it picks one."""
+        row = self._one.rows
+        has_arms = self._space.row_axes == 1
+        if has_arms and ids is None:
+            row.x[...] = contexts
+        elif pick(contexts.reshape(-1, contexts.shape[-1]), contexts.shape[-2], row.arm, row.x):
+            if ids is not None:
+                row.ids[0] = ids[0, row.arm.item()]
+            if not has_arms:
+                row.arm[0] = 0
+        else:
+            return False
+        outcome = self._one.learner()(floor, False)
+        if outcome == NEEDS_REFIT:
+            return self._before_refit(self._one.packed, floor)
+        return outcome == LEARNED
+
     def _before_refit(self, rows: Packed, floor: float) -> BeforeRefit:
         def learn() -> bool:
-            assert isinstance(self._model, DefaultModel)
-            note_policy(self._model, self._policy.value, rows.value.arm)
+            model = self._learner.model
+            assert isinstance(model, DefaultModel)
+            note_policy(model, self._policy.value, rows.value.arm)
             return fast_path.learn(self._policy, rows, floor, True) == LEARNED
 
         return BeforeRefit(rows.value.arm, rows.value.reward, learn)
-
-    def _learn_one(
-        self,
-        arm: Values,
-        reward: Values,
-        propensity: Values,
-        floor: float,
-        choices: NDArray[np.float64] | None = None,
-        ids: NDArray[np.int64] | None = None,
-    ) -> bool | BeforeRefit:
-        """If each choice has its own row among ``choices``, it picks one. Else it is in place."""
-        try:
-            # Written out, since each call would be a fortieth of a round.
-            arm = arm.tolist() if type(arm) in HAVE_LISTS else arm
-            reward = reward.tolist() if type(reward) in HAVE_LISTS else reward
-            chance = propensity.tolist() if type(propensity) in HAVE_LISTS else propensity
-            if type(arm) is list:
-                (arm,), (reward,), (chance,) = map(_listed, (arm, reward, chance))
-            chance = 1.0 if propensity is None else chance
-            if not (type(arm) is int and type(reward) in NUMBERS and type(chance) in NUMBERS):
-                return False
-            # Through memory views, which take a number in half the time.
-            arms, rewards, chances = self._labels
-            arms[0] = arm
-            rewards[0] = reward
-            chances[0] = chance
-        except (OverflowError, RuntimeError, ValueError):
-            return False
-        if choices is not None:
-            row = self._one
-            if not pick(choices.reshape(-1, choices.shape[-1]), choices.shape[-2], row.arm, row.x):
-                return False
-            if ids is not None:
-                row.ids[0] = ids[0, arm]
-            arms[0] = arm if self._space.row_axes == 1 else 0
-        if self._kernel is None:
-            self._kernel = direct(fast_path.learn, self._policy, self._packed_one, 0.0, False)
-        outcome = self._kernel(self._policy, self._packed_one, floor, False)
-        if outcome == NEEDS_REFIT:
-            return self._before_refit(self._packed_one, floor)
-        return outcome == LEARNED
-
-
-def _listed(values: Any) -> list[Any]:
-    return values if type(values) is list else [values]

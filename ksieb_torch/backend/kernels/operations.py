@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ksieb_torch.backend.kernels.arrays import array
-from ksieb_torch.backend.kernels.fast_path import rows_of
+from ksieb_torch.backend.kernels.arrays import array, rows_of
 from ksieb_torch.backend.kernels.packing import KERNELS, live_model, note_stack
 from ksieb_torch.backend.tensors import Learner
 from ksieb_torch.compiled import fitting, views
@@ -27,6 +26,7 @@ from ksieb_torch.stack.anchor import Anchor
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.hierarchy import Posterior, Prior, Spending, Standardisation
 from ksieb_torch.stack.refit.sums import StandardisedSums
+from ksieb_torch.stack.sample import Sample
 from ksieb_torch.stack.search import LINK, N_LANDMARKS, IndexFit, LinkBasis, Search
 from ksieb_torch.stack.snapshot import StackSnapshot
 from ksieb_torch.stack.stack import Normal, Stack
@@ -103,6 +103,19 @@ class KernelOperations(ModelOperations):
         gram = np.zeros((features.shape[0] + 1,) * 2)
         sum_kernels.weighted_gram(array(features), array(weights), gram)
         return torch.from_numpy(gram)
+
+    def factorize(self, system: Tensor) -> tuple[Tensor, Tensor]:
+        systems = array(system)
+        solvers = np.zeros(systems.shape)
+        worked = np.empty(systems.shape[:-2], np.int64)
+        shape = -1, *systems.shape[-2:]
+        sum_kernels.factorize_all(systems.reshape(shape), solvers.reshape(shape), worked.ravel())
+        return torch.from_numpy(solvers), torch.from_numpy(worked.astype(bool))
+
+    def meat(self, sample: Sample, features: Tensor, weights: Tensor, solver: Tensor) -> Tensor:
+        meat = np.zeros(solver.shape)
+        sum_kernels.meat(*map(array, (features, weights, sample.copies, solver)), meat)
+        return torch.from_numpy(meat)
 
     def standardised(self, units: Standardisation, gram: Tensor) -> Tensor:
         out = np.empty(gram.shape)

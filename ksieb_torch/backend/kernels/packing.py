@@ -16,6 +16,8 @@ from ksieb_torch.functional.families import RewardScale
 from ksieb_torch.functional.families.binary import Binary
 from ksieb_torch.functional.families.real import Real
 from ksieb_torch.functional.kernels import Kernel, matern32, matern52, rbf
+from ksieb_torch.history.fingerprints import Fingerprints
+from ksieb_torch.models.allowance import Allowance
 from ksieb_torch.models.default import DefaultModel
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import EVERY_ARM
@@ -63,8 +65,8 @@ def live_policy(learner: Learner) -> Packed | None:
         reach=winsoriser.reach,
         design=stack.base.design,
         solver=stack.base.solver.matrix,
-        noise=float(model.stack.base.noise()),
-        between_arms=float(model.stack.base.between_arm_variance()),
+        noise=np.zeros(()),
+        between_arms=np.zeros(()),
         landmarks=stack.curves.landmarks,
         lines=np.zeros((n_arms, 4, width)),
         kernel_coefficients=np.zeros((n_arms, 2, N_LANDMARKS)),
@@ -72,28 +74,47 @@ def live_policy(learner: Learner) -> Packed | None:
         totals=np.zeros((2, n_arms)),
         rewards=np.zeros(3),
         level=packed.value.level.now,
-        standing=_standing(model.standing()),
+        standing=np.zeros((3, n_arms if n_arms > 1 else 0)),
         memory=model.history.forgetting.memory,
-    )
-    allowance = model.allowance()
-    passed = model.rounds - model.history.rounds
-    most = learner.fingerprints.last_round + 1 - passed
-    allowance = allowance._replace(
-        rounds=min(allowance.rounds, most), rounds_with_refit=min(allowance.rounds_with_refit, most)
     )
     policy = fast_path.Policy(
         model=packed,
         scoring=Packed(scoring),
         effects=live_effects(model.effects, n_arms, model.optimism),
-        scored_pulls=np.full(n_arms, -1, np.int64),
+        scored_pulls=np.zeros(n_arms, np.int64),
         spare_pulls=np.zeros(n_arms, np.int64),
         fingerprints=learner.fingerprints.views(views.Fingerprints),
         inverse_floors=learner.inverse_floors,
-        allowance=allowance,
-        passed=passed,
+        allowance=_allowance(model, learner.fingerprints),
+        passed=model.screen.n_passed,
     )
-    fast_path.refresh_scoring(whole := Packed(policy))
+    _score_afresh(model, whole := Packed(policy))
     return whole
+
+
+def catch_up(learner: Learner, policy: Packed) -> None:
+    """Bring a live policy up to date with refits of the stack, which have moved no state."""
+    model = learner.model
+    assert isinstance(model, DefaultModel)
+    policy.set("allowance", _allowance(model, learner.fingerprints))
+    _score_afresh(model, policy)
+
+
+def _allowance(model: DefaultModel, fingerprints: Fingerprints) -> Allowance:
+    allowance = model.allowance()
+    most = fingerprints.last_round + 1 - model.screen.n_passed
+    return allowance._replace(
+        rounds=min(allowance.rounds, most), rounds_with_refit=min(allowance.rounds_with_refit, most)
+    )
+
+
+def _score_afresh(model: DefaultModel, policy: Packed) -> None:
+    scoring = policy.value.scoring.value
+    scoring.noise[()] = float(model.stack.base.noise())
+    scoring.between_arms[()] = float(model.stack.base.between_arm_variance())
+    scoring.standing[...] = _standing(model.standing())
+    policy.value.scored_pulls.fill(-1)
+    fast_path.refresh_scoring(policy)
 
 
 def note_stack(stack: Stack, n_arms: int, arm: NDArray[np.int64]) -> None:
@@ -133,8 +154,8 @@ def frozen_scoring(snapshot: Snapshot) -> Packed | None:
         reach=_own(stack.bounds.reach),
         design=views.Design(*map(_own, stack.design)),
         solver=_own(posterior.solver),
-        noise=float(posterior.arms.noise),
-        between_arms=float(posterior.arms.between_arms),
+        noise=_own(posterior.arms.noise),
+        between_arms=_own(posterior.arms.between_arms),
         landmarks=_own(stack.curves.landmarks),
         lines=_own(stack.curves.lines),
         kernel_coefficients=_own(stack.curves.kernel_coefficients),

@@ -1,7 +1,6 @@
 """Refitting one arm's curve: a new anchor, and the arm's sums in its features."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.layout import REGRESSORS, X, Y
 from ksieb_torch.functional.moments import Moments, Whitening
 from ksieb_torch.functional.stein import curvature_direction
-from ksieb_torch.stack.anchor import Anchor, CurveFit
+from ksieb_torch.stack.anchor import Anchor, CurveFit, NewCurve
 from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.refit.regression import MOST_MOVE, SETTLED_MOVE
 from ksieb_torch.stack.refit.sums import CarriedSums, HeldSums, StandardisedSums
@@ -22,15 +21,6 @@ from ksieb_torch.stack.search import IndexFit, LinkBasis, Search
 MOST_SEARCHES = 3
 GAUSS_NEWTON_STEPS = 5
 NEWTON_STEPS = 2
-
-
-class NewCurve(NamedTuple):
-    anchor: Anchor
-    gram: Tensor
-    ridge: Tensor
-    meat: Callable[[Tensor], Tensor]
-    """The middle of the sandwich, given the solver."""
-    degrees_moved: float
 
 
 class CurveProblem(NamedTuple):

@@ -107,9 +107,9 @@ class CurveRefit:
         new = self._problem.refit(old, sample, fitted, starts, linear=kind is RefitKind.LINEAR)
         # An arm is refitted once more before it evicts a row, and until then its rows give this.
         needs_meat = history.pulls[arm] >= history.replay.capacity or not sample.complete
-        meat = new.meat if needs_meat else None
+        new = new if needs_meat else new._replace(meat=None)
         scale = self._problem.population.scale
-        stack.curves.restart(arm, new.anchor, scale, new.gram, new.ridge, meat)
+        stack.curves.restart(arm, new, scale, self._source.operations.factorize)
         require_finite(stack.curves.is_finite(arm))
         # Sums that forget never grow enough to outweigh a ridge as large as the rewards.
         unit = stack.line.noise().sqrt() if history.forgetting.is_on else self._source.units()[1]

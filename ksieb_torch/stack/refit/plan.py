@@ -129,7 +129,7 @@ class Refits:
 
         def refit_line() -> bool:
             line, _ = problem.refitted(stack.line.fit(), design, groups.of(complete & reread))
-            stack.line.restart(line)
+            stack.line.restart(line, source.operations.factorize)
             return require_finite(stack.line.is_finite())
 
         stack.attempt(refit_line)

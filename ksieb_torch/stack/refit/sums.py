@@ -30,8 +30,7 @@ class HeldSums:
         return self._operations.weighted_gram(features, self._weights)
 
     def meat(self, features: Tensor, solver: Tensor) -> Tensor:
-        y, root = self._weights
-        return self.sample.meat(torch.cat([features, y[None]]).mul_(root), solver)
+        return self._operations.meat(self.sample, features, self._weights, solver)
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """What :meth:`gram` is made of: ``[y, √weight]``, a projector, and the evicted sums."""

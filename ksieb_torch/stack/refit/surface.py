@@ -84,7 +84,7 @@ class SurfaceTrial:
         surface, gain = self._refitted() if was_awake else self._woken()
         self._schedule_next(gain, gap)
         if surface:
-            stack.surface.restart(surface)
+            stack.surface.restart(surface, self._problem.operations.factorize)
             return require_finite(stack.surface.is_finite())
         if was_awake:
             stack.surface.sleep()
