@@ -7,7 +7,16 @@ from ksieb_torch.compiled.constants import LARGEST
 from ksieb_torch.compiled.families import intercept_bonus, mean_at_ucb
 from ksieb_torch.compiled.features import bumps, design_features, gather, regression_at, stacked
 from ksieb_torch.compiled.jit import entry, inner, leaf
-from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, splat, store
+from ksieb_torch.compiled.lanes import (
+    WIDTH,
+    Counts,
+    Floats,
+    load,
+    panels,
+    shaped,
+    splat,
+    store,
+)
 from ksieb_torch.compiled.views import LEAST, MOST, SPREAD, Scoring
 from ksieb_torch.stack.search import N_LANDMARKS
 
@@ -63,9 +72,9 @@ def score_rows(scoring: Scoring, x: Floats, offsets: Floats, values: Floats) -> 
 
     ``offsets`` has the effects' mean and bonus for each of the values, or for none.
     """
-    if not all_finite(x.reshape(x.size)):
+    if not all_finite(shaped(x, (x.size,))):
         return REFUSED
-    out = values.reshape(len(x), len(scoring.solver))
+    out = shaped(values, (len(x), len(scoring.solver)))
     work = panels(4, max(scoring.solver.shape[1], N_LANDMARKS))
     rows = np.empty(WIDTH, np.int64)
     for start in range(0, len(x), WIDTH):

@@ -22,12 +22,8 @@ from ksieb_torch.compiled.lanes import (
 
 WIDE = 64
 """Beyond this size, a Gram matrix repays turning its panels into strips."""
-
-
-@inlined
-def rows_per_sum(size: int) -> int:
-    """A narrow matrix's rows should stay in the nearest cache. A wide one is dear to go over."""
-    return 256 if size > WIDE else 12 * WIDTH
+ROWS_PER_SUM = 256
+"""Enough to repay a pass over a Gram matrix, and few enough to stay in the cache."""
 
 
 @leaf
@@ -85,6 +81,20 @@ def multiply(matrix: Floats, panel: Floats, out: Floats, is_lower: bool) -> None
         store(out, min(top + 2, height - 1), c)
         store(out, min(top + 1, height - 1), b)
         store(out, top, a)
+
+
+@inlined
+def squared_length(lower: Floats, panel: Floats) -> Lanes:
+    """Of ``lower @ panel``, where ``lower`` has zeros above its diagonal."""
+    whole = len(lower) - len(lower) % 4
+    squares = splat(0.0)
+    for top in range(0, whole, 4):
+        a, b, c, d = _four_dots(lower, top, panel, 0, top + 4)
+        squares += (a * a + b * b) + (c * c + d * d)
+    for i in range(max(whole, 0), len(lower)):
+        a = dot(lower[i, : i + 1], panel)
+        squares += a * a
+    return squares
 
 
 @leaf

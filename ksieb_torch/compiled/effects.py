@@ -9,7 +9,7 @@ from ksieb_torch.compiled.acting import all_finite
 from ksieb_torch.compiled.constants import COLUMN_BITS, LARGEST_MULTIPLIER, LEADING
 from ksieb_torch.compiled.history import mix
 from ksieb_torch.compiled.jit import entry, inlined, inner, leaf
-from ksieb_torch.compiled.lanes import Counts, Floats
+from ksieb_torch.compiled.lanes import Counts, Floats, shaped
 from ksieb_torch.compiled.views import Effects, Model, Rows, Weighing
 
 _filter_rows = leaf(constants.filter_rows)
@@ -100,7 +100,7 @@ def predict(weighing: Weighing, ids: Counts, numbers: Floats, offsets: Floats) -
     """Twin of ``EffectsSnapshot.of_rows``: each mean and bonus. Returns whether all is finite."""
     shape = 1, len(weighing.left)
     _predict(weighing, ids, numbers, np.empty(shape, np.int64), np.empty(shape), offsets)
-    return all_finite(numbers.reshape(numbers.size))
+    return all_finite(shaped(numbers, (numbers.size,)))
 
 
 @inner

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ksieb_torch.compiled.constants import AUTO_GREED, GREED, TIE, WHOLE
-from ksieb_torch.compiled.jit import entry, inner, leaf
+from ksieb_torch.compiled.jit import entry, inlined, inner, leaf
 from ksieb_torch.compiled.lanes import Counts, Floats
 from ksieb_torch.compiled.views import AUTO, CAP, EPSILON_GREEDY, GROUP, MARGIN, Exploring
 
@@ -13,7 +13,7 @@ AHEAD, LEADS, BEHIND = -2.0, -1.0, 1.0
 """Marks of choices. One that is not allowed has 0."""
 
 
-@leaf
+@inlined
 def _best_allowed(values: Floats, allowed: Floats) -> tuple[float, float]:
     """With how many are allowed: none, if ``allowed`` holds anything but 0 and 1."""
     best = -math.inf
@@ -34,7 +34,7 @@ def _allows_none(allowed: Floats) -> bool:
     return count == 0
 
 
-@leaf
+@inlined
 def _draw(weights: Floats, uniform: float) -> int:
     """Twin of ``exploration.base.draw``."""
     whole = 0.0
@@ -73,7 +73,7 @@ def _leading_score(caps: Floats, values: Floats, allowed: Floats, best: float, t
         best = following
 
 
-@leaf
+@inlined
 def _behind(
     exploring: Exploring, values: Floats, lead: float, steep: float, available: float, marks: Floats
 ) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from ksieb_torch.compiled.constants import (
 )
 from ksieb_torch.compiled.fitting import curve_weight, fit_rows
 from ksieb_torch.compiled.jit import entry, inlined, inner, leaf
-from ksieb_torch.compiled.lanes import Counts, Floats
+from ksieb_torch.compiled.lanes import Counts, Floats, shaped
 from ksieb_torch.compiled.views import (
     CAP,
     LEAST,
@@ -62,7 +62,7 @@ def _is_valid(rows: Rows) -> bool:
     for row in range(len(rows.arm)):
         if not (0 < rows.propensity[row] <= 1 and 0 < rows.sample_weight[row] <= HEAVIEST):
             return False
-    return all_finite(rows.x.reshape(rows.x.size)) and all_finite(rows.reward)
+    return all_finite(shaped(rows.x, (rows.x.size,))) and all_finite(rows.reward)
 
 
 @leaf

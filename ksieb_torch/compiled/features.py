@@ -2,7 +2,7 @@
 
 import math
 
-from ksieb_torch.compiled.algebra import dot, multiply, multiply_vector
+from ksieb_torch.compiled.algebra import dot, multiply, multiply_vector, squared_length
 from ksieb_torch.compiled.constants import INDEX, INTERCEPT, N_LANDMARKS
 from ksieb_torch.compiled.jit import inlined, leaf
 from ksieb_torch.compiled.lanes import (
@@ -15,6 +15,7 @@ from ksieb_torch.compiled.lanes import (
     exp,
     larger,
     load,
+    shaped,
     splat,
     sqrt,
     store,
@@ -114,7 +115,7 @@ def design_features(
     d, n_landmarks = len(design.centre), len(design.landmarks)
     store(out, 0, 1.0)
     if n_landmarks and n_rows == 1:
-        _surface_at_first(design, columns, out[1 + d :], spare.reshape(spare.size))
+        _surface_at_first(design, columns, out[1 + d :], shaped(spare, (spare.size,)))
     elif n_landmarks:
         for j in range(d):
             centred = load(columns, 1 + j) - design.centre[j]
@@ -150,13 +151,9 @@ def regression_at(
 ) -> tuple[Lanes, Lanes]:
     """The fit and ``jᵀA⁻¹j``, at features whose ``y`` is zero."""
     if n_rows == 1 and len(solver) > LONG_ROW:
-        fitted, leverage = _regression_at_first(solver, features, spare.reshape(spare.size))
+        fitted, leverage = _regression_at_first(solver, features, shaped(spare, (spare.size,)))
         return splat(fitted), splat(leverage)
-    multiply(solver, features, spare, len(solver) > 0)
-    leverages = splat(0.0)
-    for k in range(len(solver) - 1):
-        leverages += load(spare, k) * load(spare, k)
-    return 0.0 - load(spare, len(solver) - 1), leverages
+    return 0.0 - dot(solver[-1], features), squared_length(solver[:-1], features)
 
 
 @leaf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ksieb_torch.compiled import families
-from ksieb_torch.compiled.algebra import add_products, dot, factorize, rank_one_update, rows_per_sum
+from ksieb_torch.compiled.algebra import ROWS_PER_SUM, add_products, dot, factorize, rank_one_update
 from ksieb_torch.compiled.constants import JITTER_GROWTH, LEAST_JITTER
 from ksieb_torch.compiled.features import (
     anchor_features,
@@ -23,6 +23,7 @@ from ksieb_torch.compiled.lanes import (
     load,
     panels,
     panels_for,
+    shaped,
     sqrt,
     store,
     total,
@@ -175,7 +176,7 @@ def by_arm(arm: Counts, n_arms: int) -> tuple[Counts, Counts]:
 @inner
 def _split(memory: Floats, count: int, height: int) -> tuple[Floats, Floats]:
     """So many panels from its start, and the rest."""
-    return memory[: count * height].reshape(count, height, WIDTH), memory[count * height :]
+    return shaped(memory, (count, height, WIDTH)), memory[count * height :]
 
 
 @inner
@@ -184,8 +185,7 @@ def fit_rows(model: Model, rows: Rows) -> None:
     stack = model.stack
     base, line, curves = stack.base, stack.line, stack.curves
     replay = model.history.replay
-    chunk = rows_per_sum(len(base.prior))
-    blocks = panels_for(min(len(rows.arm), chunk))
+    blocks = panels_for(min(len(rows.arm), ROWS_PER_SUM))
     all_held = True
     one = min(blocks, 1)
     size = len(base.prior)
@@ -209,8 +209,8 @@ def fit_rows(model: Model, rows: Rows) -> None:
         if end == first:
             continue
         work.stacking_sums[0] = work.stacking_sums[1] = work.stacking_sums[2] = 0.0
-        for start in range(first, end, chunk):
-            own = order[start : min(start + chunk, end)]
+        for start in range(first, end, ROWS_PER_SUM):
+            own = order[start : min(start + ROWS_PER_SUM, end)]
             for block in range(panels_for(len(own))):
                 _weighted_panel(model, rows, own[block * WIDTH : (block + 1) * WIDTH], work, block)
             add_products(base.gram[arm], work.base, len(own))

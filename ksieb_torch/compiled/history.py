@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ksieb_torch.compiled import constants
-from ksieb_torch.compiled.algebra import add_products, rows_per_sum
+from ksieb_torch.compiled.algebra import ROWS_PER_SUM, add_products
 from ksieb_torch.compiled.constants import (
     ARM,
     BLOCK,
@@ -38,11 +38,10 @@ def add_moments(features: Features, x: Floats, sums: Floats, beyond: Floats) -> 
     """Twin of ``FeatureStatistics.learn``, into ``sums`` and ``beyond``."""
     centre, reach = features.winsoriser.centre, features.winsoriser.reach
     d = len(centre)
-    chunk = rows_per_sum(d)
-    work = panels(panels_for(min(len(x), chunk)), d + 2)
+    work = panels(panels_for(min(len(x), ROWS_PER_SUM)), d + 2)
     own = np.empty(WIDTH, np.int64)
-    for start in range(0, len(x), chunk):
-        size = min(len(x) - start, chunk)
+    for start in range(0, len(x), ROWS_PER_SUM):
+        size = min(len(x) - start, ROWS_PER_SUM)
         for block in range(panels_for(size)):
             panel = work[block]
             count = min(size - block * WIDTH, WIDTH)

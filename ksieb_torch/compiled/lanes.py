@@ -14,7 +14,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
+from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 from ksieb_torch.compiled.jit import inlined, inner
 
@@ -152,13 +154,42 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, index, value), lower
 
 
+@intrinsic
+def shaped(_: Any, array: Any, shape: Any) -> Any:
+    """The start of a contiguous array, in a ``shape`` of no more numbers than it has.
+
+    Numba's own ``reshape`` calls out to C, which for one row costs more than many a sum.
+    """
+    kind = array.copy(ndim=len(shape))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        old = context.make_array(array)(context, builder, values[0])
+        new = context.make_array(kind)(context, builder)
+        lengths = cgutils.unpack_tuple(builder, values[1])
+        strides = contiguous_strides(builder, lengths, old.itemsize)
+        populate_array(new, old.data, lengths, strides, old.itemsize, old.meminfo, old.parent)
+        if context.enable_boundscheck:
+            one_more = builder.add(old.nitems, old.nitems.type(1))
+            cgutils.do_boundscheck(context, builder, new.nitems, one_more)
+        return impl_ret_borrowed(context, builder, kind, new._getvalue())
+
+    return (kind(array, shape), lower) if array.layout == "C" else None
+
+
+def contiguous_strides(builder: Any, shape: list[Any], itemsize: Any) -> list[Any]:
+    strides = [itemsize]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    return strides[: len(shape)]
+
+
 @inner
 def panels(count: int, height: int) -> Floats:
     """Unwritten panels ``[count, height, WIDTH]``, each starting on a cache line."""
     size = count * height * WIDTH
     memory = np.empty(size + 8)
     start = np.int64(-memory.ctypes.data % 64) // 8
-    return memory[start : start + size].reshape(count, height, WIDTH)
+    return shaped(memory[start:], (count, height, WIDTH))
 
 
 @inlined
@@ -171,7 +202,7 @@ def clamp(value: Lanes, least: Lanes, most: Lanes) -> Lanes:
     return smaller(larger(value, least), most)
 
 
-TAYLOR = tuple(1 / math.factorial(power) for power in range(12, -1, -1))
+TAYLOR = tuple(1 / math.factorial(power) for power in range(14))
 LN2_HIGH, LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 
@@ -181,7 +212,10 @@ def exp(value: Lanes) -> Lanes:
     value = clamp(value, -300.0, 300.0)
     whole = nearest(value * (1 / (LN2_HIGH + LN2_LOW)))
     rest = value - whole * LN2_HIGH - whole * LN2_LOW
-    series = splat(0.0)
-    for term in TAYLOR:
-        series = series * rest + term
-    return series * power_of_two(whole)
+    # Odd and even powers apart, so that neither sum waits for the other.
+    square = rest * rest
+    even = odd = splat(0.0)
+    for power in range(len(TAYLOR) - 2, -1, -2):
+        even = even * square + TAYLOR[power]
+        odd = odd * square + TAYLOR[power + 1]
+    return (even + odd * rest) * power_of_two(whole)

@@ -16,6 +16,8 @@ from numba.extending import NativeValue, lower_getattr_generic, models, register
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
+from ksieb_torch.compiled.lanes import contiguous_strides
+
 Layout = tuple[tuple[str, Any], ...]
 """Each field's name, with its own layout, or an array's type and axes, or a number's type."""
 
@@ -129,12 +131,10 @@ def _read(context: Any, builder: Any, kind: _PackedType, words: Any, name: str) 
         return builder.bitcast(word(0), context.get_value_type(field))
     size = WORD(field.dtype.bitwidth // 8)
     shape = [word(1 + axis) for axis in range(field.ndim)]
-    strides = [size]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
+    strides = contiguous_strides(builder, shape, size)
     array = context.make_array(field)(context, builder)
     data = builder.inttoptr(word(0), array.data.type)
-    populate_array(array, data, shape, strides[: field.ndim], size, meminfo=None)
+    populate_array(array, data, shape, strides, size, meminfo=None)
     return array._getvalue()
 
 

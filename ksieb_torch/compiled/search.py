@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ksieb_torch.compiled.algebra import (
+    ROWS_PER_SUM,
     add_cross_products,
     add_products,
     dot,
     factorize,
-    rows_per_sum,
     take,
 )
 from ksieb_torch.compiled.constants import (
@@ -118,12 +118,11 @@ def _gram(sums: Sums, basis: Basis, direction: Floats, slope: Floats) -> Floats:
     (mirror, sign) = _mirror(direction)
     gram = np.zeros((size, size))
     moved = np.zeros((size, n_old + 1))
-    chunk = rows_per_sum(size)
-    work = panels(panels_for(chunk), size)
-    old = panels(panels_for(chunk), n_old + 1)
+    work = panels(panels_for(ROWS_PER_SUM), size)
+    old = panels(panels_for(ROWS_PER_SUM), n_old + 1)
     spare = panels(2, max(d, N_LANDMARKS))
-    for start in range(0, n_columns if n_old else n_held, chunk):
-        blocks = panels_for(min(n_columns - start, chunk))
+    for start in range(0, n_columns if n_old else n_held, ROWS_PER_SUM):
+        blocks = panels_for(min(n_columns - start, ROWS_PER_SUM))
         for block in range(blocks):
             z = spare[0]
             features = work[block]
@@ -140,7 +139,7 @@ def _gram(sums: Sums, basis: Basis, direction: Floats, slope: Floats) -> Floats:
             take(sums.transfer, start + block * WIDTH, old[block])
         if n_old:
             add_cross_products(moved, work, old, blocks, n_old < 0)
-        count = max(min(n_held - start, chunk), 0)
+        count = max(min(n_held - start, ROWS_PER_SUM), 0)
         for block in range(panels_for(count)):
             take(sums.held, start + block * WIDTH, spare[1])
             weigh(work[block], size, load(spare[1], 0), load(spare[1], 1))

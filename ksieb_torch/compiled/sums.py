@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ksieb_torch.compiled.algebra import (
+    ROWS_PER_SUM,
     add_products,
     dot,
     factorize,
     multiply,
     put,
-    rows_per_sum,
     take,
 )
 from ksieb_torch.compiled.constants import N_LANDMARKS, ROUNDING
@@ -24,7 +24,7 @@ from ksieb_torch.compiled.features import (
     stacked,
     weigh,
 )
-from ksieb_torch.compiled.jit import entry
+from ksieb_torch.compiled.jit import entry, leaf
 from ksieb_torch.compiled.lanes import WIDTH, Counts, Floats, load, panels, panels_for, store
 from ksieb_torch.compiled.views import Design
 
@@ -67,15 +67,14 @@ def clipped_columns(table: Floats, centre: Floats, reach: Floats, columns: Float
 def design_gram(design: Design, columns: Floats, weights: Floats, gram: Floats) -> None:
     """Twin of ``Design.gram``, into zeros. ``weights [A, 2, n]``: responses, and roots."""
     size = gram.shape[1]
-    chunk = rows_per_sum(size)
-    work = panels(panels_for(chunk), size)
+    work = panels(panels_for(ROWS_PER_SUM), size)
     spare = panels(3, size)
     for arm in range(len(columns)):
         n_rows = columns.shape[2]
         while n_rows and weights[arm, 1, n_rows - 1] == 0:
             n_rows -= 1
-        for start in range(0, n_rows, chunk):
-            count = min(n_rows - start, chunk)
+        for start in range(0, n_rows, ROWS_PER_SUM):
+            count = min(n_rows - start, ROWS_PER_SUM)
             for block in range(panels_for(count)):
                 take(columns[arm], start + block * WIDTH, spare[0])
                 take(weights[arm], start + block * WIDTH, spare[1])
@@ -126,47 +125,37 @@ def anchor_regressors(anchors: Any, columns: Floats, out: Floats) -> None:
         put(spare[1], out, start)
 
 
+@leaf
+def _weigh_by_residuals(solver: Floats, copies: Floats, weighted: Floats, spare: Floats) -> None:
+    """Twin of ``Sample.meat``, for one panel and before its products."""
+    minus_residual, leverage = regression_at(solver, weighted, spare, WIDTH)
+    store(spare, 0, minus_residual)
+    store(spare, 1, leverage)
+    for lane in range(min(len(copies), WIDTH)):
+        pull = spare[1, lane] / copies[lane]
+        pull = min(pull, 1 - ROUNDING) if pull <= 1 + ROUNDING else 0.0
+        spare[0, lane] /= (1 - pull) * math.sqrt(copies[lane])
+    weigh(weighted, len(solver), load(weighted, len(solver) - 1), load(spare, 0))
+
+
 @entry
-def weighted_gram(features: Floats, weights: Floats, gram: Floats) -> None:
-    """Twin of ``tensors.weighted_gram``, into zeros."""
+def weighted_gram(
+    features: Floats, weights: Floats, solver: Floats, copies: Floats, gram: Floats
+) -> None:
+    """Twin of ``tensors.weighted_gram``, into zeros. Given a solver, of ``Operations.meat``."""
     size, n_rows = len(gram), weights.shape[1]
-    chunk = rows_per_sum(size)
-    work = panels(panels_for(chunk), size)
+    work = panels(panels_for(ROWS_PER_SUM), size)
     spare = panels(1, size)[0]
-    for start in range(0, n_rows, chunk):
-        count = min(n_rows - start, chunk)
+    for start in range(0, n_rows, ROWS_PER_SUM):
+        count = min(n_rows - start, ROWS_PER_SUM)
         for block in range(panels_for(count)):
-            take(features, start + block * WIDTH, work[block])
-            take(weights, start + block * WIDTH, spare)
+            first = start + block * WIDTH
+            take(features, first, work[block])
+            take(weights, first, spare)
             weigh(work[block], size, load(spare, 0), load(spare, 1))
+            if len(solver):
+                _weigh_by_residuals(solver, copies[first:], work[block], spare)
         add_products(gram, work, count)
-
-
-@entry
-def meat(features: Floats, weights: Floats, copies: Floats, solver: Floats, out: Floats) -> None:
-    """Twin of ``Operations.meat``, into zeros."""
-    size, n_rows = len(out), weights.shape[1]
-    chunk = rows_per_sum(size)
-    work = panels(panels_for(chunk), size)
-    spare = panels(2, size)
-    given, projected = spare[0], spare[1]
-    for start in range(0, n_rows, chunk):
-        count = min(n_rows - start, chunk)
-        for block in range(panels_for(count)):
-            weighted = work[block]
-            take(features, start + block * WIDTH, weighted)
-            take(weights, start + block * WIDTH, given)
-            weigh(weighted, size, load(given, 0), load(given, 1))
-            minus_residual, leverage = regression_at(solver, weighted, projected, WIDTH)
-            store(given, 1, leverage)
-            store(given, 2, minus_residual)
-            for lane in range(min(count - block * WIDTH, WIDTH)):
-                own = copies[start + block * WIDTH + lane]
-                pull = given[1, lane] / own
-                pull = min(pull, 1 - ROUNDING) if pull <= 1 + ROUNDING else 0.0
-                given[2, lane] /= (1 - pull) * math.sqrt(own)
-            weigh(weighted, size, load(weighted, size - 1), load(given, 2))
-        add_products(out, work, count)
 
 
 @entry

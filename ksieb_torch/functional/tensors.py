@@ -21,6 +21,13 @@ def to_host(tensor: Tensor) -> NDArray[Any]:
     return tensor.numpy(force=True)
 
 
+def untouched_zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """On the CPU they take no memory until they are written to, which torch's own do."""
+    if like.is_cpu:
+        return torch.from_numpy(np.zeros(shape, to_host(like).dtype))
+    return like.new_zeros(shape)
+
+
 def all_finite(*tensors: Tensor) -> bool:
     """On a GPU this waits for the device, once."""
     return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())

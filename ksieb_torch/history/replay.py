@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.data.batch import Batch
-from ksieb_torch.functional.tensors import from_host, to_host
+from ksieb_torch.functional.tensors import from_host, to_host, untouched_zeros
 from ksieb_torch.nn.blocks import rank_within_arm
 from ksieb_torch.nn.component import Component, zeros
 from ksieb_torch.nn.faults import Invariants
@@ -158,6 +158,10 @@ class ReplayBuffer(Component):
         """A copy of these arms' records, each arm's oldest first."""
         return self.at(self.slots_of(arms)[0])
 
+    def rewards(self) -> NDArray[np.float64]:
+        """Of all the records."""
+        return to_host(self._pool[:, REWARD][self.slots_of(np.arange(len(self._seen)))[0]])
+
     def slots_of(
         self, arms: NDArray[np.int64], most: int = sys.maxsize
     ) -> tuple[Tensor, NDArray[np.int64]]:
@@ -271,7 +275,7 @@ class ReplayBuffer(Component):
         width = sum(self.state_tensor(name).shape[1] for name in TABLES)
         size = max(size, FIRST_POOL // (PAGE * width))
         while size < needed:
-            size += size // 2 + 1
+            size = 2 * size + 1
         length = min(size, self._pages.size) * PAGE
         for name in TABLES:
             replace(self, f"_{name}", _lengthened(self.state_tensor(name), length))
@@ -316,6 +320,6 @@ def _record_invariants(table: Tensor, rounds: int) -> Invariants:
 
 def _lengthened(pool: Tensor, length: int) -> Tensor:
     with torch.inference_mode(False):
-        longer = pool.new_zeros(*pool.shape[:-2], length, pool.shape[-1])
+        longer = untouched_zeros(pool, (*pool.shape[:-2], length, pool.shape[-1]))
     longer[..., : pool.shape[-2], :] = pool
     return longer

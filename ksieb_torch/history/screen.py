@@ -29,6 +29,15 @@ class WildReward(NamedTuple):
     round: int
 
 
+class _Verdict(NamedTuple):
+    """Which rewards are wild."""
+
+    of_each: NDArray[np.bool_]
+    """Of those that wait, and then of the new ones."""
+    of_held: bool
+    """Whether any that has been learned is."""
+
+
 class Screen(Component):
     """A wild reward waits here, unlearned, until enough like it show that it is no accident.
 
@@ -80,6 +89,11 @@ class Screen(Component):
     def is_in_long_run(self, history: History) -> bool:
         return self.spells.run_is_long(history.rounds, history.rewards.range()[1])
 
+    def goes_on_with_spell(self, history: History, batch: Batch) -> bool:
+        """Whether :meth:`is_spell` is sure to hold, once this batch is recorded."""
+        spell = self.spell(history)
+        return spell is not None and bool((batch.reward == spell.reward).all())
+
     def is_spell(self, history: History, batch: Batch) -> bool:
         """Whether all of the batch that was last recorded lies in one."""
         spell = self.spell(history)
@@ -92,25 +106,17 @@ class Screen(Component):
 
     def holds_a_wild_reward(self, history: History, batch: Batch) -> bool:
         """Whether the history does, now that this batch shows more of what is usual."""
-        if not (history.rounds and _is_early(history)):
-            return False
-        held = _held_rewards(history)
-        waiting = to_host(Records(self._records).reward)
-        return bool(are_wild(np.concatenate([held, waiting, batch.reward]))[: len(held)].any())
+        return self._judge(history, batch.reward).of_held
 
     def is_clear(self, history: History, reward: NDArray[np.float64]) -> bool:
         """Whether no reward waits, and none that is held or among these is wild."""
-        if len(self._records):
-            return False
-        if _is_early(history):
-            return not are_wild(np.concatenate([reward, _held_rewards(history)])).any()
-        return not _wild_beside(history, reward).any()
+        verdict = self._judge(history, reward)
+        return not (len(self._records) or verdict.of_held or verdict.of_each.any())
 
     def admitted(self, history: History, batch: Batch, rounds: int) -> Batch:
         """The batch without its wild rewards, and with any that waited and no longer are."""
         waiting = Records(self._records)
-        rewards = np.concatenate([to_host(waiting.reward), batch.reward])
-        is_wild = _wild_beside(history, rewards)
+        is_wild = self._judge(history, batch.reward).of_each
         if not (is_wild.any() or len(self._records)):
             return batch
         new = Records.of(
@@ -125,6 +131,16 @@ class Screen(Component):
 
     def erase(self, place: int, ids: Tensor) -> None:
         self._hold(~torch.isin(self._ids[:, place], ids), self._records, self._ids, self._extra)
+
+    def _judge(self, history: History, reward: NDArray[np.float64]) -> _Verdict:
+        new = np.concatenate([to_host(Records(self._records).reward), reward])
+        if history.rounds <= EARLY_ROUNDS and history.replay.holds_all:
+            is_wild = are_wild(np.concatenate([new, history.replay.rewards()]))
+            return _Verdict(is_wild[: len(new)], bool(is_wild[len(new) :].any()))
+        # Rare large orders may have been evicted, and the range remembers them.
+        low, high = history.rewards.range()
+        is_wild = are_wild(np.concatenate([new, [low, high] * FEWEST_OTHERS]), (low + high) / 2)
+        return _Verdict(is_wild[: len(new)], False)
 
     def _hold(self, marked: Tensor, *tables: Tensor) -> None:
         for name, table in zip(("_records", "_ids", "_extra"), tables, strict=True):
@@ -151,20 +167,3 @@ def are_wild(rewards: NDArray[np.float64], centre: float | None = None) -> NDArr
     m = np.arange(1, len(furthest) - FEWEST_OTHERS + 1)
     apart = m[furthest[m - 1] > FACTOR_PER_WITNESS**m * furthest[m]]
     return distance > (furthest[apart[-1]] if len(apart) else np.inf)
-
-
-def _wild_beside(history: History, rewards: NDArray[np.float64]) -> NDArray[np.bool_]:
-    if _is_early(history):
-        return are_wild(np.concatenate([rewards, _held_rewards(history)]))[: len(rewards)]
-    # Rare large orders may have been evicted, and the range remembers them.
-    low, high = history.rewards.range()
-    is_wild = are_wild(np.concatenate([rewards, [low, high] * FEWEST_OTHERS]), (low + high) / 2)
-    return is_wild[: len(rewards)]
-
-
-def _is_early(history: History) -> bool:
-    return history.rounds <= EARLY_ROUNDS and history.replay.holds_all
-
-
-def _held_rewards(history: History) -> NDArray[np.float64]:
-    return to_host(history.replay.of(np.arange(len(history.pulls))).reward)

@@ -78,7 +78,7 @@ class Model(Component, ABC):
         return False
 
     def refit_after(self, arm: NDArray[np.int64], operations: ModelOperations) -> None:
-        """Whatever has come due with rows of these arms, which have just been learned."""
+        """Whatever has come due with an update of these arms, which has just been learned."""
 
     def goes_on_with_spell(self, batch: Batch) -> bool:
         """If so, learning it would only count its rows."""

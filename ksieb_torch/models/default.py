@@ -126,8 +126,7 @@ class DefaultModel(Model):
             self.standings.note_batch_size(size)
 
     def goes_on_with_spell(self, batch: Batch) -> bool:
-        spell = self.screen.spell(self.history)
-        return spell is not None and bool((batch.reward == spell.reward).all())
+        return self.screen.goes_on_with_spell(self.history, batch)
 
     def _pass_over(self, batch: Batch) -> None:
         """Only ``health`` hears of these rows. The level had begun to follow those before them."""
@@ -158,7 +157,9 @@ class DefaultModel(Model):
             size = min(len(batch.arm) - done, forgetting.rounds_to_tick(history.rounds))
             limits = self.stack.schedule, self.positions, self._rows_at_once
             for rows in passes(batch.arm[done : done + size], history, *limits, jumped):
-                self._learn_pass(batch.part(done + rows), first_round + done + rows, operations)
+                part = batch.part(done + rows)
+                range_doubled = self._learn_pass(part, first_round + done + rows, operations)
+                self._refit(part.arm, operations, range_doubled, len(batch.arm))
             if (kept := forgetting.advance(history.rounds)) < 1:
                 self.forget(kept)
         self.level.note_rewards(batch.reward, history.rounds)
@@ -180,7 +181,8 @@ class DefaultModel(Model):
 
     def _learn_pass(
         self, batch: Batch, rounds: NDArray[np.int64], operations: ModelOperations
-    ) -> None:
+    ) -> bool:
+        """Returns whether the rewards' range has doubled."""
         history = self.history
         range_doubled = self._record_rewards(batch, operations)
         history.features.learn(batch.x)
@@ -204,7 +206,7 @@ class DefaultModel(Model):
             self.positions.schedule_refit()
             self.stack.attempt(lambda: self.positions.refit(self._reward_prior()))
         self.stack.schedule.count(batch.arm)
-        self.refit_after(batch.arm, operations, range_doubled)
+        return range_doubled
 
     def make_room(self, arm: NDArray[np.int64]) -> None:
         self.history.replay.make_room(arm)
@@ -218,13 +220,20 @@ class DefaultModel(Model):
         is_due = history.rounds + len(arm) >= schedule.refit_round
         return not is_due or self.screen.is_clear(history, reward)
 
-    def refit_after(
-        self, arm: NDArray[np.int64], operations: ModelOperations, range_doubled: bool = False
+    def refit_after(self, arm: NDArray[np.int64], operations: ModelOperations) -> None:
+        self._refit(arm, operations, False, len(arm))
+
+    def _refit(
+        self,
+        arm: NDArray[np.int64],
+        operations: ModelOperations,
+        range_doubled: bool,
+        update_size: int,
     ) -> None:
         history = self.history
         due = self.stack.schedule.due(arm)
         refits = due or history.rounds >= self.stack.schedule.refit_round
-        self._refits(operations).when_due(due, range_doubled)
+        self._refits(operations).when_due(due, range_doubled, update_size)
         if refits:
             self.standings.check_when_due(self.stack, history, self.level.now())
         history.recent.note_failures(self.stack.failed_refits, self.rounds)
@@ -241,9 +250,7 @@ class DefaultModel(Model):
         scale = self.history.rewards.scale()
         y = scale.family.mean(fitted - self.level.surprise())
         if bias := self.positions.bias():
-            position = batch.position.clip(max=len(bias.factor) - 1)
-            shown = bias.at(from_host(position, self.device))
-            y = shown.lift + shown.factor * y
+            y = bias.as_shown(y, from_host(batch.position, self.device))
         self.history.recent.record(batch, rounds, scale.origin + scale.span * y)
 
     def _refit_effects_when_due(self, batch: Batch, range_doubled: bool) -> None:
@@ -318,7 +325,7 @@ class DefaultModel(Model):
         # The first row sets the origins about which all sums are taken.
         most = 0 if history.rewards.family_is_outdated or not rounds else rounds + rows
         return Allowance(
-            rounds=min(most, self.stack.schedule.refit_round),
+            rounds=min(most, self.stack.due_round),
             pulls=pulls + self.stack.schedule.rows_until_due(pulls),
             # Effects are refitted before they learn a row.
             rounds_with_refit=0 if self.effects else most,

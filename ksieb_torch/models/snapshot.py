@@ -37,11 +37,8 @@ class Snapshot(NamedTuple):
 
     def at_positions(self, expected: Tensor) -> Tensor:
         """Rewards ``[..., k]`` when shown first, as those at the positions where they stand."""
-        k = expected.shape[-1]
         if not self.position_bias:
             return expected
-        last = len(self.position_bias.factor) - 1
-        shown = self.position_bias.at(torch.arange(k, device=expected.device).clamp(max=last))
         scale = self.stack.scale
-        y = shown.lift + shown.factor * scale.y(expected)
-        return scale.origin + scale.span * y
+        position = torch.arange(expected.shape[-1], device=expected.device)
+        return scale.origin + scale.span * self.position_bias.as_shown(scale.y(expected), position)

@@ -190,9 +190,10 @@ class Bandit(Chooser):
         >>> policy.pulls.tolist()
         [2, 1]
         """
-        if not is_dynamo_compiling() and weight is None and self._placement.single_rows:
+        placement = None if is_dynamo_compiling() else self._placement
+        if placement and placement.single_rows and weight is None:
             with self._lock:
-                single_rows = GROUPS.WORLD is None and self._placement.single_rows
+                single_rows = GROUPS.WORLD is None and placement.single_rows
                 if single_rows and single_rows.learn(x, arm, reward, propensity):
                     return
         if needs_care():

@@ -32,6 +32,11 @@ class PositionBias(NamedTuple):
     def at(self, position: Tensor) -> "PositionBias":
         return PositionBias(self.factor[position], self.lift[position])
 
+    def as_shown(self, y: Tensor, position: Tensor) -> Tensor:
+        """From the mean when shown first. A position past the last that is known counts as that."""
+        shown = self.at(position.clamp(max=len(self.factor) - 1))
+        return shown.lift + shown.factor * y
+
     def as_if_first(self, y: Tensor) -> Tensor:
         """Its mean is the reward's at the first position."""
         return (y - self.lift) / self.factor

@@ -103,6 +103,11 @@ class HierarchicalRegression(Component):
         write(self._gram, fit.gram)
         self._solve_again(factorize)
 
+    def try_design(self, design: Design) -> None:
+        """While it is asleep, and nothing else reads its design."""
+        for state, value in zip(self._design_parts(), design, strict=True):
+            write(state, value)
+
     def is_finite(self) -> bool:
         return all_finite(self._gram, self._prior, self._coefficients, self.solver.matrices())
 

@@ -15,10 +15,12 @@ from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
 from ksieb_torch.nn.blocks import blocks_by_arm
 from ksieb_torch.nn.component import EVERY_ARM, Arms, Component
+from ksieb_torch.nn.faults import Invariants
 from ksieb_torch.nn.journal import Result, add, tentatively
 from ksieb_torch.positions.bias import PositionBias
 from ksieb_torch.stack.curves import Curves
 from ksieb_torch.stack.design import SURFACE_LANDMARKS
+from ksieb_torch.stack.first_look import FirstLook
 from ksieb_torch.stack.regression import HierarchicalRegression
 from ksieb_torch.stack.schedule import RefitSchedule
 from ksieb_torch.stack.search import INTERCEPT
@@ -54,6 +56,7 @@ class Stack(Component):
         super().__init__()
         self.line = HierarchicalRegression(n_features, n_arms)
         self.surface = HierarchicalRegression(n_features, n_arms, SURFACE_LANDMARKS)
+        self.first_look = FirstLook(n_features, n_arms)
         self.curves = Curves(n_features, n_arms, kernel)
         self.stacking = Stacking(n_arms)
         self.schedule = RefitSchedule(n_features, n_arms, capacity)
@@ -83,6 +86,11 @@ class Stack(Component):
             deviance[arm] = null_deviance[arm]
         self.stacking.set_deviance(deviance)
         add(self._failed_refits, len(arms))
+
+    @property
+    def due_round(self) -> int:
+        """From which an update brings a refit of all arms, or the next step of one."""
+        return 0 if self.first_look.is_open else self.schedule.refit_round
 
     @property
     def has_surface(self) -> bool:
@@ -140,6 +148,10 @@ class Stack(Component):
         curves = [self.curves] * self.curves.any_awake
         for member in {self.line, self.base, self.stacking, *curves}:
             member.note_online_state(arms)
+
+    def _invariants(self) -> Invariants:
+        is_looked_at = self.first_look.is_open
+        yield "only a sleeping surface is looked at", not (is_looked_at and self.has_surface)
 
     def _learn_block(self, arms: Arms, columns: Tensor, rows: _Labels, history: History) -> Normal:
         """All members learn one working response, which is taken at the stack's own prediction."""

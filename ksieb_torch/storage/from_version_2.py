@@ -47,6 +47,8 @@ def policy(settings: dict[str, Any], state: dict[str, Tensor]) -> None:
             state[key.replace(old, new, 1)] = state.pop(key)
     if not is_preset:
         state["_model.stack.failed_refits"] = torch.zeros((), dtype=torch.int64, device="cpu")
+        state["_model.stack.first_look.arms_read"] = state["_model.stack.failed_refits"].clone()
+        state["_model.stack.first_look.gram"] = state["_model.stack.surface.gram"][:0].clone()
         state[NEEDS_MENDING] = torch.ones((), dtype=torch.int64, device="cpu")
         state.update(_for_a_still_world(state["_model.history.replay.pool"], len(state["active"])))
         # A curve that was not finite could spoil these.

@@ -217,8 +217,7 @@ def test_an_update_is_all_or_nothing_wherever_it_is_cut(kind, options, known, n_
 def test_rows_that_a_kernel_has_learned_are_taken_back_if_their_refit_is_cut(options, n_rows, k):
     def cut_short(*arguments):
         DefaultModel.refit_after(policy._model, *arguments)
-        if len(arguments) == 2:  # The path on tensors has a third.
-            raise KeyboardInterrupt
+        raise KeyboardInterrupt
 
     policy, (x, rewards) = build("default", **options), problem("default", 420)
     rewards = rewards + x[:, :1] * x[:, 1:2]

@@ -14,11 +14,12 @@ from ksieb_torch.compiled import fast_path
 from ksieb_torch.compiled.acting import pick
 from ksieb_torch.compiled.fast_path import LEARNED, NEEDS_REFIT
 from ksieb_torch.compiled.packing import Packed
-from ksieb_torch.compiled.views import Rows
 from ksieb_torch.data.batch import Batch, learning_order
 from ksieb_torch.data.inputs import Values
 from ksieb_torch.data.reader import Reader
 from ksieb_torch.models.default import DefaultModel
+
+MOST_KEPT_NUMBERS = 2**15
 
 
 class KernelFastPath:
@@ -30,7 +31,7 @@ class KernelFastPath:
         self._n_features = reader.n_features
         self._space = reader.space
         self._n_active = int(reader.active.sum())
-        self._order = learning_order(1)
+        self._last_batch: Packed | None = None
         self._named = NamedArrays(reader.columns, len(reader.active)) if reader.columns else None
         self._one = RowToLearn(reader, policy)
 
@@ -38,7 +39,8 @@ class KernelFastPath:
         catch_up(self._learner, self._policy)
 
     def learn(self, batch: Batch, inverse_floor: float) -> bool | BeforeRefit:
-        return self._learn(rows_of(batch), inverse_floor)
+        rows = rows_of(batch)._replace(order=learning_order(len(batch.arm)))
+        return self._learn(Packed(rows), inverse_floor)
 
     def learn_unchecked(
         self, x: Values, arm: Values, reward: Values, propensity: Values
@@ -75,14 +77,30 @@ class KernelFastPath:
             if not pick(candidates, shape[-2], chosen, contexts):
                 return False
             ids = None if ids is None else ids[np.arange(len(ids)), chosen]
-        return self._learn(blank_rows(contexts, ids)._replace(**given), floor)
+        return self._learn(self._batch_of(contexts, ids, given), floor)
 
-    def _learn(self, rows: Rows, floor: float) -> bool | BeforeRefit:
-        if len(self._order) != len(rows.x):
-            self._order = learning_order(len(rows.x))
-        packed = Packed(rows._replace(order=self._order))
-        outcome = fast_path.learn(self._policy, packed, floor, False)
-        return outcome == LEARNED or (outcome == NEEDS_REFIT and self._before_refit(packed, floor))
+    def _batch_of(
+        self, x: NDArray[np.float64], ids: NDArray[np.int64] | None, labels: dict[str, Any]
+    ) -> Packed:
+        """Packing costs as much as learning fifty rows, so a small batch's arrays serve again."""
+        packed = self._last_batch
+        if packed is None or len(packed.value.x) != len(x):
+            rows = blank_rows(x, ids)._replace(order=learning_order(len(x)))
+            if x.size > MOST_KEPT_NUMBERS:
+                return Packed(rows._replace(**labels))
+            packed = self._last_batch = Packed(rows._replace(x=x.copy(), ids=rows.ids.copy()))
+        rows = packed.value
+        rows.x[...] = x
+        rows.arm[...] = labels.get("arm", 0)
+        rows.reward[...] = labels["reward"]
+        rows.propensity[...] = labels.get("propensity", 1.0)
+        if ids is not None:
+            rows.ids[...] = ids
+        return packed
+
+    def _learn(self, rows: Packed, floor: float) -> bool | BeforeRefit:
+        outcome = fast_path.learn(self._policy, rows, floor, False)
+        return outcome == LEARNED or (outcome == NEEDS_REFIT and self._before_refit(rows, floor))
 
     def _learn_one(
         self, contexts: NDArray[np.float64], ids: NDArray[np.int64] | None, floor: float

@@ -101,7 +101,7 @@ class KernelOperations(ModelOperations):
 
     def weighted_gram(self, features: Tensor, weights: Tensor) -> Tensor:
         gram = np.zeros((features.shape[0] + 1,) * 2)
-        sum_kernels.weighted_gram(array(features), array(weights), gram)
+        sum_kernels.weighted_gram(array(features), array(weights), gram[:0], np.zeros(0), gram)
         return torch.from_numpy(gram)
 
     def factorize(self, system: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,7 +114,7 @@ class KernelOperations(ModelOperations):
 
     def meat(self, sample: Sample, features: Tensor, weights: Tensor, solver: Tensor) -> Tensor:
         meat = np.zeros(solver.shape)
-        sum_kernels.meat(*map(array, (features, weights, sample.copies, solver)), meat)
+        sum_kernels.weighted_gram(*map(array, (features, weights, solver, sample.copies)), meat)
         return torch.from_numpy(meat)
 
     def standardised(self, units: Standardisation, gram: Tensor) -> Tensor:

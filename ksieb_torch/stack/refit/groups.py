@@ -33,6 +33,8 @@ class Groups:
     """Reads each selection of rows once, with Newton's method at its start."""
 
     def __init__(self, source: Source) -> None:
+        self.shares = source.rows.shares()
+        """``[L]``: the part of each arm's mass that is held."""
         self._source = source
         self._read: dict[tuple[bytes, float], list[Group]] = {}
 

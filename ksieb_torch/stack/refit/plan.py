@@ -24,6 +24,8 @@ from ksieb_torch.stack.snapshot import StackSnapshot
 from ksieb_torch.stack.stack import Stack
 
 FLAG_ROWS = 4096
+SMALL_UPDATE = 16
+"""After one of up to so many rows, a part of a long refit may be left to the next updates."""
 
 
 class Refits:
@@ -44,19 +46,23 @@ class Refits:
         self._replay = Replay(history)
         self._source = Source(history, self._replay, bias, self._fitted_now, operations)
 
-    def when_due(self, due: list[int], range_doubled: bool) -> None:
+    def when_due(self, due: list[int], range_doubled: bool, update_size: int) -> None:
         """``due`` are the arms whose curves are."""
         refit_round = self._stack.schedule.refit_round
+        in_steps = update_size <= SMALL_UPDATE
+        # Least squares has its sums already, unless the positions' factors have moved.
+        is_exact = self._history.rewards.family.is_least_squares
+        reread = not is_exact or self._source.position_bias is not None
         if range_doubled or self._history.rounds >= refit_round:
             # Bounds are drawn from so many rows, and are no better for being drawn again.
             is_early = refit_round <= 2 * MOST_ROWS
             measured = (range_doubled or is_early) and self._measure_features()
-            # Least squares has its sums already, unless the positions' factors have moved.
-            is_exact = self._history.rewards.family.is_least_squares
-            reread = measured or not is_exact or self._source.position_bias is not None
-            self._together(self._source, due, reread=reread)
-        elif due:
+            self._together(self._source, due, reread=measured or reread, in_steps=in_steps)
+            return
+        if due:
             CurveRefit(self._stack, self._source).run(due)
+        if self._stack.first_look.is_open:
+            self._try_surface(self._problem(self._source), Groups(self._source), reread, in_steps)
 
     def after_drift(self) -> None:
         """Refit what was fitted when some feature varied far less than it does now."""
@@ -111,21 +117,20 @@ class Refits:
         return True
 
     def _together(
-        self, source: Source, due: Iterable[int], *, reread: bool = True, afresh: bool = False
+        self,
+        source: Source,
+        due: Iterable[int],
+        *,
+        reread: bool = True,
+        afresh: bool = False,
+        in_steps: bool = False,
     ) -> None:
         """The line, then the curves that are ``due``, and then the surface."""
         stack = self._stack
-        history = self._history
-        shares = source.rows.shares()
-        complete = shares > COMPLETE
-        population = self._population()
-        family = history.rewards.family
-        problem = RegressionProblem(
-            source.operations, family, population, source.units(), len(shares), afresh
-        )
+        problem = self._problem(source)._replace(afresh=afresh)
         groups = Groups(source)
-
-        design = Design.linear(population.mean) if reread and complete.all() else None
+        complete = groups.shares > COMPLETE
+        design = Design.linear(problem.population.mean) if reread and complete.all() else None
 
         def refit_line() -> bool:
             line, _ = problem.refitted(stack.line.fit(), design, groups.of(complete & reread))
@@ -134,19 +139,34 @@ class Refits:
 
         stack.attempt(refit_line)
         CurveRefit(stack, source).run(due)
+        # What has brought this refit may have outdated a look that was under way.
+        stack.first_look.close()
+        self._try_surface(problem, groups, reread, in_steps)
 
+    def _try_surface(
+        self, problem: RegressionProblem, groups: Groups, reread: bool, in_steps: bool
+    ) -> None:
+        """If that is due. Then it sets the round of the next refit."""
+        stack = self._stack
+        history = self._history
         rounds = history.rounds
-        costly = min(rounds, len(shares) * len(population.mean) ** 2 / FEATURES_PER_ROW)
+        costly = min(rounds, problem.n_arms * len(problem.population.mean) ** 2 / FEATURES_PER_ROW)
         gap = min(max(GROWTH * rounds, costly), history.forgetting.half_life)
-        trial = SurfaceTrial(stack, history, problem, groups, shares)
-        if trial.is_due():
-            trial.run(gap)
+        trial = SurfaceTrial(stack, history, problem, groups)
+        if stack.first_look.is_open or trial.is_due():
+            trial.run(gap, in_steps=in_steps)
         surface_is_young = stack.has_surface and rounds < FIRST_LOOK_ROWS
         if not (reread or surface_is_young or history.forgetting.is_on):
             # All that such a refit changes is the prior, which has settled by now.
             to_trial = stack.schedule.trial_round - rounds
             gap = min(rounds, to_trial) if to_trial > 0 else rounds
         stack.schedule.refit_after(rounds, gap)
+
+    def _problem(self, source: Source) -> RegressionProblem:
+        family = self._history.rewards.family
+        n_arms = len(self._history.pulls)
+        population = self._population()
+        return RegressionProblem(source.operations, family, population, source.units(), n_arms)
 
     def _population(self) -> Moments:
         """The features' moments, in whose deviations the prior is stated.

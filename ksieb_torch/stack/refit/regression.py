@@ -67,16 +67,19 @@ class RegressionProblem(NamedTuple):
             mu = self.operations.posterior(standardised, prior, blocks).mu
         return HierarchicalFit(design, units, prior, mu, gram), groups
 
+    def sums_less_curves(self, design: Design, groups: list[Group]) -> Tensor:
+        """Of what the curves leave over. An arm in no group has zeros."""
+        return self._sums(design, groups, None, less_curves=True)
+
     def surface_gain(
-        self, design: Design, groups: list[Group], line: Prior, fitted: Prior | None = None
+        self, design: Design, gram: Tensor, line: Prior, fitted: Prior | None = None
     ) -> float:
-        """The log of the evidence for a surface over a plane, in what the curves leave over.
+        """The log of the evidence for a surface over a plane, from :meth:`sums_less_curves`.
 
         With no ``fitted`` prior, this is a first look, from one pass over the rows.
         """
         units = Standardisation.of(design, self.population, *self.units)
         blocks = blocks_of(design)
-        gram = self._sums(design, groups, None, less_curves=True)
         gram = self.operations.standardised(units, gram)
         prior = fitted or line
         guess = self._guess()

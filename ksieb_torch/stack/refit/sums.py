@@ -60,6 +60,7 @@ class CarriedSums(HeldSums):
         self._old = operations.regressors(old.anchor, like_evicted)
         held = super().gram(self._old)
         self._change = ChangeOfBasis(self._old, sample.full_weight, held, old.gram - held)
+        self._last_transfer: tuple[Tensor, Tensor] | None = None
         # Nothing reads the meat of y, a fourth power that may have overflowed.
         self._old_meat = pad(old.meat[REGRESSORS, REGRESSORS], (0, 1, 0, 1))
 
@@ -85,7 +86,10 @@ class CarriedSums(HeldSums):
         return self._weights, projector, self._change.evicted
 
     def _transfer(self, features: Tensor) -> Tensor:
-        return self._change.transfer(features[:, self._like_evicted])
+        """The last is kept, as the sums and the meat both need it."""
+        if not self._last_transfer or self._last_transfer[0] is not features:
+            self._last_transfer = features, self._change.transfer(features[:, self._like_evicted])
+        return self._last_transfer[1]
 
 
 class StandardisedSums(NamedTuple):
