@@ -39,7 +39,7 @@ from ksieb_torch.functional.families.binary import (
 )
 from ksieb_torch.functional.families.real import INTERCEPT_BONUS as REAL_BONUS
 from ksieb_torch.functional.hashing import mix
-from ksieb_torch.functional.moments import NEGLIGIBLE
+from ksieb_torch.functional.moments import NEGLIGIBLE, deviation
 from ksieb_torch.history.recent import BLOCK, GREEDY
 from ksieb_torch.history.replay import (
     ARM,

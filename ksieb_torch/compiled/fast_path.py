@@ -3,7 +3,6 @@
 Ctrl-C cannot cut a kernel short, so this is all or nothing with no journal.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from ksieb_torch.compiled.constants import (
     INTERCEPT,
     LINK,
     N_LANDMARKS,
-    NEGLIGIBLE,
     PAGE,
 )
 from ksieb_torch.compiled.fitting import curve_weight, fit_rows
@@ -39,6 +37,7 @@ Allowance = Any
 """As ``models.allowance`` has it."""
 DECLINED, LEARNED, NEEDS_REFIT = range(3)
 cap = inlined(constants.cap)
+deviation = inlined(constants.deviation)
 is_long = inlined(constants.is_long)
 is_surprising = inlined(constants.is_surprising)
 
@@ -102,10 +101,7 @@ def _by_counts(policy: Policy, rows: Rows, refit_follows: bool) -> int:
 @leaf
 def _drift_is_allowed(allowance: Allowance, sums: Floats, beyond: Floats, n_rows: int) -> bool:
     for j in range(len(beyond)):
-        mean = sums[0, 1 + j] / sums[0, 0]
-        second = sums[1 + j, 1 + j] / sums[0, 0]
-        variance = second - mean * mean
-        scale = math.sqrt(variance) if variance > NEGLIGIBLE * second else 0.0
+        scale = deviation(sums[0, 0], sums[0, 1 + j], sums[1 + j, 1 + j])
         if beyond[j] > allowance.wild_share * n_rows or scale > allowance.feature_scale[j]:
             return False
     return True
@@ -176,8 +172,7 @@ def _refresh_scoring(policy: Policy) -> None:
             scoring.curve_weight[arm] = curve_weight(stack.stacking, arm)
             if scoring.curve_weight[arm] > 0:
                 _fold_curve(stack.curves, arm, scoring.lines[arm], scoring.kernel_coefficients[arm])
-    excess = squares - total * (total / rows) if rows else 0.0
-    scoring.rewards[SPREAD] = math.sqrt(excess / rows) if excess > NEGLIGIBLE * squares else 0.0
+    scoring.rewards[SPREAD] = deviation(rows, total, squares)
     scoring.rewards[LEAST], scoring.rewards[MOST] = families.limits(options.is_binary, rewards)
 
 

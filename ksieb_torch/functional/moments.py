@@ -1,5 +1,6 @@
 """Means, covariances and whitening from sums over rows ``[1, x]``."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -53,6 +54,12 @@ def moments_from_sums(sums: Tensor) -> Moments:
     scale = torch.where(varies, variance, 0.0).sqrt()
     inverse = reciprocal_or_zero(scale)
     return Moments(mean, scale, inverse[..., :, None] * covariance * inverse[..., None, :])
+
+
+def deviation(count: float, total: float, squares: float) -> float:
+    """The same scale, for one column whose sums are on the host."""
+    excess = squares - total * (total / count) if count > 0 else 0.0
+    return math.sqrt(excess / count) if excess > NEGLIGIBLE * abs(squares) else 0.0
 
 
 def usual_step(x: Tensor) -> Tensor:

@@ -22,6 +22,15 @@ def frame(direction: Tensor) -> Tensor:
     return sign * (torch.outer(mirror, mirror) / mirror[0].abs() - identity)
 
 
+def in_frame(direction: Tensor, columns: Tensor) -> Tensor:
+    """``frame(direction) @ columns``, in O(d) a column. On a GPU this waits for the device."""
+    first = direction[0].item()
+    sign = -1.0 if first < 0 else 1.0
+    mirror = direction.clone()
+    mirror[0] = first + sign
+    return torch.addr(columns, mirror, mirror @ columns, beta=-sign, alpha=sign / (1 + abs(first)))
+
+
 def normalised_covariance(vectors: Tensor, covariance: Tensor) -> Tensor:
     """The delta method's covariance of ``unit(vectors)``, which lies in the tangent space."""
     direction = unit(vectors)

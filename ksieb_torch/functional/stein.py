@@ -44,12 +44,10 @@ def gaussian_precision(moments: Moments, check: Check = wait) -> Tensor:
     return inverse_scale[..., :, None] * inverse * inverse_scale[..., None, :]
 
 
-def curvature_direction(z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """The direction in which ``y [n]`` curves most over the columns ``z [d, n]``.
+def curvature(z: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The second-order Stein matrix ``Σ w·residual·zzᵀ`` of ``y [n]`` over columns ``z [d, n]``.
 
-    This is the leading eigenvector of the second-order Stein matrix ``Σ w·residual·zzᵀ``. It finds
-    an even link, which the first-order estimate cannot see. The columns are whitened afresh,
-    because those that a policy gives one arm are no longer white.
+    With it comes a matrix that whitens them: those that a policy gives one arm are not white.
     """
     (size, n_rows) = z.shape
     share = weight / weight.sum()
@@ -60,5 +58,10 @@ def curvature_direction(z: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     factor = torch.linalg.cholesky(weighted @ z.mT + identity * size / n_rows)
     whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
     residual = y - (whiten @ (weighted @ y)) @ whiten @ z
-    values, vectors = torch.linalg.eigh(whiten @ (weighted.mul_(residual) @ z.mT) @ whiten.mT)
+    return weighted.mul_(residual) @ z.mT, whiten
+
+
+def most_curved(matrix: Tensor, whiten: Tensor) -> Tensor:
+    """The leading eigenvector of :func:`curvature`, which finds an even link as no slope can."""
+    values, vectors = torch.linalg.eigh(whiten @ matrix @ whiten.mT)
     return vectors[:, values.abs().argmax()] @ whiten

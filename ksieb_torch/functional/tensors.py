@@ -13,7 +13,8 @@ WORKSPACE = 2**20
 
 def from_host(array: NDArray[Any], device: torch.device) -> Tensor:
     """A tensor on ``device``, made without waiting for it."""
-    return torch.from_numpy(array).to(device, non_blocking=True)
+    tensor = torch.from_numpy(array)
+    return tensor if device.type == "cpu" else tensor.to(device, non_blocking=True)
 
 
 def to_host(tensor: Tensor) -> NDArray[Any]:

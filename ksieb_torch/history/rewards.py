@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ksieb_torch.functional.families import FAMILIES, MANY, Family, RewardScale
-from ksieb_torch.functional.moments import NEGLIGIBLE
+from ksieb_torch.functional.moments import deviation
 from ksieb_torch.functional.tensors import from_host
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.faults import Invariants
@@ -42,12 +42,12 @@ class RewardStatistics(Component):
 
     @property
     def family(self) -> Family:
-        return list(FAMILIES.values())[int(self._family)]
+        return list(FAMILIES.values())[int(self._family.item())]
 
     @property
     def family_is_outdated(self) -> bool:
         """As in a state from a release that had no other, until the next update."""
-        return self.family_after(np.empty(0)) is not self.family
+        return FAMILIES[self._family_name(int(self._values.item()))] is not self.family
 
     @property
     def have_many_values(self) -> bool:
@@ -114,13 +114,11 @@ class RewardStatistics(Component):
         """``[2, L]``: each arm's ``Σ 1`` and ``Σ y``."""
         (rows, total, _) = self._sums.T
         scale = self.scale()
-        return np.stack([rows, (total + rows * (self._origin - scale.origin)) / scale.span])
+        return np.array([rows, (total + rows * (self._origin - scale.origin)) / scale.span])
 
     def spread(self) -> float:
         """The standard deviation of all arms' rewards."""
-        rows, total, squares = self._sums.sum(0).tolist()
-        excess = squares - total * (total / rows) if rows else 0.0
-        return math.sqrt(excess / rows) if excess > NEGLIGIBLE * squares else 0.0
+        return deviation(*self._sums.sum(0).tolist())
 
     def units(self, device: torch.device) -> Tensor:
         """The centre and the size of a fitted value: a logit's are 0 and 1."""

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ksieb_torch.functional.cholesky import coefficients
 from ksieb_torch.functional.kernels import Kernel
-from ksieb_torch.functional.layout import ONE, REGRESSORS, X, Y
+from ksieb_torch.functional.layout import ONE, REGRESSORS, X, row_width
 from ksieb_torch.functional.nystrom import nystrom_features
-from ksieb_torch.functional.sphere import frame
+from ksieb_torch.functional.sphere import in_frame
 from ksieb_torch.stack.search import LINK, IndexFit
 
 ALONG = slice(1, 2)
@@ -40,15 +39,15 @@ class Anchor(NamedTuple):
     reward_scale: Tensor
 
     @classmethod
-    def at(cls, fit: IndexFit, mean: Tensor, whiten: Tensor, reward_scale: Tensor) -> "Anchor":
+    def at(cls, fit: IndexFit, mean: Tensor, whiten: Tensor, reward_scale: float) -> "Anchor":
         """The anchor of a fit to ``z = (x - mean) @ whiten``."""
         basis = fit.basis
-        rotation = basis.inverse_length_scale * frame(fit.direction) @ whiten.mT
-        matrix = pad(rotation, (1, 1, 1, 1))
-        matrix[X, ONE] = -rotation @ mean
-        matrix[ONE, ONE] = matrix[Y, Y] = 1.0
+        rotation = in_frame(fit.direction, whiten.mT).mul_(basis.inverse_length_scale)
+        matrix = torch.eye(row_width(len(mean)), dtype=mean.dtype, device=mean.device)
+        matrix[X, X] = rotation
+        matrix[X, ONE] = -(rotation @ mean)
         parts = basis.landmarks, basis.nystrom, basis.slope_map
-        return cls(basis.kernel, matrix, fit.slope[None], *parts, reward_scale)
+        return cls(basis.kernel, matrix, fit.slope[None], *parts, mean.new_full((), reward_scale))
 
     def features(self, columns: Tensor) -> Tensor:
         """``[j(x), y]`` for columns ``[1, x, y]``."""

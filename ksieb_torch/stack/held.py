@@ -76,8 +76,6 @@ class HeldRows(NamedTuple):
         Sums cannot be taken from one family to another. What they knew is the ``expected`` reward
         at each held row, so each such row is repeated with both values, in those proportions.
         """
-        if self.complete or not self.share:
-            return self
         low, high = values
         evicted = 1 / self.share - 1
         chance = ((expected - low) / ((high - low) or 1.0)).clamp(1e-9, 1 - 1e-9)
@@ -119,8 +117,10 @@ class Replay:
         completed = []
         for arm in range(len(self._history.pulls)):
             held = self.of_arm(arm)
-            expected = stack.of_arm(arm).expected(held.records.x, held.records.offset)[:, 0]
-            completed.append(held.with_evicted_rows(expected, values))
+            if held.share and not held.complete:
+                expected = stack.of_arm(arm).expected(held.records.x, held.records.offset)[:, 0]
+                held = held.with_evicted_rows(expected, values)
+            completed.append(held)
         return completed
 
     def shares(self) -> NDArray[np.float64]:

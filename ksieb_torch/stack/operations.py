@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.cholesky import factorize_
+from ksieb_torch.functional.stein import curvature
 from ksieb_torch.functional.tensors import weighted_gram
 from ksieb_torch.history.history import History
 from ksieb_torch.history.replay import Records
@@ -76,6 +77,9 @@ class Operations:
 
     def spending(self, gram: Tensor, prior: Prior, blocks: Tensor, found: Posterior) -> Spending:
         return hierarchy.spending(gram, prior, blocks, found)
+
+    def curvature(self, z: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        return curvature(z, y, weight)
 
     def best_index(
         self,

@@ -1,6 +1,7 @@
 """The stack's costly steps, by kernels."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from ksieb_torch.compiled import search as search_kernels
 from ksieb_torch.compiled import sums as sum_kernels
 from ksieb_torch.compiled.effects import filter_rows
 from ksieb_torch.compiled.packing import Packed
+from ksieb_torch.compiled.stein import curvature
 from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.layout import Y, row_width
 from ksieb_torch.history.history import History
@@ -137,6 +139,12 @@ class KernelOperations(ModelOperations):
         hierarchy_kernels.spending(*given, squares, freedom)
         return Spending(torch.from_numpy(squares), torch.from_numpy(freedom))
 
+    def curvature(self, z: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        matrix, whiten = np.zeros((2, z.shape[0], z.shape[0]))
+        if not curvature(array(z), array(y), array(weight), matrix, whiten):
+            raise torch.linalg.LinAlgError("a matrix is not positive definite")
+        return torch.from_numpy(matrix), torch.from_numpy(whiten)
+
     def best_index(
         self,
         search: Search,
@@ -150,13 +158,18 @@ class KernelOperations(ModelOperations):
         z, held, transfer, evicted = map(array, (search.z, *sums.sums.parts()))
         numbers = sums.weight, sums.mean, sums.unit, search.n_rows, search.slope_variance or 0.0
         rows = Packed(search_kernels.Sums(z, held, transfer, evicted, *map(float, numbers)))
-        parts = zip(*(basis[1:] for basis in bases), strict=True)
-        stacked = Packed(search_kernels.Bases(kernel, *(array(torch.stack(one)) for one in parts)))
+        stacked = _packed_bases(kernel, *bases)
         tried = array(candidates).copy()
         slope = np.empty(LINK)
         ridge = np.empty(LINK + len(z) - 1)
         chosen = search_kernels.best_index(rows, stacked, tried, most_steps, slope, ridge)
         return IndexFit(bases[chosen], *map(torch.from_numpy, (tried[0], slope, ridge)))
+
+
+@lru_cache(8)
+def _packed_bases(kernel: int, *bases: LinkBasis) -> Packed:
+    parts = zip(*(basis[1:] for basis in bases), strict=True)
+    return Packed(search_kernels.Bases(kernel, *(array(torch.stack(one)) for one in parts)))
 
 
 def _packed(design: Design) -> Packed:

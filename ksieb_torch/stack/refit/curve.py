@@ -10,7 +10,7 @@ from torch import Tensor
 from ksieb_torch.functional.families import Family
 from ksieb_torch.functional.layout import REGRESSORS, X, Y
 from ksieb_torch.functional.moments import Moments, Whitening
-from ksieb_torch.functional.stein import curvature_direction
+from ksieb_torch.functional.stein import most_curved
 from ksieb_torch.stack.anchor import Anchor, CurveFit, NewCurve
 from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.refit.regression import MOST_MOVE, SETTLED_MOVE
@@ -78,8 +78,8 @@ class CurveProblem(NamedTuple):
             fit = search.straight(fit)
         else:
             held = z[:, : len(sample.weight)]
-            most_curved = curvature_direction(held, sample.columns[Y], sample.full_weight)
-            candidates = torch.cat([known, most_curved[None]])
+            curvature = self.operations.curvature(held, sample.columns[Y], sample.full_weight)
+            candidates = torch.cat([known, most_curved(*curvature)[None]])
             fit = self.operations.best_index(
                 search, standardised, candidates, self.bases, GAUSS_NEWTON_STEPS
             )

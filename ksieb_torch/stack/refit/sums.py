@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ksieb_torch.functional.layout import ONE, REGRESSORS, X, Y
-from ksieb_torch.functional.moments import Whitening, moments_from_sums
-from ksieb_torch.functional.tensors import reciprocal_or_zero, upper_median
+from ksieb_torch.functional.moments import Whitening, deviation
+from ksieb_torch.functional.tensors import upper_median
 from ksieb_torch.stack.anchor import CurveFit
 from ksieb_torch.stack.operations import Operations
 from ksieb_torch.stack.refit.change_of_basis import ChangeOfBasis, carried, spread_columns
@@ -96,22 +96,21 @@ class StandardisedSums(NamedTuple):
     """The same for the response ``(y - mean)/unit``, with each weight divided by ``weight``."""
 
     sums: HeldSums
-    mean: Tensor
-    unit: Tensor
-    weight: Tensor
+    mean: float
+    unit: float
+    weight: float
 
     @classmethod
     def of(cls, sums: HeldSums, known_noise: bool) -> "StandardisedSums":
-        response_sums = sums.gram(sums.columns[ONE, None])
-        total = response_sums[ONE, ONE]
+        (total, of_y), (_, of_squares) = sums.gram(sums.columns[ONE, None]).tolist()
+        mean = of_y / total if total > 0 else 0.0
         if known_noise:
-            mean = (response_sums[ONE, Y] * reciprocal_or_zero(total))[None]
-            return cls(sums, mean, torch.ones_like(total), sums.sample.typical_weight)
-        response = moments_from_sums(response_sums)
-        return cls(sums, response.mean, response.scale[0], total / sums.sample.mass)
+            return cls(sums, mean, 1.0, float(sums.sample.typical_weight))
+        mass = sums.sample.mass
+        return cls(sums, mean, deviation(total, of_y, of_squares), total / mass if mass else 0.0)
 
     def gram(self, features: Tensor) -> Tensor:
         gram = self.sums.gram(features) / self.weight
         for side in (gram, gram.mT):
-            side[Y].addcmul_(side[INTERCEPT], self.mean, value=-1).div_(self.unit)
+            side[Y].sub_(side[INTERCEPT], alpha=self.mean).div_(self.unit)
         return gram
