@@ -18,7 +18,7 @@ from ksieb_torch.exploration.base import Marginals
 from ksieb_torch.exploration.slates import Tabulated
 from ksieb_torch.models.snapshot import Snapshot
 from ksieb_torch.nn.component import Component
-from ksieb_torch.policy.distributed import GROUPS
+from ksieb_torch.policy.distributed import default_group
 from ksieb_torch.policy.threads import needs_care, on_one_thread, public
 
 
@@ -102,7 +102,7 @@ class Chooser(Component, ABC):
         placement = None if is_dynamo_compiling() else self._placement
         if placement and placement.single_rows and mask is None and boost is None:
             with self._lock:
-                single_rows = GROUPS.WORLD is None and placement.single_rows
+                single_rows = default_group() is None and placement.single_rows
                 if single_rows and (decision := single_rows.act(x)):
                     return _decision(decision)
         if self.keep_on_cpu or needs_care():

@@ -39,7 +39,7 @@ from ksieb_torch.nn.journal import Placement, all_or_nothing, replace
 from ksieb_torch.policy.acting import Chooser
 from ksieb_torch.policy.actor import Actor, Traits, actor_of, checked_metadata
 from ksieb_torch.policy.devices import CPU
-from ksieb_torch.policy.distributed import GROUPS, gather_rows, rank_and_world
+from ksieb_torch.policy.distributed import default_group, gather_rows, rank_and_world
 from ksieb_torch.policy.generator import RandomStream
 from ksieb_torch.policy.intake import Intake
 from ksieb_torch.policy.limits import check_device
@@ -193,7 +193,7 @@ class Bandit(Chooser):
         placement = None if is_dynamo_compiling() else self._placement
         if placement and placement.single_rows and weight is None:
             with self._lock:
-                single_rows = GROUPS.WORLD is None and placement.single_rows
+                single_rows = default_group() is None and placement.single_rows
                 if single_rows and single_rows.learn(x, arm, reward, propensity):
                     return
         if needs_care():
@@ -209,7 +209,7 @@ class Bandit(Chooser):
         propensity: Values | None,
         weight: Values | None,
     ) -> None:
-        if not (GROUPS.WORLD is not None and self._shares_rows()):
+        if not (default_group() is not None and self._shares_rows()):
             with self._lock:
                 if weight is None and self._current().learn_unchecked(x, arm, reward, propensity):
                     return

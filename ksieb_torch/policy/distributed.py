@@ -5,7 +5,8 @@ arithmetic in the same order, so their states cannot drift apart.
 """
 
 import weakref
-from types import SimpleNamespace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,27 @@ from ksieb_torch.data.batch import Batch
 from ksieb_torch.functional.tensors import from_host, to_host
 
 AVAILABLE = dist.is_available()
-GROUPS: Any = dist.group if AVAILABLE else SimpleNamespace(WORLD=None)
-"""Its ``WORLD`` is ``None`` outside a process group, which is the quickest way to tell."""
 REFUSED = -1
 
 _cpu_groups: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
+def _group_getter() -> Callable[[], Any]:
+    """Torch's public way takes two calls in Python, and so a twentieth of a round."""
+    if not AVAILABLE:
+        return lambda: None
+    world = getattr(dist.distributed_c10d, "_world", None)
+    if hasattr(world, "_default_pg"):
+        return partial(getattr, world, "_default_pg")
+    return lambda: dist.group.WORLD
+
+
+default_group = _group_getter()
+"""It gives ``None`` outside a process group."""
+
+
 def rank_and_world() -> tuple[int, int]:
-    if GROUPS.WORLD is not None:
+    if default_group() is not None:
         return dist.get_rank(), dist.get_world_size()
     return 0, 1
 

@@ -14,7 +14,7 @@ from ksieb_torch.backend.tensors import DrawsAhead
 from ksieb_torch.data.inputs import check_count
 from ksieb_torch.nn.component import Component
 from ksieb_torch.nn.journal import write
-from ksieb_torch.policy.distributed import GROUPS, rank_and_world
+from ksieb_torch.policy.distributed import default_group, rank_and_world
 
 AHEAD = 8192
 """Numbers are made so many at a time, since starting a generator costs more than a round."""
@@ -65,7 +65,7 @@ class Cursor:
         position = self._position[0]
         numbers = self._numbers
         at = position - self._start
-        if not 0 <= at <= len(numbers) - count or GROUPS.WORLD is not self._group:
+        if not 0 <= at <= len(numbers) - count or default_group() is not self._group:
             bits = np.random.PCG64((self._seed, rank_and_world()[0])).advance(position)
             at = 0
             numbers = np.random.Generator(bits).random(max(count, AHEAD))
@@ -77,7 +77,7 @@ class Cursor:
     def take_one(self) -> float:
         position = self._position[0]
         at = position - self._start
-        if not 0 <= at < len(self._singly) or GROUPS.WORLD is not self._group:
+        if not 0 <= at < len(self._singly) or default_group() is not self._group:
             return self.take(1).item()
         self._position[0] = position + 1
         return self._singly[at]
@@ -89,7 +89,7 @@ class Cursor:
         # Until the numbers are in place, no position is among them.
         self.ahead.start[()] = self._start = -AHEAD
         self._numbers[:] = numbers
-        self._group = GROUPS.WORLD
+        self._group = default_group()
         self._start = start
         if self._group is None:
             self.ahead.start[()] = start

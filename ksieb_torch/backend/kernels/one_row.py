@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, from_numpy
 
-from ksieb_torch.backend.kernels.arrays import FLOAT, WHOLE, as_array, blank_rows
+from ksieb_torch.backend.kernels.arrays import FLOAT, WHOLE, as_array, blank_rows, single_row_shapes
 from ksieb_torch.backend.tensors import Learner, inverse_floor
 from ksieb_torch.compiled import fast_path
 from ksieb_torch.compiled.fast_path import LEARNED
@@ -23,7 +23,6 @@ from ksieb_torch.data.reader import Reader
 
 NUMBERS = frozenset((float, int, bool))
 HAVE_LISTS = frozenset((Tensor, np.ndarray, *np.sctypeDict.values()))
-NO_ROW = np.zeros(0)
 
 
 class RowToLearn:
@@ -76,11 +75,10 @@ class KernelSingleRows:
         self._row = RowToLearn(reader, policy)
         self._x = self._row.rows.x[0]
         arm, chance, probs = np.zeros(1, WHOLE), np.zeros(1), np.zeros((1, len(reader.active)))
-        self._decisions: dict[Any, tuple[Any, Any, Any]] = {
-            (reader.n_features,): (arm[0, ...], chance[0, ...], probs[0]),
-            (1, reader.n_features): (arm, chance, probs),
-        }
-        """By the shape of ``x``."""
+        self._batched = arm, chance, probs
+        self._unbatched = arm[0, ...], chance[0, ...], probs[0]
+        self._row_shape = (reader.n_features,)
+        self._shapes = single_row_shapes(reader)
         rounds = policy.value.model.value.history.replay.total, policy.value.passed
         self._in_place = Packed(
             InPlace(acting, learner.draws, *rounds, self._row.rows.x, arm, chance, probs)
@@ -89,35 +87,37 @@ class KernelSingleRows:
         self._learn: Callable[..., int] | None = None
 
     def act(self, x: Values) -> tuple[Tensor, ...] | None:
-        if type(x) is not np.ndarray or x.dtype is not FLOAT:
-            x = self._as_row(x)
-        if not (decision := self._decisions.get(x.shape)):
-            return None
         clock = self._clock
         epsilon = clock.resting_epsilon or clock.epsilon()
-        self._x[...] = x
+        if type(x) is np.ndarray and x.dtype is FLOAT and x.shape == self._row_shape:
+            self._x[...] = x
+            arm, chance, probs = self._unbatched
+        elif self._take_other_form(x):
+            arm, chance, probs = self._unbatched if x.ndim == 1 else self._batched
+        else:
+            return None
         if not (self._act or self._bind_act())(self._in_place, epsilon):
             return None
-        arm, chance, probs = decision
         return from_numpy(arm.copy()), from_numpy(chance.copy()), from_numpy(probs.copy())
 
     def learn(self, x: Values, arm: Values, reward: Values, propensity: Values) -> bool:
-        if type(x) is not np.ndarray or x.dtype is not FLOAT:
-            x = self._as_row(x)
-        if x.shape not in self._decisions:
-            return False
         clock = self._clock
         epsilon = clock.resting_epsilon or clock.epsilon()
+        if type(x) is np.ndarray and x.dtype is FLOAT and x.shape == self._row_shape:
+            self._x[...] = x
+        elif not self._take_other_form(x):
+            return False
         if not self._row.take_labels(arm, reward, propensity):
             return False
-        self._x[...] = x
         floor = self._n_others / epsilon if epsilon else np.inf
         return (self._learn or self._bind_learn())(floor, False) == LEARNED
 
-    def _as_row(self, x: Values) -> Any:
-        is_row = type(x) in HAVE_LISTS and x.shape in self._decisions
-        row = as_array(x) if is_row else None
-        return NO_ROW if row is None else row
+    def _take_other_form(self, x: Values) -> bool:
+        """Returns whether it was one row."""
+        if type(x) in HAVE_LISTS and x.shape in self._shapes and (row := as_array(x)) is not None:
+            self._x[...] = row
+            return True
+        return False
 
     def _bind_act(self) -> Callable[..., bool]:
         self._act = direct(act_in_place, self._in_place, 0.0)
