@@ -48,7 +48,7 @@ def _add_rows(model: Model, rows: Rows) -> None:
         precision = 1.0
         residual = y - fitted
         if options.is_binary:
-            miss = max(1 / (1 + math.exp(fitted)), LEAST_PRECISION)
+            miss = max(1 / (1 + math.exp(fitted)), LEAST_PRECISION) if position else 1.0
             seen = factor * miss / (miss + max(1 - factor, 0.0) * (1 - miss))
             p = 1 / (1 + math.exp(-fitted))
             precision = max(p - p * p, LEAST_PRECISION)

@@ -23,9 +23,11 @@ def to_host(tensor: Tensor) -> NDArray[Any]:
 
 
 def untouched_zeros(like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """On the CPU they take no memory until they are written to, which torch's own do."""
+    """Of float64 or int64. On the CPU they take no memory until they are written to."""
     if like.is_cpu:
-        return torch.from_numpy(np.zeros(shape, to_host(like).dtype))
+        return torch.from_numpy(
+            np.zeros(shape, np.float64 if like.is_floating_point() else np.int64)
+        )
     return like.new_zeros(shape)
 
 

@@ -27,6 +27,7 @@ from ksieb_torch.history.winsoriser import Bounds
 from ksieb_torch.stack.design import Design
 from ksieb_torch.stack.hierarchy import Prior, Standardisation
 from ksieb_torch.stack.operations import Operations
+from ksieb_torch.stack.sample import Sample
 from tests.kit import KINDS, clicks, normal, play, problem, trained
 
 refits = KernelOperations(None)
@@ -97,6 +98,35 @@ def test_slates(explorer, seed, n_rows, k, spare, epsilon):
 def test_weighted_grams(seed, size, n_rows, n_spare):
     given = normal(size, n_rows + n_spare, seed=seed), normal(2, n_rows, seed=seed + 1)
     assert_close(refits.weighted_gram(*given), reference.weighted_gram(*given))
+
+
+@given(seeds, st.integers(1, 90), st.integers(1, 600))
+def test_meats(seed, size, n_rows):
+    """Some rows have a leverage above one."""
+    copies = 0.5 + normal(n_rows, seed=seed + 2).abs()
+    sample = Sample(None, None, None, copies, None, n_rows, 1.0)
+    solver = normal(size + 1, size + 1, seed=seed + 3).tril() / size
+    given = sample, normal(size, n_rows, seed=seed), normal(2, n_rows, seed=seed + 1), solver
+    assert_close(refits.meat(*given), reference.meat(*given), rtol=1e-6, atol=1e-6)
+
+
+@given(seeds, st.integers(2, 90))
+def test_factors_and_which_of_them_fail(seed, size):
+    root = normal(3, size, 2 * size, seed=seed)
+    systems = root @ root.mT
+    systems[1, 0, 0] = -1.0
+    solvers, worked = refits.factorize(systems.clone())
+    expected, _ = reference.factorize(systems.clone())
+    assert worked.tolist() == [True, False, True]
+    assert_close(solvers[worked], expected[worked])
+    assert_close(refits.factorize(systems[0]), (expected[0], worked[0]))
+
+
+@given(seeds, st.integers(1, 20), st.integers(1, 600))
+def test_curvatures(seed, n_features, n_rows):
+    y, weight = normal(2, n_rows, seed=seed + 1)
+    given = 1 + normal(n_features, n_rows, seed=seed), y, weight.abs()
+    assert_close(refits.curvature(*given), reference.curvature(*given))
 
 
 @given(seeds, st.integers(1, 9), st.integers(0, 40))

@@ -12,8 +12,8 @@ from ksieb_torch.exploration.epsilon_greedy import EpsilonGreedy
 from ksieb_torch.functional.cholesky import factorize_, rank_one_update
 from ksieb_torch.functional.kernels import KERNELS, rbf
 from ksieb_torch.functional.median import median_distance
-from ksieb_torch.functional.sphere import angle_degrees, frame, unit
-from ksieb_torch.functional.stein import curvature_direction
+from ksieb_torch.functional.sphere import angle_degrees, frame, in_frame, unit
+from ksieb_torch.functional.stein import curvature, most_curved
 from ksieb_torch.stack.search import FREE, fit_link, smooth_and_sharp
 from tests.kit import normal
 
@@ -85,9 +85,17 @@ def test_the_slope_map_differentiates_a_link():
         assert_close(slope[0], u.cos(), rtol=0, atol=0.05)
 
 
+@given(size=st.integers(1, 6), seed=st.integers(0, 99))
+def test_columns_are_taken_into_a_frame_as_by_its_matrix(size, seed):
+    direction, columns = unit(normal(size, seed=seed)), normal(size, 4, seed=seed + 1)
+    assert_close(in_frame(direction, columns), frame(direction) @ columns)
+
+
 def test_second_order_stein_finds_an_even_link():
     z, direction = normal(5, 4000), unit(normal(5, seed=1))
-    found = curvature_direction(z, torch.exp(-((direction @ z) ** 2)), torch.ones(4000).double())
+    found = most_curved(
+        *curvature(z, torch.exp(-((direction @ z) ** 2)), torch.ones(4000).double())
+    )
     assert angle_degrees(found, direction) < 6
 
 

@@ -159,4 +159,5 @@ def test_a_surface_gains_nothing_on_a_plane_whose_prior_is_out_of_date():
     )
     group = Group(torch.arange(2), as_row(x, y).mT, ones, 0 * ones)
     no_slopes = Prior.guessed((1.0, 1e-3, 1.0), population)
-    assert problem.surface_gain(Design.with_surface(population, x[0]), [group], no_slopes) < 0
+    design = Design.with_surface(population, x[0])
+    assert problem.surface_gain(design, problem.sums_less_curves(design, [group]), no_slopes) < 0

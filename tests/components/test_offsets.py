@@ -38,7 +38,9 @@ def test_the_stack_learns_the_rest(binary, slates, held_rows, compiled):
         2, 1, held_rows=held_rows, columns=Columns.of({"a": 2}, None, has_arms=True)
     )
     model.share_placement(placement := Placement(model._device))
-    kernels = backend_for(model.device).operations(Learner(model, None, None, placement))
+    kernels = backend_for(model.device).operations(
+        Learner(model, None, None, placement, None, None)
+    )
     batch = Batch.plain(x, 0 * position, reward.numpy())
     batch = batch._replace(ids=offset[:, None].view(torch.int64), position=position)
     model.learn(batch, kernels if compiled else ModelOperations())

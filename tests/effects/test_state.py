@@ -149,6 +149,7 @@ def test_a_change_that_is_cut_short_leaves_the_table_and_its_index_as_they_were(
     change(whole := copy.deepcopy(policy))()
     n_lines = interrupted_at(-1, change(copy.deepcopy(policy)))
     for line in range(1, int(0.9 * n_lines), n_lines // 20):
+        policy = copy.deepcopy(policy)  # A copy has no spare room, and so takes more lines.
         interrupted_at(line, change(policy))
         assert_same_state(policy.state_dict(), before)
         assert policy(x).equal(expected)

@@ -196,6 +196,7 @@ def test_a_retired_arm_is_never_chosen_but_takes_late_rewards():
     assert policy.n_arms == 3
 
 
+@pytest.mark.usefixtures("on_tensors")
 @pytest.mark.parametrize("routine", ["cholesky_ex", "eigh"])
 def test_a_failed_factorisation_loses_nothing(routine, monkeypatch):
     policy, reference = trained("default"), trained("default")

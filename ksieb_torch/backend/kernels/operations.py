@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -158,7 +159,7 @@ class KernelOperations(ModelOperations):
         z, held, transfer, evicted = map(array, (search.z, *sums.sums.parts()))
         numbers = sums.weight, sums.mean, sums.unit, search.n_rows, search.slope_variance or 0.0
         rows = Packed(search_kernels.Sums(z, held, transfer, evicted, *map(float, numbers)))
-        stacked = _packed_bases(kernel, *bases)
+        stacked = _packed_bases(kernel, *map(tuple, bases))
         tried = array(candidates).copy()
         slope = np.empty(LINK)
         ridge = np.empty(LINK + len(z) - 1)
@@ -167,7 +168,8 @@ class KernelOperations(ModelOperations):
 
 
 @lru_cache(8)
-def _packed_bases(kernel: int, *bases: LinkBasis) -> Packed:
+def _packed_bases(kernel: int, *bases: Any) -> Packed:
+    """Every refit of a policy has the same."""
     parts = zip(*(basis[1:] for basis in bases), strict=True)
     return Packed(search_kernels.Bases(kernel, *(array(torch.stack(one)) for one in parts)))
 
