@@ -51,9 +51,12 @@ def test_it_comes_to_the_verdict_of_one_that_looks_at_once(twist, binary):
     learn(policy, reward, 18)
     assert not is_looking(policy)
     assert policy._model.stack.has_surface == at_once._model.stack.has_surface == bool(twist)
+    truth = X[:, :1] + twist * (2 * X).sin().prod(1, keepdim=True)
+    errors = []
     for one in (policy, at_once):
         one._model.stack.stacking.clear()  # The curves' weights rest on a few rows.
-    assert (policy(X) - at_once(X)).abs().mean() < 0.02
+        errors.append((one(X) - (truth.sigmoid() if binary else truth)).abs().mean().item())
+    assert errors[0] == pytest.approx(errors[1], rel=0.2)  # Their landmarks differ.
     assert policy._model.stack.schedule.refit_round > 1.2 * N_ROWS
 
 
