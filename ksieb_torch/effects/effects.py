@@ -169,9 +169,7 @@ class Effects(Component):
     def erase(self, column: Column, ids: Tensor) -> None:
         codes = code(ids, self.layout.number_of(column))
         entries = self.table.entries()
-        self._remove(
-            entries, torch.isin(entries.right if column.of_candidates else entries.left, codes)
-        )
+        self._remove(entries, torch.isin(entries.left, codes) | torch.isin(entries.right, codes))
 
     def _invariants(self) -> Invariants:
         yield "the prior's variances are above 0", self._prior[:, 1] > 0

@@ -77,7 +77,7 @@ class Layout:
                 self._first_input(term.left) + i,
                 self._first_input(term.right) + j,
                 t,
-                bool(term.right),
+                term.is_of_candidates,
             )
             for t, term in enumerate(self.terms)
             for i, j in term.places

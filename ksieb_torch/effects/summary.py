@@ -71,7 +71,7 @@ class Summary:
                 self._prior.new_zeros(len(ids)), self._prior.new_full((len(ids),), torch.inf)
             )
         wanted = code(ids, self._layout.number_of(column))
-        held = self._side(column)[self._term == self._main_term(column)]
+        held = self._held(column)[0]
         codes, place = torch.cat([wanted, held]).unique(return_inverse=True)
         mean, learned = self._prior.new_zeros(2, len(codes))
         prior_variance = mean.new_zeros(())
@@ -83,8 +83,9 @@ class Summary:
             precision, pull = self._entries.precision[own], self._entries.pull[own]
             tau = expected_variance(precision, pull.square() / self._noise, term.variance)
             variance = 1 / (1 / tau + precision)
-            at, is_wanted = _places(codes, self._side(column)[own])
-            partner, is_known = _places(other_codes, self._side(column, other=True)[own])
+            own_side, other_side = self._sides(term, column)
+            at, is_wanted = _places(codes, own_side[own])
+            partner, is_known = _places(other_codes, other_side[own])
             share = shares[partner] * is_wanted * is_known
             mean = mean + sums_by(at, share * variance * pull, len(codes))
             learned = learned + sums_by(at, share.square() * (tau - variance), len(codes))
@@ -100,7 +101,7 @@ class Summary:
 
     def _shares(self, term: Term, column: Column) -> tuple[Tensor, Tensor] | None:
         """The codes of the term's other side, in order, and each one's share of the rows."""
-        other = term.left if column.of_candidates else term.right
+        other = term.left if column == term.right else term.right
         device = self._prior.device
         columns = self._layout.columns
         if other is None:
@@ -113,15 +114,23 @@ class Summary:
             weight = from_host(1.0 * self._pulls, device)
             codes = code(torch.arange(len(weight), device=device), self._layout.number_of(other))
         elif other.kind == ID and self._counts[self._main_term(other)]:
-            is_main = self._term == self._main_term(other)
-            codes, weight = self._side(other)[is_main], self._entries.precision[is_main]
+            codes, weight = self._held(other)
         else:
             return None  # A number is taken at its median, where it multiplies by zero.
         codes, order = codes.sort()
         return codes, weight[order] * reciprocal_or_zero(weight.sum())
 
-    def _side(self, column: Column, *, other: bool = False) -> Tensor:
-        return self._entries.right if column.of_candidates != other else self._entries.left
+    def _held(self, column: Column) -> tuple[Tensor, Tensor]:
+        """The codes of the column's ids, and the precision of each one's main effect."""
+        main = self._main_term(column)
+        is_main = self._term == main
+        codes = self._sides(self._layout.terms[main], column)[0]
+        return codes[is_main], self._entries.precision[is_main]
+
+    def _sides(self, term: Term, column: Column) -> tuple[Tensor, Tensor]:
+        """All entries' codes on the side that the column has in this term, and on the other."""
+        left, right = self._entries.left, self._entries.right
+        return (right, left) if column == term.right else (left, right)
 
     def _main_term(self, column: Column) -> int:
         return next(t for t, term in self._layout.terms_with(column) if None in term[:2])

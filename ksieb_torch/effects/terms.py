@@ -28,6 +28,11 @@ class Term(NamedTuple):
     variance: float = FIRST_VARIANCE
     learns_variance: bool = True
 
+    @property
+    def is_of_candidates(self) -> bool:
+        """Whether it can differ between the choices of one request."""
+        return any(column and column.of_candidates for column in (self.left, self.right))
+
 
 Effect = Callable[[Columns], Iterator[Term]]
 

@@ -20,7 +20,7 @@ from ksieb_torch.stream.watch import Watch, policy_in
 class TensorBoardCallback(Callback):
     """Runs a :class:`Monitor` on rank 0, for a :class:`BanditModule` or a module of your own.
 
-    In your own, it notes the rewards that the policy's ``update`` is given.
+    In your own, it notes the rewards that the policy learns, by ``update`` or from a joiner.
 
     Args:
         log_dir: A folder, or a URL that fsspec knows. By default, that of the trainer's
@@ -140,7 +140,7 @@ class TensorBoardCallback(Callback):
                     self._monitor.record(reward, x=x)
                 except ValueError:  # The policy has taken these contexts, so the rewards count.
                     self._monitor.record(reward)
-            self._monitor.record([])  # A policy may learn without `update`, as through a joiner.
+            self._monitor.record([])  # A guest may learn without `update`.
 
     def _close(self, finish: bool) -> None:
         try:

@@ -1,7 +1,7 @@
 """Finding the policy in a user's own module, and overhearing its updates."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from operator import attrgetter
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ksieb_torch.data.batch import Batch
 from ksieb_torch.data.inputs import Values, as_float64
+from ksieb_torch.policy.intake import Intake
 from ksieb_torch.policy.threads import public
 from ksieb_torch.stream.player import CPU, Player, Policy
 
@@ -36,31 +38,15 @@ def policy_in(module: nn.Module, name: str | None) -> Any:
 
 
 class Watch:
-    """Stands in for a policy's ``update`` until it is ended, and notes what that has learned."""
+    """Notes what a policy learns, by its ``update`` or from a joiner, until it is ended."""
 
     def __init__(self, player: Player) -> None:
         self._player = player
-        self._update = player.policy.update
-        self._was_patched = "update" in vars(player.policy)
         self._rewards: deque[Tensor] = deque()
         self._x: Values | None = None
-        vars(player.policy)["update"] = self
-
-    @public
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        result = self._update(*arguments, **named)
-        given = dict(zip(NAMES, arguments, strict=False)) | named
-        x, arm, reward = map(given.get, NAMES)
-        with suppress(ValueError):  # A guest may take rewards that cannot be charted.
-            paid = _shown(arm, as_float64("reward", reward, CPU).detach().clone())
-            self._player.count_to(self._player.rounds + paid.numel())
-            self._rewards.append(paid)
-            self._x = x
-        return result
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of the policy gets its own method, and is not watched."""
-        return getattr, (self._player.policy, "update")
+        self._stand_ins = [_StandIn(player.policy, "update", self._update)]
+        if player.is_bandit:
+            self._stand_ins.append(_StandIn(player.policy, "intake", self._intake))
 
     def news(self) -> Iterator[tuple[Tensor, Values | None]]:
         """The rewards of each update since the last call, and the last one's contexts."""
@@ -70,9 +56,55 @@ class Watch:
         self._x = None
 
     def end(self) -> None:
-        del vars(self._player.policy)["update"]
+        for stand_in in self._stand_ins:
+            stand_in.end()
+
+    def _update(self, update: Callable[..., Any], /, *arguments: Any, **named: Any) -> Any:
+        result = update(*arguments, **named)
+        given = dict(zip(NAMES, arguments, strict=False)) | named
+        x, arm, reward = map(given.get, NAMES)
+        with suppress(ValueError):  # A guest may take rewards that cannot be charted.
+            self._note(_shown(arm, as_float64("reward", reward, CPU).detach().clone()), x)
+        return result
+
+    def _intake(self, intake: Callable[[], Intake]) -> Intake:
+        own = intake()
+
+        def learn(batch: Batch, n_choices: int) -> None:
+            own.learn(batch, n_choices)
+            self._note(torch.tensor(batch.reward, device=CPU), None)
+
+        return own._replace(learn=learn)
+
+    def _note(self, paid: Tensor, x: Values | None) -> None:
+        self._player.count_to(self._player.rounds + paid.numel())
+        self._rewards.append(paid)
+        self._x = x
+
+
+class _StandIn:
+    """It takes the place of a policy's method, and hands that to ``call`` with the arguments."""
+
+    def __init__(self, policy: Any, name: str, call: Callable[..., Any]) -> None:
+        self._policy = policy
+        self._name = name
+        self._call = call
+        self._method = getattr(policy, name)
+        self._was_patched = name in vars(policy)
+        vars(policy)[name] = self
+
+    @public
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self._call(self._method, *arguments, **named)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of the policy gets its own method, and is not watched."""
+        return getattr, (self._policy, self._name)
+
+    def end(self) -> None:
+        del vars(self._policy)[self._name]
         if self._was_patched:
-            vars(self._player.policy)["update"] = self._update
+            vars(self._policy)[self._name] = self._method
 
 
 def _shown(arm: Values, reward: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.testing import assert_close
 from torch.utils.tensorboard import SummaryWriter
 
-from ksieb_torch import KSiege, KSiegeRanker
+from ksieb_torch import KSiege, KSiegeRanker, RewardJoiner
 from ksieb_torch.baselines import LinUCB
 from ksieb_torch.plots.links import link_plots
 from ksieb_torch.stream import (
@@ -233,6 +233,23 @@ def test_the_callback_watches_a_policy_in_a_users_module(trainer, tmp_path, read
     assert "update" not in vars(shop.heads.ranker)
     shop.twin[0].update(normal(4, 2), 0, 1.0)
     assert (shop.twin[0].rounds, shop.heads.ranker.rounds) == (81, 80)
+
+
+def test_the_callback_hears_what_a_joiner_teaches(trainer, tmp_path, read_events):
+    class LateShop(Shop):
+        def training_step(self, batch, batch_idx):
+            joiner, x = RewardJoiner(self.heads.ranker, timeout=1), normal(10, 4, 2)
+            joiner.add(list(range(10)), x, self.heads.ranker.slate(x, 2), now=0)
+            for request in range(batch_idx):
+                joiner.reward(request, 1.0, position=1)
+            joiner.flush(now=5)
+            return 0 * next(self.parameters()).sum()
+
+    shop = LateShop()
+    trainer([TensorBoardCallback(tmp_path, log_every=20)], max_epochs=1).fit(shop)
+    rewards = read_events(tmp_path).scalars["bandit/reward"]
+    assert rewards == pytest.approx({20: 0.0, 40: 0.05, 60: 0.1, 80: 0.15})
+    assert "intake" not in vars(shop.heads.ranker)
 
 
 def test_one_of_several_policies_must_be_named(trainer, tmp_path, read_events):
