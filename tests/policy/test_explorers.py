@@ -9,7 +9,7 @@ from ksieb_torch import KSiege
 from ksieb_torch.exploration import EXPLORERS, auto
 from ksieb_torch.exploration.base import Scores, Standing
 from ksieb_torch.exploration.squarecb import GREED
-from tests.kit import KINDS, build, normal, play, problem, trained
+from tests.kit import KINDS, build, log_uniformly, normal, play, problem, trained
 
 
 @pytest.mark.parametrize("name", EXPLORERS)
@@ -126,6 +126,16 @@ def test_by_default_equal_arms_stay_in_play_and_others_do_not(second_likes, leas
     assert policy.probs(x).min() > 0
     assert policy.probs(x, boost=[0, -5])[:, 0].min() > 0.99
     assert_close(policy.actor().probs(x), policy.probs(x))
+
+
+def test_arms_that_differ_much_do_not_share_while_noise_still_hides_it():
+    shares = []
+    for seed in range(20):
+        policy, x = KSiege(2, 2, seed=seed), normal(48, 2, seed=seed)
+        means = 0.4 * x[:, :1] * torch.tensor([1, -1])
+        log_uniformly(policy, x, means + normal(48, 2, seed=seed + 100))
+        shares.append(policy.probs(x).amin(1).mean())
+    assert (torch.stack(shares) > 0.3).double().mean() < 0.4
 
 
 @pytest.mark.parametrize(("batch_size", "least", "most"), [(1, 0.95, 1), (1000, 0.01, 0.1)])

@@ -51,6 +51,15 @@ def test_after_a_jump_predictions_are_for_now_and_health_has_warned(binary, batc
     assert_close(policy.scorer()(x), policy(x))
 
 
+def test_the_levels_error_counts_in_a_reward_and_cancels_in_a_difference():
+    policy, x = KSiege(1, 2, seed=0), normal(4000, 1)
+    wandering = 0.02 * normal(4000, 1, seed=5).cumsum(0)
+    log_uniformly(policy, x, paid_by((x + wandering).expand(-1, 2), False), 50)
+    reward, difference = policy.reward_interval(x[:50]), policy.difference_interval(x[:50], 0, 1)
+    # With the arms' own errors alone, it would be the narrower by √2.
+    assert (reward.upper - reward.lower).median() > (difference.upper - difference.lower).median()
+
+
 def equal_arms_under_a_trend(seed, growth=0.0):
     policy, x, time = KSiege(3, 2, seed=seed), normal(3000, 3, seed=seed), torch.arange(3000) / 3000
     x[:, 2] += growth * time
@@ -144,6 +153,32 @@ def test_a_spell_of_zeros_is_recovered_from(binary, start):
     band = policy.reward_interval(x)
     assert holds(band, means.sigmoid() if binary else means).double().mean() > 0.75
     assert not any("repeat" in text for arm in policy.diagnostics() for text in arm.warnings)
+
+
+def test_during_a_spell_predictions_are_for_the_world_before_it():
+    policy, x = build("default"), normal(6000, 3)
+    paid = paid_by(3 + x.tanh(), False)
+    paid[5000:] = 0.0
+    play(policy, x, paid, 20)
+    assert (policy(x) - 3 - x.tanh()).mean().abs() < 0.5
+
+
+@pytest.mark.parametrize(("reward", "is_spell"), [(0.0, True), (1.0, False)])
+def test_a_run_of_the_best_reward_is_no_spell(reward, is_spell):
+    policy, x = build("default"), normal(1500, 3)
+    paid = paid_by(x.tanh(), True)
+    paid[500:] = reward
+    log_uniformly(policy, x, paid, 50)
+    n_learned = sum(len(policy.held_rows(arm)[1]) for arm in range(3))
+    assert (n_learned < 1500) == is_spell
+
+
+def test_a_leader_that_has_long_paid_nothing_leaves_a_fifth_to_the_others():
+    policy, x = KSiege(1, 2, seed=0), normal(4000, 1)
+    log_uniformly(policy, x, paid_by(torch.tensor([2.0, -2.0]).double().expand(4000, -1), True))
+    assert policy.probs(x[:9])[:, 0].min() > 0.99
+    policy.update(x[:200], torch.zeros(200, dtype=torch.int64), torch.zeros(200))
+    assert policy.probs(x[:9])[:, 0].tolist() == pytest.approx([0.8] * 9)
 
 
 def test_an_arm_that_stops_paying_is_no_spell_and_is_left():

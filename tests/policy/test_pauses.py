@@ -109,6 +109,17 @@ def test_whatever_comes_between_its_steps_it_ends(event):
     policy.check_state()
 
 
+def test_a_refit_between_its_steps_makes_it_start_again():
+    policy, reward = before_a_trial(PLANE)
+    stack = policy._model.stack
+    learn(policy, reward, 3)
+    assert stack.first_look.arms_read == 2
+    stack.schedule.refit_after(policy.rounds, 1)
+    learn(policy, reward, 1)
+    assert is_looking(policy)
+    assert stack.first_look.arms_read == 0
+
+
 def test_a_step_that_breaks_down_ends_the_trial_and_is_counted():
     policy, reward = before_a_trial(PLANE)
     learn(policy, reward, 2)

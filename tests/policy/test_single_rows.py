@@ -3,6 +3,7 @@
 import copy
 import gc
 import weakref
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -105,6 +106,15 @@ def test_a_loaded_policy_rounds_as_the_saved_one_although_its_buffer_grows_at_ot
     assert len(loaded._model.history.replay._pool) < len(policy._model.history.replay._pool)
     assert_same_state(play(loaded, range(100)), play(policy, range(100)))
     assert_same_state(loaded.state_dict(), policy.state_dict())
+
+
+def test_a_buffer_that_must_grow_keeps_a_row_on_the_fast_path():
+    policy = copy.deepcopy(trained("default"))  # A copy has no spare room.
+    replay = policy._model.history.replay
+    room = len(replay._pool)
+    with patch.object(type(policy._model), "learn", side_effect=AssertionError):
+        play(policy, range(100))
+    assert len(replay._pool) > room
 
 
 def test_they_do_not_keep_a_dropped_policy_alive():
