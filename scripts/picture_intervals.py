@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from ksieb_torch import KSiege
-from ksieb_torch.plots.course import AMBER, BLUE
 from ksieb_torch.plots.links import draw_link, link_plots
 
 FEATURES = ["age", "income", "visits", "basket", "hour"]
@@ -23,6 +22,7 @@ OFFERS = {
 DIRECTIONS = np.array([each / np.linalg.norm(each) for each, _ in OFFERS.values()])
 LINKS = [link for _, link in OFFERS.values()]
 ROUNDS, BATCH, NOISE = 2000, 10, 0.2
+BLUE, AMBER = "#1f66b3", "#c9781a"
 
 
 def played():

@@ -1,6 +1,7 @@
 """The docs' examples run, their links lead somewhere, and imports point one way."""
 
 import ast
+import pkgutil
 import re
 from pathlib import Path
 
@@ -73,6 +74,20 @@ def test_imports_point_one_way():
     for source, (top, package, *_) in ((s, [*name, ""]) for s, name in imports()):
         if top == "ksieb_torch" and package != "__version__":
             assert height.get(package, height["policy"]) <= height[source.parts[0]], source
+
+
+def test_what_the_scripts_import_from_the_package_is_there():
+    """Most of them take too long to be run here, or need the peers."""
+    names = {
+        f"{node.module}.{alias.name}"
+        for script in (ROOT / "scripts").rglob("*.py")
+        for node in ast.walk(ast.parse(script.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("ksieb_torch")
+        for alias in node.names
+    }
+    assert "ksieb_torch.KSiege" in names
+    for name in names:
+        pkgutil.resolve_name(name)
 
 
 def test_only_one_back_end_imports_the_kernels_or_numba():
