@@ -4,9 +4,11 @@ Ranks exchange rows, not sums: a refresh needs the rows anyway, and all ranks th
 arithmetic in the same order, so their states cannot drift apart.
 """
 
+import atexit
+import time
 import weakref
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from ksieb_torch.functional.tensors import from_host, to_host
 
 AVAILABLE = dist.is_available()
 REFUSED = -1
+SECONDS_AT_EXIT = 0.1
 
 _cpu_groups: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -93,12 +96,22 @@ def _all_gather(tensor: Tensor) -> list[Tensor]:
 
 def _group_for(device: torch.device) -> Any:
     """The default group or, where that takes no CPU tensors, as under NCCL, a twin over gloo."""
+    _pause_at_exit()
     world = dist.group.WORLD
     if device.type != "cpu" or "cpu:" in dist.get_backend_config():
         return world
     if world not in _cpu_groups:
         _cpu_groups[world] = dist.new_group(backend="gloo", timeout=_timeout_of(world))
     return _cpu_groups[world]
+
+
+@cache
+def _pause_at_exit() -> None:
+    """Gloo's threads need the GIL to let go of the last tensors that they were given.
+
+    One that still waits for it when Python shuts down aborts the process.
+    """
+    atexit.register(time.sleep, SECONDS_AT_EXIT)
 
 
 def _timeout_of(group: Any) -> Any:

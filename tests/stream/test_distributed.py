@@ -234,3 +234,24 @@ def test_the_lightning_script_in_the_docs_runs_and_runs_again(tmp_path):
         script.write_text(SCRIPTS[script.name].replace("until=1000", f"until={until}"))
         launch(tmp_path, script=script)
         assert torch.load(last)["global_step"] == until // 50
+
+
+ENDS_AT_ONCE = """
+import sys, torch, torch.distributed as dist
+from ksieb_torch.policy.distributed import sum_over_ranks
+dist.init_process_group("gloo", sys.argv[1], rank=int(sys.argv[2]), world_size=2)
+for _ in range(40):
+    sum_over_ranks([1.0], torch.device("cpu"))
+"""
+
+
+@pytest.mark.parametrize("attempt", range(4))
+def test_ranks_that_end_right_after_sharing_exit_cleanly(attempt, tmp_path):
+    """It is a race, so it is run several times."""
+    command = [sys.executable, "-c", ENDS_AT_ONCE, (tmp_path / "store").as_uri()]
+    ranks = [subprocess.Popen([*command, rank], env=os.environ | LOOPBACK) for rank in "01"]
+    try:
+        assert [rank.wait(180) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
