@@ -240,7 +240,7 @@ class Stuck:
     def __init__(self, *_, seed): pass
     def update(self, *_): pass
     def act(self, x):
-        print(os.getpid(), flush=True)
+        os.write(1, f"{os.getpid()}\\n".encode())  # One write, or two workers would interleave.
         time.sleep(100)
 
 for method in ("fork", "spawn", "fork"):
