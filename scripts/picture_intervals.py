@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from ksieb_torch import KSiege
+from ksieb_torch.plots.comparison import COLOURS
 from ksieb_torch.plots.links import draw_link, link_plots
 
 FEATURES = ["age", "income", "visits", "basket", "hour"]
@@ -22,7 +23,7 @@ OFFERS = {
 DIRECTIONS = np.array([each / np.linalg.norm(each) for each, _ in OFFERS.values()])
 LINKS = [link for _, link in OFFERS.values()]
 ROUNDS, BATCH, NOISE = 2000, 10, 0.2
-BLUE, AMBER = "#1f66b3", "#c9781a"
+BLUE, AMBER = COLOURS[:2]
 
 
 def played():

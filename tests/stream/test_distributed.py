@@ -247,7 +247,10 @@ for _ in range(40):
 
 @pytest.mark.parametrize("attempt", range(4))
 def test_ranks_that_end_right_after_sharing_exit_cleanly(attempt, tmp_path):
-    """It is a race, so it is run several times."""
+    """It is a race, so it is run several times.
+
+    ``launch`` would not show it: forked ranks exit without shutting Python down.
+    """
     command = [sys.executable, "-c", ENDS_AT_ONCE, (tmp_path / "store").as_uri()]
     ranks = [subprocess.Popen([*command, rank], env=os.environ | LOOPBACK) for rank in "01"]
     try:
